@@ -1,0 +1,36 @@
+"""The exceptions that users may catch, and help for writing their messages."""
+
+from __future__ import annotations
+
+import difflib
+from collections.abc import Iterable
+
+
+class GVMError(Exception):
+    """Base of every error that this package raises on purpose."""
+
+
+class InputError(GVMError, ValueError):
+    """A file, a specification or an option is wrong. Commands exit with status 2."""
+
+
+class FitError(GVMError, RuntimeError):
+    """A computation on valid input failed. Commands exit with status 1."""
+
+
+def listing(names: Iterable[str], most: int = 5) -> str:
+    """Quote a few names, and count the rest."""
+    names = list(names)
+    shown = ", ".join(f"'{name}'" for name in names[:most])
+    return shown if len(names) <= most else f"{shown} and {len(names) - most} more"
+
+
+def suggestion(name: str, known: Iterable[str]) -> str:
+    """A sentence that offers the known names nearest to a wrong one."""
+    folded = {candidate.casefold(): candidate for candidate in known}
+    wanted = name.casefold().strip("*")
+    near = difflib.get_close_matches(wanted, folded, n=3)
+    near += [key for key in folded if wanted and wanted in key and key not in near]
+    if near:
+        return f"Did you mean {listing((folded[key] for key in near), 3)}?"
+    return f"Choose from {listing(folded.values(), 8)}." if folded else "There are none."
