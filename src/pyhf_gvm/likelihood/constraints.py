@@ -1,0 +1,203 @@
+"""Auxiliary measurements, grouped into sources that each have one uncertain variance."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from pyhf_gvm.arrays import Array
+from pyhf_gvm.likelihood import gvm
+from pyhf_gvm.likelihood.matrices import Symmetric
+from pyhf_gvm.likelihood.noise import PoissonNoise, poisson_deviance
+
+
+class Dataset(NamedTuple):
+    """A batch of experiments, one per row.
+
+    ε travels with the variance estimate whose precision it states, so that the rows of one
+    batch can mix Gaussian and logarithmic constraints.
+    """
+
+    observed: Array  # (rows, bins)
+    aux: Array  # (rows, constrained parameters): u, in the units of the parameter
+    variance: Array  # (rows, sources): v, in units of the nominal variance
+    epsilon: Array  # (rows, sources)
+
+    def gaussian(self) -> Dataset:
+        """The same data with every variance taken as known."""
+        return self._replace(epsilon=np.zeros_like(self.epsilon))
+
+
+@dataclass(frozen=True)
+class Group:
+    """A source of several parameters. ``members`` indexes the constrained parameters."""
+
+    source: int
+    members: slice
+    correlation: Array
+    precision: Array
+
+
+class Constraints:
+    """The constraint terms of a model.
+
+    ``index`` lists the constrained parameters: first those that are a source by themselves,
+    then the members of one group for each matrix in ``correlations``. A parameter marked
+    ``poisson`` is constrained by a count with mean θ/width², whose deviance takes the place of
+    the squared pull.
+    """
+
+    def __init__(
+        self,
+        names: Sequence[str],
+        index: Array,
+        width: Array,
+        poisson: Array,
+        correlations: Sequence[Array] = (),
+    ) -> None:
+        self.names = tuple(names)
+        self.index, self.width = index, width
+        self._is_poisson, self.poisson = poisson, np.flatnonzero(poisson)
+        self.rate = width[self.poisson] ** -2.0
+        self.singles = len(names) - len(correlations)
+        self.size = np.array([1] * self.singles + [len(matrix) for matrix in correlations], int)
+        self.source = np.repeat(np.arange(len(names)), self.size)
+        self._starts = np.cumsum(self.size) - self.size
+        self.groups = tuple(
+            Group(source, slice(start, start + len(matrix)), matrix, np.linalg.inv(matrix))
+            for source, matrix in enumerate(correlations, self.singles)
+            for start in [int(self._starts[source])]
+        )
+
+    def by_source(self, values: Array) -> Array:
+        """Sum values given per constrained parameter over the members of each source."""
+        return np.add.reduceat(values, self._starts, axis=-1) if self.groups else values
+
+    def _pulls(self, values: Array, aux: Array) -> tuple[Array, Array]:
+        """Q per source, and ρ⁻¹ z per constrained parameter."""
+        pull = (values - aux) / self.width
+        weighted = pull.copy() if self.groups else pull
+        for group in self.groups:
+            weighted[..., group.members] = pull[..., group.members] @ group.precision
+        squares = pull * weighted
+        if self.poisson.size:
+            squares[..., self.poisson] = poisson_deviance(*self._counts(values, aux))
+        return self.by_source(squares), weighted
+
+    def _counts(self, values: Array, aux: Array) -> tuple[Array, Array]:
+        return values[..., self.poisson] * self.rate, aux[..., self.poisson] * self.rate
+
+    def squared_pulls(self, values: Array, aux: Array) -> Array:
+        """Q of each source, for ``values`` of the constrained parameters."""
+        return self._pulls(values, aux)[0]
+
+    def single_squared_pulls(self, sources: Array, values: Array, aux: Array) -> Array:
+        """Q of some single-parameter sources, at ``values`` of shape (rows, sources, trials)."""
+        width, aux = self.width[sources, None], aux[:, sources, None]
+        squares = ((values - aux) / width) ** 2
+        counted = self._is_poisson[sources]
+        if counted.any():
+            rate = width[counted] ** -2.0
+            squares[:, counted] = poisson_deviance(
+                values[:, counted] * rate, aux[:, counted] * rate
+            )
+        return squares
+
+    def terms(self, x: Array, data: Dataset) -> Array:
+        """-2 ln L of each source, zero where its parameters equal their auxiliary data."""
+        q = self.squared_pulls(x[:, self.index], data.aux)
+        return gvm.term(q, data.epsilon, self.size, data.variance)
+
+    def fitted_variances(self, x: Array, data: Dataset) -> Array:
+        """σ̂² of each source."""
+        q = self.squared_pulls(x[:, self.index], data.aux)
+        return gvm.fitted_variance(q, data.epsilon, self.size, data.variance)
+
+    def expansion_parameters(self, x: Array, data: Dataset) -> Array:
+        """2ε²Q/v of each source."""
+        q = self.squared_pulls(x[:, self.index], data.aux)
+        return gvm.expansion_parameter(q, data.epsilon, data.variance)
+
+    def nominal_variances(self, x: Array) -> Array:
+        """The variance of each auxiliary measurement at σ² = 1."""
+        result = np.repeat(self.width[None] ** 2, len(x), axis=0)
+        if self.poisson.size:
+            result[:, self.poisson] *= np.maximum(x[:, self.index[self.poisson]], 1e-10)
+        return result
+
+    def slopes(self, x: Array, data: Dataset) -> tuple[Array, Array, Array]:
+        """Per constrained parameter: the gradient, 1/σ̂², and Q″ without correlations."""
+        values = x[:, self.index]
+        q, weighted = self._pulls(values, data.aux)
+        weight = 1.0 / gvm.fitted_variance(q, data.epsilon, self.size, data.variance)
+        if self.groups:
+            weight = weight[:, self.source]
+        first = weighted * (2.0 / self.width)
+        second = 2.0 / self.width**2
+        if self.poisson.size:
+            slope, bend = PoissonNoise().slopes(*self._counts(values, data.aux))
+            second = np.repeat(second[None], len(x), axis=0)
+            first[:, self.poisson] = slope * self.rate
+            second[:, self.poisson] = bend * self.rate**2
+        return first * weight, weight, second
+
+    def add_derivatives(
+        self, x: Array, data: Dataset, gradient: Array, hessian: Symmetric
+    ) -> Array:
+        """Add the exact derivatives in place; return those of the tangent Gaussian, 2/(wσ̂)²."""
+        slope, weight, second = self.slopes(x, data)
+        gradient[:, self.index] += slope
+        tail = gvm.tail_weight(data.epsilon)
+        concave = tail / (1.0 + self.size * tail)
+        singles = slice(self.singles)
+        own = (second * weight)[:, singles] - concave[:, singles] * slope[:, singles] ** 2
+        self._add(hessian, own, 2.0 * weight)
+        for group in self.groups:
+            part = slope[:, group.members]
+            outer = part[:, :, None] * part[:, None, :]
+            hessian.add_block(
+                self.index[group.members], -concave[:, group.source, None, None] * outer
+            )
+        return weight * (2.0 / self.width**2)
+
+    def add_information(self, x: Array, variances: Array, matrix: Symmetric) -> None:
+        """Add the expected information of Gaussian constraints with the given σ² per source."""
+        weight = 1.0 / variances[:, self.source]
+        self._add(matrix, (weight / self.nominal_variances(x))[:, : self.singles], weight)
+
+    def _add(self, matrix: Symmetric, singles: Array, weight: Array) -> None:
+        """Add a diagonal for the single sources, and weight × ρ⁻¹/width² for the groups."""
+        values = np.zeros((len(singles), len(matrix.layout.position)))
+        values[:, self.index[: self.singles]] = singles
+        matrix.add_diagonal(values)
+        for group in self.groups:
+            width = self.width[group.members]
+            block = group.precision / np.outer(width, width)
+            matrix.add_block(
+                self.index[group.members], weight[:, group.members.start, None, None] * block
+            )
+
+    def saturated(self, data: Dataset) -> float:
+        """-2 ln L of the first row where every pull is zero, as normalised densities."""
+        normal = np.delete(self.width, self.poisson)
+        value = np.log(2.0 * np.pi * normal**2).sum()
+        value += PoissonNoise().saturated(data.aux[0, self.poisson] * self.rate)
+        value += sum(np.linalg.slogdet(group.correlation)[1] for group in self.groups)
+        return float(value - 2.0 * gvm.log_normalisation(data.epsilon[0], self.size).sum())
+
+    def sample(self, values: Array, variances: Array, rng: np.random.Generator) -> Array:
+        """Draw u around ``values`` of the constrained parameters; one row per row of σ²."""
+        variances = variances[:, self.source]
+        pulls = rng.standard_normal(variances.shape)
+        for group in self.groups:
+            pulls[:, group.members] @= np.linalg.cholesky(group.correlation).T
+        aux = values + pulls * self.width * np.sqrt(variances)
+        # A count whose every event weighs σ² has the same mean, and σ² times the variance.
+        unit = variances[:, self.poisson] / self.rate
+        aux[:, self.poisson] = unit * rng.poisson(
+            np.minimum(values[..., self.poisson] / unit, 1e18)
+        )
+        return aux

@@ -1,0 +1,109 @@
+"""The likelihood that fits, corrections and toys are written against."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import NamedTuple, Protocol
+
+import numpy as np
+
+from pyhf_gvm.arrays import Array
+from pyhf_gvm.likelihood.constraints import Constraints, Dataset
+from pyhf_gvm.likelihood.matrices import Jacobian, Layout, Symmetric
+from pyhf_gvm.likelihood.noise import Noise
+
+
+class Excursions(Protocol):
+    """The exact changes of the expected values as single parameters move far."""
+
+    def weighted(self, weights: Array) -> Array:
+        """Summed over bins with ``weights`` (rows, bins): (rows, parameters, trials)."""
+
+    def changes(self, rows: Array, which: Array) -> Array:
+        """For pairs of a row and a position in ``parameters``: (pairs, trials, bins)."""
+
+
+class Expansion(Protocol):
+    """A response and its derivatives at a batch of points."""
+
+    expected: Array
+    jacobian: Jacobian
+
+    def add_curvature(self, slopes: Array, hessian: Symmetric) -> None:
+        """Add Σ slopes × ∂²(expected) in place."""
+
+    def move(self, parameters: Array, values: Array) -> Excursions:
+        """Let each of ``parameters`` alone take ``values``: (rows, parameters, trials)."""
+
+
+class Response(Protocol):
+    """The expected value of every observation, as a function of (rows, parameters)."""
+
+    layout: Layout
+    curved: Array  # per parameter: whether its effect can bend enough to make a second minimum
+    steep: Array  # per parameter: +1 or -1 if a unit step that way multiplies a yield, else 0
+    work: int  # how many numbers one row's derivatives occupy, roughly
+
+    def expected(self, x: Array) -> Array: ...
+
+    def expand(self, x: Array) -> Expansion: ...
+
+    def negative_samples(self, x: Array) -> list[str]:
+        """The samples that systematics drive well below zero, at one point."""
+
+
+class Derivatives(NamedTuple):
+    """Of the deviance. ``stiffness`` is a positive diagonal that sets each parameter's scale."""
+
+    gradient: Array
+    hessian: Symmetric
+    stiffness: Array
+
+
+@dataclass(frozen=True)
+class Likelihood:
+    """A response, a noise law and constraints. Values are deviances: zero when saturated."""
+
+    response: Response
+    noise: Noise
+    constraints: Constraints
+
+    def deviance(self, x: Array, data: Dataset) -> Array:
+        main = self.noise.deviance(self.response.expected(x), data.observed)
+        return main.sum(axis=1) + self.constraints.terms(x, data).sum(axis=1)
+
+    def saturated(self, data: Dataset) -> float:
+        """What turns the deviance of the first row into -2 ``logpdf``."""
+        return self.noise.saturated(data.observed[0]) + self.constraints.saturated(data)
+
+    def gradient(self, x: Array, data: Dataset) -> Array:
+        point = self.response.expand(x)
+        gradient = point.jacobian.pull_back(self.noise.slopes(point.expected, data.observed)[0])
+        gradient[:, self.constraints.index] += self.constraints.slopes(x, data)[0]
+        return gradient
+
+    def derivatives(self, x: Array, data: Dataset) -> Derivatives:
+        point = self.response.expand(x)
+        first, second = self.noise.slopes(point.expected, data.observed)
+        gradient = point.jacobian.pull_back(first)
+        hessian = point.jacobian.gram(second)
+        # A free parameter's scale is its size or its resolution, whichever is larger.
+        measured = hessian.diagonal()
+        stiffness = 1.0 / (x**2 + 1.0 / np.where(measured > 1e-70, measured, 1.0))
+        point.add_curvature(first, hessian)
+        stiffness[:, self.constraints.index] = self.constraints.add_derivatives(
+            x, data, gradient, hessian
+        )
+        return Derivatives(gradient, hessian, stiffness)
+
+    def information(self, x: Array, variances: Array) -> Symmetric:
+        """The expected information, with Gaussian constraints of the given σ² per source."""
+        point = self.response.expand(x)
+        matrix = point.jacobian.gram(1.0 / self.noise.variance(point.expected))
+        self.constraints.add_information(x, variances, matrix)
+        return matrix
+
+    def softened(self, level: Array, x: Array, data: Dataset) -> tuple[Likelihood, Dataset]:
+        """A nearby problem without hard edges, which tends to this one with ``level``."""
+        noise, observed = self.noise.softened(level, self.response.expected(x), data.observed)
+        return replace(self, noise=noise), data._replace(observed=observed)

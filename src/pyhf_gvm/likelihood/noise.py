@@ -1,0 +1,102 @@
+"""How independent observations scatter around their expected values."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+from scipy.special import gammaln, xlogy
+
+from pyhf_gvm.arrays import Array
+
+
+class Noise(Protocol):
+    """The law of the main observations. Arrays have the observations on their last axis."""
+
+    def deviance(self, expected: Array, observed: Array) -> Array:
+        """-2 ln L over the saturated model, per observation; infinite where impossible."""
+
+    def slopes(self, expected: Array, observed: Array) -> tuple[Array, Array]:
+        """The first and second derivative of the deviance with respect to ``expected``."""
+
+    def variance(self, expected: Array) -> Array:
+        """The variance of each observation."""
+
+    def informative(self, expected: Array) -> Array:
+        """Which observations can fluctuate at all."""
+
+    def allowed(self, expected: Array, reference: Array) -> Array:
+        """``expected``, moved back towards ``reference`` where it is impossible."""
+
+    def canonical(self, expected: Array) -> Array:
+        """The natural parameter of the exponential family. Its slope is 1 / variance."""
+
+    def sample(self, expected: Array, rng: np.random.Generator) -> Array:
+        """One draw for each entry."""
+
+    def saturated(self, observed: Array) -> float:
+        """-2 ln L of the saturated model."""
+
+    def resolution(self, observed: Array) -> Array:
+        """Per row, the change of deviance below which a quadratic model can be trusted."""
+
+    def softened(self, level: Array, expected: Array, observed: Array) -> tuple[Noise, Array]:
+        """A law and data whose hard edges are rounded off over a deviance of about ``level``."""
+
+
+# Asimov data and some published files have counts below this. They enter the value, but as
+# barriers before ν = 0 they are too thin for Newton's method, and they do not forbid ν = 0.
+_NO_EVENTS = 2e-8
+
+
+def poisson_deviance(expected: Array, observed: Array) -> Array:
+    """2 (ν − n + n ln(n/ν)), free of cancellation at large counts."""
+    seen = observed > _NO_EVENTS
+    excess = (expected - observed) / np.where(seen, observed, 1.0)
+    value = 2.0 * np.where(seen, observed * (excess - np.log1p(excess)), expected)
+    faint = (observed > 0.0) & ~seen
+    if faint.any():
+        exact = expected - observed + xlogy(observed, observed / np.maximum(expected, 1e-300))
+        value = np.where(faint & (expected > 0.0), 2.0 * np.maximum(exact, 0.0), value)
+    # Negative yields and overflows are both steps to reject, and NaN compares false.
+    return np.where(value >= 0.0, value, np.inf)
+
+
+@dataclass(frozen=True)
+class PoissonNoise:
+    """Event counts."""
+
+    def deviance(self, expected: Array, observed: Array) -> Array:
+        return poisson_deviance(expected, observed)
+
+    def slopes(self, expected: Array, observed: Array) -> tuple[Array, Array]:
+        inverse = 1.0 / np.where(observed > _NO_EVENTS, expected, np.inf)
+        ratio = observed * inverse
+        return 2.0 - 2.0 * ratio, 2.0 * ratio * inverse
+
+    def variance(self, expected: Array) -> Array:
+        return np.maximum(expected, _NO_EVENTS)
+
+    def informative(self, expected: Array) -> Array:
+        return expected > 1e-30
+
+    def allowed(self, expected: Array, reference: Array) -> Array:
+        return np.fmin(np.fmax(expected, 1e-3 * reference), 1e6 * (reference + 1.0))
+
+    def canonical(self, expected: Array) -> Array:
+        return np.log(self.variance(expected))
+
+    def sample(self, expected: Array, rng: np.random.Generator) -> Array:
+        return rng.poisson(np.maximum(expected, 0.0)).astype(float)
+
+    def saturated(self, observed: Array) -> float:
+        return float(-2.0 * np.sum(xlogy(observed, observed) - observed - gammaln(observed + 1.0)))
+
+    def resolution(self, observed: Array) -> Array:
+        # n ln ν is far from quadratic once it has changed by about n.
+        return 0.01 * np.where(observed > _NO_EVENTS, observed, np.inf).min(axis=-1)
+
+    def softened(self, level: Array, expected: Array, observed: Array) -> tuple[Noise, Array]:
+        # A fraction of an event in an empty bin is a logarithmic barrier before ν = 0.
+        return self, np.where(expected > 0.0, np.maximum(observed, level), observed)

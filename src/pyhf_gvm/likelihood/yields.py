@@ -1,0 +1,143 @@
+"""The sparse engine: HistFactory yields with their exact first and second derivatives.
+
+Inside this module the batch axis is the last, which is how sparse products want it.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from pyhf_gvm.arrays import Array
+from pyhf_gvm.likelihood import interpolation as interp
+from pyhf_gvm.likelihood.cells import CellMaps, Cells
+from pyhf_gvm.likelihood.excursions import SparseExcursions, State
+from pyhf_gvm.likelihood.matrices import Jacobian, Symmetric, diagonal
+
+# Derivatives divide a product by one of its factors. A factor of zero is replaced by this,
+# which the division removes again and which is far below the rounding of any yield.
+_ALMOST_ZERO = 1e-40
+_STEEP = 5.0  # the factor from which a normsys can magnify other systematics
+_NOTICEABLE = 0.5  # a negative yield, in units of the Poisson error of its bin
+
+
+def _batch_first(values: Array, *shape: int) -> Array:
+    return np.ascontiguousarray(values.T).reshape(values.shape[1], *shape)
+
+
+def _with_ones(values: Array) -> Array:
+    return np.concatenate([values, np.ones((1, values.shape[1]))])
+
+
+def _multipliers(maps: CellMaps, features: Array, polynomial: Array, gammas: Array) -> Array:
+    """The product of all factors of each cell."""
+    product = np.exp(maps.sample_exponent @ features)
+    if len(polynomial):
+        product[maps.scaled_samples] *= np.multiply.reduceat(polynomial, maps.factor_starts)
+    result = product.take(maps.sample, axis=0)
+    if len(gammas):
+        result *= _with_ones(gammas).take(maps.gamma_slots, axis=0).prod(axis=0)
+    return result
+
+
+class SparseYields:
+    """The response of a binned model."""
+
+    def __init__(self, cells: Cells) -> None:
+        self.maps = maps = CellMaps(cells)
+        self.layout, self._labels = maps.layout, cells.labels
+        self.curved = self.layout.position < maps.smooth
+        _, parameter, hi, lo = cells.scales
+        self.steep = np.zeros(cells.parameter_count)
+        self.steep[parameter[lo > _STEEP]], self.steep[parameter[hi > _STEEP]] = -1.0, 1.0
+        shared = len(self.layout.shared)
+        self.work = shared * (shared + maps.bins + maps.samples) + 2 * len(maps.entry_bin)
+
+    def _cells(self, values: Array) -> Array:
+        maps = self.maps
+        features = interp.features(values[: maps.smooth])[0]
+        factor = _multipliers(maps, features, maps.polynomial @ features, values[maps.smooth :])
+        return factor * (maps.nominal + maps.cell_shift @ features)
+
+    def expected(self, x: Array) -> Array:
+        return (self.maps.to_bins @ self._cells(x.T.take(self.maps.order, axis=0))).T
+
+    def negative_samples(self, x: Array) -> list[str]:
+        maps, values = self.maps, x.T.take(self.maps.order, axis=0)
+        # A negative normalisation is the user's choice; so is a negative nominal yield.
+        values[maps.linear] = np.abs(values[maps.linear])
+        scatter = np.sqrt(np.abs(self.expected(x)[0]) + 1.0)[maps.bin]
+        negative = (self._cells(values)[:, 0] < -_NOTICEABLE * scatter) & (
+            maps.nominal[:, 0] >= 0.0
+        )
+        return [self._labels[sample] for sample in np.unique(maps.sample[negative])]
+
+    def expand(self, x: Array) -> SparseExpansion:
+        return SparseExpansion(self.maps, x)
+
+
+class SparseExpansion:
+    """Yields and their Jacobian at a batch of points, with what the Hessian needs of them."""
+
+    def __init__(self, maps: CellMaps, x: Array) -> None:
+        self._maps = maps
+        values = x.T.take(maps.order, axis=0)
+        self._features = value, slope, _ = interp.features(values[: maps.smooth], 3)
+        self._gammas = values[maps.smooth :]
+        self._polynomial = maps.polynomial @ value
+        for factors in (self._gammas, self._polynomial):
+            factors[factors == 0.0] = _ALMOST_ZERO
+        self._multiplier = _multipliers(maps, value, self._polynomial, self._gammas)
+        self._cells = self._multiplier * (maps.nominal + maps.cell_shift @ value)
+        self.expected = (maps.to_bins @ self._cells).T
+
+        self._polynomial_slope = (maps.polynomial @ slope) / self._polynomial
+        self._log_slope = self._polynomial_slope + maps.exponent @ slope
+        self._entries = np.empty((len(maps.entry_bin), len(x)))
+        start = 0
+        for weight, cell, change in (
+            (self._multiplier, maps.shift_cell, maps.shift @ slope),
+            (self._cells, maps.pair_cell, self._log_slope.take(maps.pair_factor, axis=0)),
+            (self._cells, maps.gamma_cell, 1.0 / self._gammas[maps.gamma_parameter - maps.smooth]),
+        ):
+            out = self._entries[start : start + len(cell)]
+            np.multiply(weight.take(cell, axis=0), change, out=out)
+            start += len(cell)
+        summed, shared = maps.to_jacobian @ self._entries, len(maps.layout.shared)
+        end = maps.bins * shared
+        dense = _batch_first(summed[:end], maps.bins, shared)
+        self.jacobian = Jacobian(maps.layout, dense, summed[end:].T)
+        self._state = State(values, value, self._polynomial, self._multiplier, self._cells)
+
+    def add_curvature(self, slopes: Array, hessian: Symmetric) -> None:
+        maps, slopes = self._maps, slopes.T
+        smooth, scaling, shared = maps.smooth, maps.scaling, len(maps.layout.shared)
+        entries = self._entries * slopes.take(maps.entry_bin, axis=0)
+        cell_slopes = slopes.take(maps.bin, axis=0)
+
+        # A sample factor against any other factor or shift of that sample.
+        log_slopes = np.zeros((slopes.shape[1], scaling, maps.samples))
+        log_slopes[:, maps.factor_parameter, maps.factor_sample] = self._log_slope.T
+        half = log_slopes @ _batch_first(maps.to_sample_rows @ entries, maps.samples, smooth)
+        half[:, maps.linear, maps.linear] = 0.0
+        hessian.shared[:, :scaling, :smooth] += half
+        hessian.shared[:, :smooth, :scaling] += half.transpose(0, 2, 1)
+
+        # The bend of each interpolation. For a factor f, (f′/f)² stands above in place of f″/f.
+        bend = self._features[2]
+        totals = (maps.to_samples @ (cell_slopes * self._cells)).take(maps.factor_sample, axis=0)
+        excess = (maps.polynomial @ bend) / self._polynomial - self._polynomial_slope**2
+        own = maps.normsys_to_parameters @ (totals * excess)
+        even = maps.even_by_parameter @ (cell_slopes * self._multiplier)
+        own += even * bend[interp.EVEN * smooth :]
+        diagonal(hessian.shared)[:, :smooth] += own.T
+
+        # A per-bin factor against everything else in its cells.
+        if len(self._gammas):
+            rows = _batch_first(maps.to_gamma_rows @ entries, len(self._gammas), shared)
+            rows /= self._gammas.T[:, :, None]
+            hessian.shared[:, smooth:] += rows[:, : shared - smooth]
+            hessian.shared[:, :, smooth:] += rows[:, : shared - smooth].transpose(0, 2, 1)
+            hessian.cross[...] += rows[:, shared - smooth :]
+
+    def move(self, parameters: Array, values: Array) -> SparseExcursions:
+        return SparseExcursions(self._maps, self._state, parameters, values)
