@@ -1,0 +1,1 @@
+"""Everything that touches pyhf: its classes extended with ε, and its models read into arrays."""

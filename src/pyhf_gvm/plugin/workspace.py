@@ -1,0 +1,224 @@
+"""``pyhf.Workspace`` and ``pyhf.PatchSet``, with every operation carrying ε."""
+
+from __future__ import annotations
+
+import logging
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
+
+import pyhf
+
+from pyhf_gvm.errors import InputError, suggestion
+from pyhf_gvm.likelihood import gvm
+from pyhf_gvm.plugin.model import Copied, Model, default_bounded
+from pyhf_gvm.spec import files, schema
+from pyhf_gvm.spec.annotations import Annotations, stripped
+from pyhf_gvm.spec.epsilon import Ledger, spread
+from pyhf_gvm.spec.patches import patched
+from pyhf_gvm.spec.rules import Rule, Rules, apply_rules, parse_rules
+from pyhf_gvm.spec.structure import Spec, check_observations, parameters_of, refuse_duplicates
+
+log = logging.getLogger(__name__)
+
+
+class Workspace(pyhf.Workspace):
+    """A ``pyhf.Workspace`` that may state ε. It takes pyhf's arguments."""
+
+    def __init__(
+        self, spec: Mapping[str, Any], validate: bool = True, **config_kwargs: Any
+    ) -> None:
+        own = schema.plain_copy(spec)
+        if validate:
+            schema.validate(own, "workspace")
+            ledger = Ledger.of_modifiers(own)
+            parameters = parameters_of(own) if ledger else {}
+            for name, statement in ledger.items():
+                spread(name, statement, parameters)
+        super().__init__(Copied(own), validate=False, **config_kwargs)
+        # Kept for the parameters that a later patch brings.
+        self._rules: tuple[Rule, ...] = getattr(spec, "_rules", ())
+
+    @classmethod
+    def read(cls, path: files.StrPath) -> Workspace:
+        """Load a JSON file, gzipped or not; ``-`` is standard input."""
+        with files.blaming(path):
+            return cls(files.read_json(path))
+
+    def _derived(self, spec: Spec, rules: Iterable[Rule] = ()) -> Workspace:
+        result = type(self)(spec, validate=False)
+        result._rules = (*self._rules, *rules)
+        return result
+
+    def with_epsilon(self, rules: Rules) -> Workspace:
+        """A copy with ε set by rules: ``{"JES*": 0.3}`` or ``["JES*=0.3"]``. Later ones win.
+
+        The rules also reach systematics that a patch adds afterwards.
+        """
+        parsed = parse_rules(rules)
+        result = self._derived(self, parsed)
+        apply_rules(result, parsed)
+        return result
+
+    def without_epsilon(self) -> pyhf.Workspace:
+        """The plain pyhf workspace."""
+        return pyhf.Workspace(Copied(stripped(self)), validate=False)
+
+    def with_patches(
+        self, patches: Iterable[Any], measurement_name: str | None = None, validate: bool = True
+    ) -> Workspace:
+        """A copy with JSON patches applied. ``/parameters`` means those of the measurement."""
+        return self._patched(patches, self._measurement_index(measurement_name, 0), validate)
+
+    def _patched(self, patches: Iterable[Any], measurement: int, validate: bool) -> Workspace:
+        spec = patched(self, patches, measurement, validate)
+        if self._rules:
+            apply_rules(spec, self._rules, parameters_of(spec).keys() - parameters_of(self).keys())
+        return self._derived(spec)
+
+    def _measurement_index(self, name: str | None, index: int | None) -> int:
+        names = [measurement["name"] for measurement in self["measurements"]]
+        refuse_duplicates(names, "measurement")
+        if name is not None:
+            if name not in names:
+                raise UnknownMeasurement(
+                    f"there is no measurement '{name}'. {suggestion(name, names)}"
+                )
+            return names.index(name)
+        if index is None and len(names) > 1:
+            log.warning("Taking the first of %d measurements, '%s'.", len(names), names[0])
+        if not -len(names) <= (index or 0) < len(names):
+            raise UnknownMeasurement(
+                f"there are only {len(names)} measurements. Choose one of them."
+            )
+        return (index or 0) % len(names)
+
+    def get_measurement(
+        self, measurement_name: str | None = None, measurement_index: int | None = None
+    ) -> Any:
+        """The measurement of that name or index, by default the first."""
+        return self["measurements"][self._measurement_index(measurement_name, measurement_index)]
+
+    def model(
+        self,
+        measurement_name: str | None = None,
+        measurement_index: int | None = None,
+        patches: Iterable[Any] | None = None,
+        **config_kwargs: Any,
+    ) -> Model:
+        """The :class:`Model` of one measurement, after any patches."""
+        index = self._measurement_index(measurement_name, measurement_index)
+        validate = config_kwargs.get("validate", True)
+        source = self._patched(patches, index, validate) if patches else self
+        config = dict(source.get_measurement(measurement_index=index)["config"])
+        config_kwargs.setdefault("poi_name", config.pop("poi"))
+        return Model({"channels": source["channels"], **config}, **config_kwargs)
+
+    def data(self, model: pyhf.Model, include_auxdata: bool = True) -> list[float]:
+        """The observed counts, followed by the auxiliary data, in pyhf's layout."""
+        check_observations(self, model.config.channel_nbins)
+        return super().data(model, include_auxdata)
+
+    def prune(self, *args: Any, **kwargs: Any) -> Workspace:
+        """As in pyhf. A parameter keeps its ε for as long as any of its modifiers remains."""
+        return self._restored(self.without_epsilon().prune(*args, **kwargs), Annotations.of(self))
+
+    def rename(
+        self,
+        modifiers: Mapping[str, str] | None = None,
+        samples: Mapping[str, str] | None = None,
+        channels: Mapping[str, str] | None = None,
+        measurements: Mapping[str, str] | None = None,
+    ) -> Workspace:
+        """As in pyhf. Merging two modifiers that have different ε is an error."""
+        plain = self.without_epsilon().rename(modifiers, samples, channels, measurements)
+        return self._restored(
+            plain, Annotations.of(self).renamed(modifiers or {}, measurements or {})
+        )
+
+    def _restored(self, plain: Spec, annotations: Annotations) -> Workspace:
+        annotations.restore(plain)
+        return self._derived(plain)
+
+    @classmethod
+    def combine(
+        cls,
+        left: Spec,
+        right: Spec,
+        join: str = "none",
+        merge_channels: bool = False,
+        **kwargs: Any,
+    ) -> Workspace:
+        """As in pyhf. Two ε for one parameter are an error, unless ``join`` prefers a side."""
+        result = super().combine(stripped(left), stripped(right), join, merge_channels, **kwargs)
+        first, second = (right, left) if join == "right outer" else (left, right)
+        annotations = Annotations.of(first)
+        annotations.absorb(Annotations.of(second), prevail=join in ("left outer", "right outer"))
+        annotations.restore(result)
+        return result
+
+    @classmethod
+    def sorted(cls, workspace: Spec) -> Workspace:
+        """As in pyhf."""
+        result = super().sorted(workspace)
+        result._rules = getattr(workspace, "_rules", ())
+        return result
+
+    @classmethod
+    def build(
+        cls,
+        model: pyhf.Model,
+        data: Sequence[float],
+        name: str = "measurement",
+        validate: bool = True,
+    ) -> Workspace:
+        """The workspace of a model and its data, with all of the model's settings."""
+        config = model.config
+        settings = {entry["name"]: dict(entry) for entry in model.spec.get("parameters", [])}
+        automatic = default_bounded(model.spec, config)
+        epsilon = model.assignment.values if isinstance(model, Model) else {}
+        for parameter in config.par_order:
+            paramset = config.param_set(parameter)
+            entry = settings.setdefault(parameter, {"name": parameter})
+            entry["inits"], bounds = (
+                paramset.suggested_init,
+                schema.plain_copy(paramset.suggested_bounds),
+            )
+            # Written out, a default bound would count as chosen and no longer follow ε.
+            default = float(gvm.widened_bound(epsilon.get(parameter, [0.0])[0]))
+            if parameter not in automatic or bounds != [[-default, default]]:
+                entry["bounds"] = bounds
+            if len(set(paramset.suggested_fixed)) == 1:
+                entry["fixed"] = paramset.suggested_fixed[0]
+        measurement = {
+            **model.spec,
+            "poi": config.poi_name or "",
+            "parameters": [*settings.values()],
+        }
+        spec = {
+            "channels": measurement.pop("channels"),
+            "measurements": [{"name": name, "config": measurement}],
+            "observations": [
+                {"name": channel, "data": data[config.channel_slices[channel]]}
+                for channel in config.channels
+            ],
+            "version": schema.VERSION,
+        }
+        return cls(spec, validate=validate)
+
+
+class UnknownMeasurement(InputError, pyhf.exceptions.InvalidMeasurement):
+    """Also pyhf's exception, which scripts written for pyhf expect."""
+
+
+class PatchSet(pyhf.PatchSet):
+    """A ``pyhf.PatchSet`` that applies to workspaces with ε."""
+
+    def verify(self, spec: Spec) -> None:
+        """Check the digests against the workspace without its ε fields."""
+        super().verify(stripped(spec))
+
+    def apply(self, spec: Spec, key: Any) -> Workspace:
+        """Verify the workspace, and return it with one patch applied."""
+        workspace = Workspace(spec)
+        self.verify(workspace)
+        return workspace.with_patches([self[key]])

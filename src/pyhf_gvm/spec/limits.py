@@ -1,0 +1,10 @@
+"""Sizes past which input is refused at once. All lie far above any published likelihood."""
+
+FILE_BYTES = 256 * 2**20  # before and after decompression
+YAML_BYTES = 8 * 2**20  # the parser takes seconds for each megabyte
+NESTING = 40
+YAML_VALUES = 2_000_000  # with every alias expanded
+PARAMETERS = 20_000
+MEASUREMENTS = 2_000  # of a combination, whose covariance is dense
+# pyhf keeps several dense arrays of modifiers × samples × bins.
+DENSE_CELLS = 200_000_000

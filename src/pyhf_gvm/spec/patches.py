@@ -1,0 +1,63 @@
+"""JSON patches that keep ε."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from itertools import groupby
+from typing import Any
+
+import jsonpatch
+
+from pyhf_gvm.errors import InputError
+from pyhf_gvm.spec.annotations import Annotations
+from pyhf_gvm.spec.schema import plain_copy, validate
+from pyhf_gvm.spec.structure import Spec
+
+_PATCH_ERRORS = (jsonpatch.JsonPatchException, jsonpatch.JsonPointerException)
+
+
+def _operations(patch: Any, measurement: int) -> list[Spec]:
+    operations = plain_copy(getattr(patch, "patch", patch))
+    if isinstance(operations, dict) and "patches" in operations:
+        raise InputError("this is a patchset, not a single patch. Give it with --patchset.")
+    if not isinstance(operations, list) or not all(
+        isinstance(step, dict) and isinstance(step.get("path"), str) for step in operations
+    ):
+        raise InputError("not a JSON patch, which is a list of {'op', 'path', ...} operations.")
+    # pyhf patches a model, in which the measurement's settings stand at the top.
+    for step in operations:
+        for key in ("path", "from"):
+            if str(step.get(key)).startswith(("/parameters", "/epsilon_groups")):
+                step[key] = f"/measurements/{measurement}/config{step[key]}"
+    return operations
+
+
+def _about_epsilon(step: Spec) -> bool:
+    return "/epsilon" in step["path"] or "/epsilon" in str(step.get("from"))
+
+
+def patched(workspace: Spec, patches: Iterable[Any], measurement: int, check: bool = True) -> Spec:
+    """A patched copy. An ε goes only with its parameter, or by an operation that names it."""
+    workspace = plain_copy(workspace)
+    for patch in patches:
+        for deliberate, steps in groupby(_operations(patch, measurement), _about_epsilon):
+            before = None if deliberate else Annotations.of(workspace)
+            for step in steps:
+                workspace = _apply(step, workspace)
+            if check:
+                validate(workspace, "workspace")
+            if before:
+                before.restore(workspace)
+    return workspace
+
+
+def _apply(step: Spec, workspace: Spec) -> Any:
+    try:
+        return jsonpatch.JsonPatch([step]).apply(workspace, in_place=True)
+    except (*_PATCH_ERRORS, LookupError, TypeError, ValueError, AttributeError) as error:
+        # jsonpointer's message would quote the whole workspace.
+        reason = str(error).split(" not found in ")[0][:80]
+        raise InputError(
+            f"the patch operation '{step.get('op')}' at '{step['path']}' cannot be applied "
+            f"({reason}). Check that the patch was made for this workspace."
+        ) from None
