@@ -1,0 +1,51 @@
+"""Errors on errors for pyhf: the Gamma Variance Model, with Bartlett-corrected inference."""
+
+from __future__ import annotations
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from pyhf_gvm.api import fit as fit
+    from pyhf_gvm.api import goodness_of_fit as goodness_of_fit
+    from pyhf_gvm.api import hypotest as hypotest
+    from pyhf_gvm.api import interval as interval
+    from pyhf_gvm.api import scan as scan
+    from pyhf_gvm.api import significance as significance
+    from pyhf_gvm.api import upper_limit as upper_limit
+    from pyhf_gvm.errors import FitError as FitError
+    from pyhf_gvm.errors import GVMError as GVMError
+    from pyhf_gvm.errors import InputError as InputError
+    from pyhf_gvm.plugin.model import Model as Model
+    from pyhf_gvm.plugin.workspace import PatchSet as PatchSet
+    from pyhf_gvm.plugin.workspace import Workspace as Workspace
+
+__version__ = "0.1.0"
+
+# Imported on first use, so that --help and worker processes do not wait for pyhf.
+_PUBLIC = {
+    "api": [
+        "fit",
+        "goodness_of_fit",
+        "hypotest",
+        "interval",
+        "scan",
+        "significance",
+        "upper_limit",
+    ],
+    "errors": ["FitError", "GVMError", "InputError"],
+    "plugin.model": ["Model"],
+    "plugin.workspace": ["PatchSet", "Workspace"],
+}
+_MODULE_OF = {name: module for module, names in _PUBLIC.items() for name in names}
+__all__ = sorted(_MODULE_OF)
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _MODULE_OF:
+        raise AttributeError(f"module 'pyhf_gvm' has no attribute '{name}'")
+    return getattr(import_module(f"pyhf_gvm.{_MODULE_OF[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

@@ -1,0 +1,6 @@
+"""``python -m pyhf_gvm``."""
+
+from pyhf_gvm.cli import main
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,121 @@
+"""Options that several commands have."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import click
+
+Decorator = Callable[[Any], Any]
+
+
+def together(*decorators: Decorator) -> Decorator:
+    def apply(function: Any) -> Any:
+        for decorator in reversed(decorators):
+            function = decorator(function)
+        return function
+
+    return apply
+
+
+def number_list(text: str) -> list[float]:
+    try:
+        return [float(part) for part in text.split(",")]
+    except ValueError:
+        raise click.BadParameter(f"'{text}' must be numbers separated by commas.") from None
+
+
+def numbers(_context: Any, _option: Any, text: str | None) -> list[float] | None:
+    return None if text is None else number_list(text)
+
+
+def _by_name(count: int) -> Callable[[Any, Any, tuple[str, ...]], dict[str, Any]]:
+    def parse(_context: Any, option: Any, texts: tuple[str, ...]) -> dict[str, Any]:
+        found = {}
+        for text in texts:
+            name, _, values = text.rpartition("=")
+            if not name or values.count(",") != count - 1:
+                raise click.BadParameter(f"'{text}' must read {option.metavar}.")
+            found[name] = number_list(values) if count > 1 else number_list(values)[0]
+        return found
+
+    return parse
+
+
+epsilon = together(
+    click.option(
+        "--epsilon",
+        multiple=True,
+        metavar="NAME=VALUE",
+        help="Error on the error, as in 'JES*=0.3', 'staterror/*=20%' or 'theory=ugly'. "
+        "Repeatable; later rules win.",
+    ),
+    click.option(
+        "--epsilon-file",
+        multiple=True,
+        metavar="FILE",
+        help="A JSON or YAML mapping of such rules, applied before any --epsilon.",
+    ),
+)
+
+workspace = together(
+    click.argument("workspace", default="-"),
+    click.option("--measurement", help="The measurement to use.  [default: the first]"),
+    click.option("-p", "--patch", multiple=True, metavar="FILE", help="A JSON patch. Repeatable."),
+    epsilon,
+)
+
+output = together(
+    click.option("--output-file", metavar="FILE", help="Write the result here, not to the screen."),
+    click.option("--overwrite", is_flag=True, help="Allow an output file to replace an input."),
+)
+
+fitting = together(
+    click.option("--poi", metavar="NAME", help="Another parameter of interest."),
+    click.option(
+        "--fix", multiple=True, metavar="NAME=VALUE", callback=_by_name(1), help="Fix a parameter."
+    ),
+    click.option(
+        "--bounds",
+        multiple=True,
+        metavar="NAME=LOW,HIGH",
+        callback=_by_name(2),
+        help="Set the bounds of a parameter.",
+    ),
+    click.option(
+        "--optimizer",
+        type=click.Choice(["newton", "minuit", "scipy"]),
+        default="newton",
+        callback=lambda _context, _option, value: "newton" if value == "scipy" else value,
+        help="'scipy', as in pyhf, means the default.  [default: newton]",
+    ),
+)
+
+# Accepted so that a pyhf command line runs unchanged.
+pyhf_only = together(
+    click.option("--backend", hidden=True),
+    click.option("--optconf", multiple=True, hidden=True),
+)
+
+calibration = together(
+    click.option(
+        "--correction",
+        type=click.Choice(["bartlett", "none"]),
+        default="bartlett",
+        show_default=True,
+        help="The correction of the asymptotic statistic.",
+    ),
+    click.option(
+        "--calctype", type=click.Choice(["asymptotics"]), default="asymptotics", expose_value=False
+    ),
+)
+
+parameter = click.option("--parameter", metavar="NAME", help="[default: the parameter of interest]")
+test_stat = click.option(
+    "--test-stat", type=click.Choice(["qtilde", "q"]), default="qtilde", show_default=True
+)
+
+
+def confidence_level(default: float) -> Decorator:
+    return click.option("--cl", default=default, show_default=True, help="Confidence level.")

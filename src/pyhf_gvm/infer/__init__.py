@@ -1,0 +1,1 @@
+"""Statistics, written once against a :class:`~pyhf_gvm.infer.problem.Problem`."""

@@ -1,0 +1,123 @@
+"""The test of one signal strength against background only, with CLs."""
+
+from __future__ import annotations
+
+from functools import cached_property
+
+import numpy as np
+
+from pyhf_gvm.arrays import Array
+from pyhf_gvm.errors import InputError
+from pyhf_gvm.infer.asimov import BackgroundAsimov
+from pyhf_gvm.infer.problem import Problem
+from pyhf_gvm.infer.profile import Point, Profile
+from pyhf_gvm.infer.recipe import LogTails, Recipe
+from pyhf_gvm.infer.results import HypotestResult
+from pyhf_gvm.infer.run import Run
+
+
+def containing_zero(problem: Problem, poi: int) -> tuple[float, float]:
+    """The bounds of the parameter of interest, which must admit the background-only hypothesis."""
+    low, high = problem.bounds(poi)
+    if not low <= 0.0 < high:
+        name = problem.names[poi]
+        raise InputError(
+            f"'{name}' is limited to [{low:g}, {high:g}], but this test compares 0 with positive "
+            f"values. Allow both: --bounds {name}=0,{max(high, 10.0):g}."
+        )
+    return low, high
+
+
+def possible(profile: Profile, value: float) -> Point:
+    """The fit under a hypothesis that the result cannot do without."""
+    point = profile.at(value)
+    if np.isinf(point.deviance):
+        raise InputError(
+            f"The data are impossible at {profile.problem.names[profile.tested[0]]} = {value:g}: a "
+            "bin would have a negative yield, or events but no yield. Give such a bin a small "
+            "background, or merge it with another."
+        )
+    return point
+
+
+class Exclusion:
+    """The fits behind CLs, shared between the values that are tested."""
+
+    def __init__(self, run: Run, test_stat: str, highest: float | None = None) -> None:
+        self.run, self.poi, self.bounded = run, run.problem.tested(), test_stat == "qtilde"
+        low, high = containing_zero(run.problem, self.poi)
+        low, high = 0.0 if self.bounded else low, high if highest is None else highest
+        self.problem = run.problem.with_bounds(self.poi, low, high)
+        self.profile = Profile(self.problem, [self.poi])
+        self.background = possible(self.profile, 0.0)
+
+    @cached_property
+    def asimov(self) -> BackgroundAsimov:
+        return BackgroundAsimov(self.problem, self.poi, self.background)
+
+    def statistic(self, value: float) -> float:
+        """q or q̃, uncorrected."""
+        statistic = self.profile.statistic(value)
+        return 0.0 if self.profile.best.x[0, self.poi] > value else statistic
+
+    def factor(self, value: float) -> float:
+        return self.run.analytic_factor(self.problem, possible(self.profile, value).x, [self.poi])
+
+    def _correct(self, factors: Array) -> Array:
+        return np.ones_like(factors) if self.run.method == "none" else factors
+
+    def recipe(self, value: float) -> Recipe:
+        return Recipe(self.asimov, value, self._correct)
+
+    def observed(self, value: float) -> LogTails:
+        factor = self.factor(value)
+        return self.recipe(value).observed(self.statistic(value), factor, self.bounded)
+
+    def inspect(self, value: float) -> None:
+        """Note the caveats of a test at ``value``."""
+        best = self.profile.best
+        self.run.inspect(best, self.background, self.profile.at(value), tested=[self.poi])
+        fitted, name = best.x[0, self.poi], self.problem.names[self.poi]
+        low, high = self.problem.bounds(self.poi)
+        if fitted >= high or (fitted <= low and not self.bounded):
+            other = "" if fitted >= high else ", or use --test-stat qtilde"
+            self.run.notices.add(
+                "at-bound",
+                f"The best fit of '{name}' rests on its bound at {fitted:g}, which the formulas do "
+                f"not expect. Widen it with --bounds {name}=LOW,HIGH{other}.",
+            )
+
+    def note_no_sensitivity(self) -> None:
+        self.run.notices.add(
+            "no-sensitivity",
+            f"The expected data do not change with '{self.problem.names[self.poi]}': the signal is "
+            "zero or far too weak, or a free normalisation mimics it. Nothing can be excluded.",
+        )
+
+
+def hypotest(run: Run, value: float, test_stat: str) -> HypotestResult:
+    poi = run.problem.tested()
+    name, high = run.problem.names[poi], containing_zero(run.problem, poi)[1]
+    if not 0.0 <= value < np.inf:
+        raise InputError(f"CLs tests a finite signal strength of 0 or more, not {value:g}.")
+    if value > high:
+        raise InputError(
+            f"The tested value {value:g} lies beyond the bound of '{name}' at {high:g}. "
+            f"Widen it: --bounds {name}=0,{2 * value:g}."
+        )
+    test = Exclusion(run, test_stat)
+    tails, recipe = test.observed(value), test.recipe(value)
+    expected = np.exp(recipe.expected())
+    test.inspect(value)
+    if value > 0.0 and recipe.distance < 1e-5:
+        test.note_no_sensitivity()
+    return HypotestResult(
+        cls_obs=float(np.exp(tails.ratio)),
+        cls_exp=tuple(expected.tolist()),
+        clsb=float(np.exp(min(tails))),
+        clb=float(np.exp(tails.background)),
+        test_poi=value,
+        statistic=test.statistic(value),
+        bartlett_factor=test.factor(value),
+        **run.common(),
+    )

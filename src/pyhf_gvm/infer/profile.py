@@ -1,0 +1,104 @@
+"""The profile likelihood of one experiment, every point of it searched for its lowest minimum."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import TypeVar
+
+import numpy as np
+
+from pyhf_gvm.arrays import Array
+from pyhf_gvm.errors import FitError
+from pyhf_gvm.fitting.search import search
+from pyhf_gvm.fitting.task import Task
+from pyhf_gvm.infer.problem import Problem
+
+T = TypeVar("T")
+
+
+@dataclass(frozen=True, eq=False)
+class Point:
+    """A converged fit, with ``x`` as one row, and the other minima met on the way.
+
+    Where the tested values are impossible, the deviance is infinite.
+    """
+
+    x: Array
+    deviance: float
+    others: tuple[Point, ...] = ()
+
+
+def minimise(problem: Problem, task: Task, start: Array, reach: float = 0.0) -> Point:
+    """The lowest minimum of one row. Raises rather than return a fit that did not converge."""
+    descent, likelihood = problem.descent, problem.likelihood
+    fits = descent(task, start)
+    if np.isinf(fits.deviance[0]) and np.isfinite(likelihood.deviance(start, task.data)[0]):
+        fits = descent.approach(task, start)
+    if np.isinf(fits.deviance[0]):
+        return Point(fits.x, np.inf)
+    if not fits.converged[0] and start is not problem.start:
+        again = descent(task, problem.start)
+        if again.deviance[0] <= fits.deviance[0] + 1e-3:
+            fits = again
+    others = search(descent, task, fits, reach)
+    if not fits.converged[0]:
+        moved = np.flatnonzero((task.lower[0] == task.upper[0]) & problem.floating)
+        where = ", ".join(f"{problem.names[i]} = {task.lower[0, i]:g}" for i in moved)
+        raise FitError(
+            f"The fit{' at ' + where if where else ''} did not converge, with Newton's method or "
+            "Minuit. Look for parameters that run away, and limit them with --bounds or --fix."
+        )
+    order = np.argsort(others.deviance)
+    found = tuple(Point(others.x[[row]], float(others.deviance[row])) for row in order)
+    return Point(fits.x, float(fits.deviance[0]), found)
+
+
+class Profile:
+    """Fits with the ``tested`` parameters fixed, each started from the nearest one before it.
+
+    ``reach`` asks for minima up to that far above the best fit; ``best`` is a known best fit.
+    """
+
+    def __init__(
+        self,
+        problem: Problem,
+        tested: Sequence[int] = (),
+        reach: float = 0.0,
+        best: Point | None = None,
+    ) -> None:
+        self.problem, self.tested, self._reach = problem, np.array(tested, int), reach
+        self.best = best or minimise(problem, problem.task, problem.start, reach)
+        self._points: dict[tuple[float, ...], Point] = {}
+
+    def at(self, *values: float) -> Point:
+        if values in self._points:
+            return self._points[values]
+        if values == tuple(self.best.x[0, self.tested]):
+            return self.best
+        known = [self.best, *self.best.others, *self._points.values()]
+        known = [point for point in known if np.isfinite(point.deviance)]
+        distance = np.abs(np.array([point.x[0, self.tested] for point in known]) - values)
+        scale = np.maximum(distance.max(axis=0), 1e-300)
+        nearest = known[int((distance / scale).sum(axis=1).argmin())]
+        task = self.problem.task.fixing(self.tested, np.array(values))
+        point = self._points[values] = minimise(self.problem, task, nearest.x)
+        if point.deviance < self.best.deviance - 1e-5 and self._within_bounds(point):
+            better = minimise(self.problem, self.problem.task, point.x, self._reach)
+            self.best = Point(better.x, better.deviance, (*better.others, self.best))
+        return point
+
+    def _within_bounds(self, point: Point) -> bool:
+        return bool((self.problem.task.clip(point.x) == point.x).all())
+
+    def statistic(self, *values: float) -> float:
+        """w, the profile likelihood ratio."""
+        deviance = self.at(*values).deviance
+        return max(deviance - self.best.deviance, 0.0)
+
+    def settled(self, compute: Callable[[], T]) -> T:
+        """Run ``compute`` again whenever its fits turn up a lower best fit."""
+        while True:
+            best, result = self.best, compute()
+            if self.best is best:
+                return result

@@ -1,0 +1,167 @@
+"""What the functions return. ``to_dict()`` of each is the JSON that its command prints."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, field, fields, is_dataclass
+from typing import Any
+
+from pyhf_gvm.arrays import Array
+
+
+@dataclass(frozen=True)
+class Notice:
+    """A caveat on a result. Programs should rely on ``code``; ``message`` is for people."""
+
+    code: str
+    message: str
+
+
+def named(key: str | None) -> Any:
+    """A field with another name in the JSON, or with none if it is not part of it."""
+    return field(metadata={"key": key})
+
+
+def optional(key: str | None = None) -> Any:
+    """A field that only some methods fill, and that the JSON omits otherwise."""
+    return field(default=None, metadata={"optional": True} | ({"key": key} if key else {}))
+
+
+def _strict(value: Any) -> Any:
+    """The value in JSON's types, with null for anything that is not finite."""
+    if is_dataclass(value):
+        entries = [
+            (f.metadata.get("key", f.name), getattr(value, f.name), f) for f in fields(value)
+        ]
+        return {
+            key: _strict(item)
+            for key, item, f in entries
+            if key and not (item is None and f.metadata.get("optional"))
+        }
+    if hasattr(value, "tolist"):
+        value = value.tolist()
+    if isinstance(value, dict):
+        return {key: _strict(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_strict(item) for item in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def _brief(value: Any) -> str:
+    if isinstance(value, float):
+        return f"{value:.6g}"
+    if not isinstance(value, dict | list | tuple):
+        return repr(value)
+    if isinstance(value, dict):
+        parts, ends = [f"{key!r}: {_brief(item)}" for key, item in value.items()], "{}"
+    else:
+        parts, ends = [_brief(item) for item in value], "[]"
+    shown = parts if len(parts) <= 6 else [*parts[:5], f"... {len(parts) - 5} more"]
+    return ends[0] + ", ".join(shown) + ends[1]
+
+
+@dataclass(frozen=True, kw_only=True, repr=False)
+class Result:
+    """What every result has: the non-zero ε by source, the method, and any caveats."""
+
+    epsilon: dict[str, float]
+    method: str
+    warnings: tuple[Notice, ...]
+
+    def to_dict(self) -> dict[str, Any]:
+        return dict(_strict(self))
+
+    def __repr__(self) -> str:
+        common = {f.name for f in fields(Result)}
+        keys = self.to_dict()
+        lines = [
+            f"    {f.name}={_brief(keys[key])},"
+            for f in sorted(fields(self), key=lambda f: f.name in common)
+            if (key := f.metadata.get("key", f.name)) in keys
+        ]
+        return "\n".join([f"{type(self).__name__}(", *lines, ")"])
+
+
+@dataclass(frozen=True, kw_only=True, repr=False, eq=False)
+class FitResult(Result):
+    """The best fit. ``parameters`` holds the same values as one array, in the model's order.
+
+    ``uncertainties`` come from the curvature, uncorrected: 0 if fixed, and infinite (null in
+    the JSON) if the data do not determine the parameter.
+    """
+
+    mle_parameters: dict[str, list[float]]
+    uncertainties: dict[str, list[float]]
+    twice_nll: float
+    parameters: Array = named(None)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, FitResult) and self.to_dict() == other.to_dict()
+
+
+@dataclass(frozen=True, kw_only=True, repr=False)
+class HypotestResult(Result):
+    """CLs at one value. ``cls_exp`` runs from −2σ to +2σ, as in pyhf."""
+
+    cls_obs: float = named("CLs_obs")
+    cls_exp: tuple[float, ...] = named("CLs_exp")
+    clsb: float = named("CLsb")
+    clb: float = named("CLb")
+    test_poi: float
+    statistic: float
+    bartlett_factor: float | None
+
+
+@dataclass(frozen=True, kw_only=True, repr=False)
+class LimitResult(Result):
+    """CLs upper limits. One that does not exist is infinite (null in the JSON)."""
+
+    limit_obs: float
+    limit_exp: tuple[float, ...]
+    parameter: str
+    cl: float
+
+
+@dataclass(frozen=True, kw_only=True, repr=False)
+class SignificanceResult(Result):
+    """The one-sided test of μ = 0, and what is expected of it at μ = 1."""
+
+    significance: float
+    p_value: float
+    expected_significance: float
+    statistic: float
+    bartlett_factor: float | None
+
+
+@dataclass(frozen=True, kw_only=True, repr=False)
+class IntervalResult(Result):
+    """A confidence set, as its pieces in rising order. An open end is infinite (null in JSON)."""
+
+    best_fit: float
+    intervals: tuple[tuple[float, float], ...]
+    parameter: str
+    cl: float
+    bartlett_factor: float | None
+
+
+@dataclass(frozen=True, kw_only=True, repr=False)
+class GoodnessOfFitResult(Result):
+    """The test against the saturated model; with ``ndof`` 0 there is no p-value."""
+
+    statistic: float
+    ndof: int
+    p_value: float | None
+    significance: float | None
+    bartlett_factor: float | None
+
+
+@dataclass(frozen=True, kw_only=True, repr=False)
+class ScanResult(Result):
+    """The profile likelihood ratio. It is infinite (null in JSON) at an impossible value."""
+
+    values: tuple[float, ...]
+    statistic: tuple[float, ...]
+    corrected_statistic: tuple[float, ...]
+    parameter: str
+    best_fit: float
+    bartlett_factor: float | None

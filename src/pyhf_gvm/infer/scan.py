@@ -1,0 +1,68 @@
+"""The profile likelihood ratio along one parameter."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from pyhf_gvm.errors import InputError
+from pyhf_gvm.infer.intervals import threshold_pieces, wide_profile
+from pyhf_gvm.infer.profile import Profile
+from pyhf_gvm.infer.results import ScanResult
+from pyhf_gvm.infer.run import Run
+
+_AUTOMATIC_SIGMAS = 2.5
+_AUTOMATIC_POINTS = 31
+
+
+def extent(profile: Profile, threshold: float) -> tuple[float, float]:
+    """The range over which the statistic stays below ``threshold``."""
+    found = threshold_pieces(profile, threshold)
+    if max(abs(found[0][0]), abs(found[-1][1])) >= 1e30:
+        name = profile.problem.names[profile.tested[0]]
+        raise InputError(
+            f"The data do not confine '{name}'. Give a range: --bounds {name}=LOW,HIGH."
+        )
+    return found[0][0], found[-1][1]
+
+
+def scan(run: Run, parameter: str | None, values: Sequence[float] | None) -> ScanResult:
+    problem = run.problem
+    index = problem.tested(parameter)
+    name, (low, high) = problem.names[index], problem.bounds(index)
+    if values is None:
+        profile = wide_profile(problem, [index], _AUTOMATIC_SIGMAS**2)
+        factor = run.analytic_factor(problem, profile.best.x, [index])
+        ends = extent(profile, _AUTOMATIC_SIGMAS**2 * factor)
+        values = np.linspace(*ends, _AUTOMATIC_POINTS).tolist()
+    else:
+        for value in values:
+            if not low <= value <= high:
+                raise InputError(
+                    f"{value:g} lies outside the bounds of '{name}', [{low:g}, {high:g}]. "
+                    f"Widen them with --bounds {name}=LOW,HIGH."
+                )
+        profile = Profile(problem, [index])
+
+    # Outwards from the best fit, so that each fit starts from its neighbour.
+    for value in sorted(values, key=lambda value: abs(value - profile.best.x[0, index])):
+        run.inspect(profile.at(value), tested=[index])
+    run.inspect(profile.best)
+    statistic = np.array([profile.statistic(value) for value in values])
+    if np.isinf(statistic).any():
+        run.notices.add(
+            "impossible-value",
+            f"At {name} = {values[int(statistic.argmax())]:g} a bin has a negative yield, or "
+            "events but no yield, so the statistic is infinite there.",
+        )
+    factor = run.analytic_factor(problem, profile.best.x, [index])
+    return ScanResult(
+        values=tuple(values),
+        statistic=tuple(statistic.tolist()),
+        corrected_statistic=tuple((statistic / factor).tolist()),
+        parameter=name,
+        best_fit=float(profile.best.x[0, index]),
+        bartlett_factor=factor,
+        **run.common(),
+    )
