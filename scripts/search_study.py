@@ -1,0 +1,91 @@
+"""How often the search over minima misses one, against an exhaustive search on the same toys.
+
+    python scripts/search_study.py --toys 100 --epsilon 0.6 WORKSPACE...
+
+Toys are drawn at the best fit, and fitted freely and with the parameter of interest held three
+standard deviations above it, which puts them under tension.
+"""
+
+import argparse
+import time
+from pathlib import Path
+
+import numpy as np
+
+import pyhf_gvm
+from pyhf_gvm.arrays import put, take
+from pyhf_gvm.fitting.batch import fit_all, gaussian_start
+from pyhf_gvm.fitting.newton import newton
+from pyhf_gvm.fitting.task import Task
+from pyhf_gvm.infer.bartlett import Bartlett
+from pyhf_gvm.infer.profile import Profile
+from pyhf_gvm.infer.truth import Truth
+from pyhf_gvm.options import running
+
+
+def exhaustive(problem, task, fits):
+    """Loosen or tighten every source in turn, refit, and repeat from any lower minimum."""
+    likelihood = problem.likelihood
+    sources = np.flatnonzero(problem.live_sources & (problem.data.epsilon[0] > 0))
+    for row in range(len(fits.x)):
+        while True:
+            far = likelihood.constraints.expansion_parameters(fits.x[[row]], take(task.data, [row]))
+            real, altered = (take(task, [row] * len(sources)) for _ in range(2))
+            entries = np.arange(len(sources)), sources
+            altered.data.variance[entries] = np.where(far[0, sources] > 1, 1e-4, 1e3)
+            altered.data.epsilon[entries] = 0.0
+            start = newton(likelihood, altered, fits.x[[row] * len(sources)], 1e-2).x
+            trials = problem.descent(real, start, last_resort=False)
+            lowest = np.where(trials.converged, trials.deviance, np.inf).argmin()
+            if not trials.deviance[lowest] < fits.deviance[row] - 1e-4:
+                break
+            put(fits, [row], take(trials, [lowest]))
+    return fits
+
+
+def study(path, epsilon, count):
+    workspace = pyhf_gvm.Workspace.read(path).with_epsilon({"*": epsilon})
+    model = workspace.model()
+    with running(workspace.data(model), model, {}) as run:
+        problem, poi = run.problem, run.problem.poi
+        best = Profile(problem).best.x
+        data = Truth.at(problem, best, []).toys(problem, count, np.random.SeedSequence(1))
+        free = Task(data, *(np.repeat(b, count, axis=0) for b in problem.task[1:]))
+        tested = best[0, poi] + 3 * Bartlett(problem, best).resolution(poi)
+        for label, task in (("free", free), ("held", free.fixing([poi], tested))):
+            began = time.perf_counter()
+            start = gaussian_start(problem.descent, task, best)
+            ours = fit_all(problem.descent, task, start, problem.start)
+            took = time.perf_counter() - began
+            plain = problem.descent(task, start)
+            single = plain.deviance.copy()
+            lowest = np.minimum(exhaustive(problem, task, plain).deviance, ours.deviance)
+            cells = [
+                Path(path).name.split(".")[0],
+                epsilon,
+                label,
+                f"{np.mean(single > lowest + 0.01):.0%}",
+                f"{np.mean(plain.deviance > lowest + 0.01):.0%}",
+                f"{np.mean(ours.deviance > lowest + 0.01):.0%}",
+                f"{np.max(ours.deviance - lowest):.2f}",
+                int((~ours.converged).sum()),
+                f"{1e3 * took / count:.1f}",
+            ]
+            print("| " + " | ".join(map(str, cells)) + " |", flush=True)
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("workspaces", nargs="+")
+    parser.add_argument("--toys", type=int, default=100)
+    parser.add_argument("--epsilon", type=float, nargs="+", default=[0.3, 0.6])
+    args = parser.parse_args()
+    print("| Workspace | ε | Fit | One start | Exhaustive | Ours | Worst miss | Failed | ms |")
+    print("|---" * 9 + "|")
+    for path in args.workspaces:
+        for epsilon in args.epsilon:
+            study(path, epsilon, args.toys)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,60 @@
+import json
+
+import pyhf
+import pytest
+from click.testing import CliRunner
+from hypothesis import HealthCheck, settings
+
+from pyhf_gvm.cli import cli
+
+settings.register_profile(
+    "seeded",
+    derandomize=True,
+    deadline=None,
+    database=None,
+    max_examples=15,
+    suppress_health_check=list(HealthCheck),
+)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(params=["numpy", "jax"])
+def backend(request):
+    pyhf.set_backend(request.param)
+    yield request.param
+    pyhf.set_backend("numpy", "scipy")
+
+
+class Commands:
+    """Runs the command in this process."""
+
+    def run(self, *arguments, stdin=None):
+        return CliRunner().invoke(cli, [str(argument) for argument in arguments], input=stdin)
+
+    def json(self, *arguments, stdin=None):
+        result = self.run(*arguments, stdin=stdin)
+        assert result.exit_code == 0, result.output
+        return json.loads(result.stdout, parse_constant=pytest.fail)
+
+    def refusal(self, *arguments, stdin=None):
+        result = self.run(*arguments, stdin=stdin)
+        assert result.exit_code == 2, result.output
+        assert not result.stdout
+        return result.stderr
+
+
+@pytest.fixture
+def command():
+    return Commands()
+
+
+@pytest.fixture
+def saved(tmp_path):
+    """Write text, bytes or a JSON document to a file, and return its path."""
+
+    def save(content, name="input.json"):
+        content = content if isinstance(content, str | bytes) else json.dumps(content)
+        (tmp_path / name).write_bytes(content.encode() if isinstance(content, str) else content)
+        return tmp_path / name
+
+    return save

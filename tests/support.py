@@ -1,0 +1,146 @@
+"""Small workspaces for tests, and access to the reference values and the published inputs."""
+
+import json
+from functools import cache
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import pyhf_gvm
+
+ROOT = Path(__file__).resolve().parents[1]
+SHARED = ROOT.parent / "shared"
+REFERENCE = ROOT / "tests" / "reference"
+EXAMPLE = ROOT / "examples" / "search.json"
+
+
+def realdata(test):
+    absent = not (SHARED / "workspaces").is_dir()
+    skip = pytest.mark.skipif(absent, reason="the published inputs in ../shared are not here")
+    return pytest.mark.realdata(skip(test))
+
+
+def reference(name):
+    return json.loads((REFERENCE / name).read_text())
+
+
+def example():
+    return json.loads(EXAMPLE.read_text())
+
+
+def built(spec, rules=None, **options):
+    """(data, model), in the order that the functions take them."""
+    workspace = pyhf_gvm.Workspace(spec)
+    workspace = workspace.with_epsilon(rules) if rules else workspace
+    model = workspace.model(**options)
+    return workspace.data(model), model
+
+
+@cache
+def published_spec(name):
+    return pyhf_gvm.Workspace.read(SHARED / "workspaces" / f"{name.split('.')[0]}.json.gz")
+
+
+def published(name, epsilon=0):
+    return built(published_spec(name), {"*": epsilon} if epsilon else None)
+
+
+def codes(result):
+    return {warning.code for warning in result.warnings}
+
+
+def modifier(name, kind, data=None, **more):
+    return {"name": name, "type": kind, "data": data, **more}
+
+
+def normsys(name, hi, lo=None, **more):
+    return modifier(name, "normsys", {"hi": hi, "lo": 1 / hi if lo is None else lo}, **more)
+
+
+def histosys(name, hi, lo, **more):
+    return modifier(name, "histosys", {"hi_data": list(hi), "lo_data": list(lo)}, **more)
+
+
+def sample(name, data, *modifiers):
+    return {"name": name, "data": list(data), "modifiers": list(modifiers)}
+
+
+def signal(data, *modifiers):
+    return sample("signal", data, modifier("mu", "normfactor"), *modifiers)
+
+
+def workspace(observed, *samples, parameters=(), **config):
+    """One channel, called SR."""
+    return {
+        "channels": [{"name": "SR", "samples": list(samples)}],
+        "observations": [{"name": "SR", "data": list(observed)}],
+        "measurements": [
+            {"name": "m", "config": {"poi": "mu", "parameters": list(parameters), **config}}
+        ],
+        "version": "1.0.0",
+    }
+
+
+def single_measurement(epsilon, value=0.0):
+    """A count so large that μ = ``value`` ± 1 is measured with one linear systematic alone."""
+    background, unit = 1e12, 1e9
+    shift = histosys("s", [background + unit], [background - unit], epsilon=epsilon)
+    return workspace(
+        [background + value * unit],
+        signal([unit]),
+        sample("background", [background], shift),
+        parameters=[
+            {"name": "mu", "bounds": [[-500, 500]]},
+            {"name": "s", "bounds": [[-400, 400]]},
+        ],
+    )
+
+
+def generated(seed, bins=None):
+    """A random workspace with all seven modifier types, and ε on most constraints."""
+    rng = np.random.default_rng(seed)
+    size = bins or int(rng.integers(1, 4))
+
+    def epsilon(name):
+        return {"epsilon": {"a": 0.3, "b": 0.0, "c": 0.7, "d": 0.15}[name]}
+
+    channels, observations = [], []
+    for channel in ["Z", "A", "M"][: rng.integers(2, 4)]:
+        samples = []
+        for name in ("signal", "top", "fakes"):
+            data = rng.uniform(15, 80, size)
+            modifiers = [modifier("lumi", "lumi", epsilon=0.2)] if name != "fakes" else []
+            for source in "abcd":
+                if rng.random() < 0.6:
+                    up, down = rng.uniform(0.8, 1.3, 2).tolist()
+                    modifiers.append(normsys(source, up, down, **epsilon(source)))
+                if rng.random() < 0.6 or (name, source) == ("top", "a"):
+                    up, down = (data * rng.uniform(0.9, 1.1, (2, size))).tolist()
+                    modifiers.append(histosys(source, up, down, **epsilon(source)))
+            errors = (data * rng.uniform(0.03, 0.15, size)).tolist()
+            if name == "signal":
+                modifiers += [modifier("mu", "normfactor"), normsys("theory", 1.2)]
+            else:
+                modifiers.append(modifier(f"stat_{channel}", "staterror", errors, epsilon=0.25))
+            if name == "top":
+                modifiers.append(modifier(f"shape_{channel}", "shapesys", errors))
+            if name == "fakes":
+                modifiers.append(modifier("free", "shapefactor"))
+            samples.append(sample(name, data.tolist(), *modifiers))
+        channels.append({"name": channel, "samples": samples})
+        total = np.sum([entry["data"] for entry in samples], axis=0)
+        observations.append({"name": channel, "data": rng.poisson(total).tolist()})
+    lumi = {"name": "lumi", "auxdata": [1], "sigmas": [0.03], "inits": [1], "bounds": [[0.5, 1.5]]}
+    return {
+        **workspace([], parameters=[lumi]),
+        "channels": channels,
+        "observations": observations,
+    }
+
+
+def random_point(model, rng, spread=1.0):
+    """Parameters on both sides of |α| = 1, and factors near one."""
+    init = np.array(model.config.suggested_init())
+    noise = rng.normal(size=len(init)) * spread
+    return np.where(init == 0, noise, init * np.exp(0.05 * noise))
