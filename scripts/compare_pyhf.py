@@ -33,9 +33,13 @@ def compare(path):
     data = workspace.data(model)
     value = float(f"{pyhf_gvm.interval(data, model, cl=0.9).intervals[-1][1]:.3g}")
     best, test = pyhf_gvm.fit(data, model), pyhf_gvm.hypotest(value, data, model)
-    fit = with_pyhf(lambda: pyhf.infer.mle.fit(data, theirs, return_fitted_val=True))
+    fit = with_pyhf(lambda: pyhf.infer.mle.fit(data, theirs))
     cls = with_pyhf(lambda: pyhf.infer.hypotest(value, data, theirs, return_expected_set=True))
-    minimum = "pyhf fails" if fit is None else f"{best.twice_nll - float(fit[1]):.0e}"
+    minimum = "pyhf fails"
+    if fit is not None:
+        # Both through the deviance: logpdf rounds to 0.002 where a shapesys counts 1e11 events.
+        there = pyhf_gvm.fit(data, model, init_pars=fit, fixed_params=[True] * len(fit))
+        minimum = f"{best.twice_nll - there.twice_nll:.0e}"
     gap = "pyhf fails"
     if cls is not None:
         worst = np.abs(np.array([cls[0], *cls[1]]) - [test.cls_obs, *test.cls_exp]).max()

@@ -131,11 +131,12 @@ def test_plain_pyhf_model_cannot_drop_epsilon():
     ],
 )
 def test_models_beyond_the_engine_keep_their_options(options):
-    background = sample("b", [50, 80], normsys("s", 1.4, 0.9, epsilon=0.3))
+    background = sample("b", [50, 80], normsys("s", 1.3, 0.85, epsilon=0.3))
     spec = workspace([55, 120], signal([10, 20]), background)
     data, model = built(spec, **options)
     result = pyhf_gvm.fit(data, model)
-    _, value = pyhf.infer.mle.fit(data, model, return_fitted_val=True)
+    # pyhf's optimizer would stay on the plateau that clipping makes around the default start.
+    _, value = pyhf.infer.mle.fit(data, model, [2.0, 0.0], return_fitted_val=True)
     assert result.method == "minuit"
     assert result.twice_nll == pytest.approx(-2 * model.logpdf(result.parameters, data)[0])
     assert result.twice_nll == pytest.approx(value, abs=1e-3)

@@ -6,6 +6,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from pyhf_gvm.api import coverage as coverage
     from pyhf_gvm.api import fit as fit
     from pyhf_gvm.api import goodness_of_fit as goodness_of_fit
     from pyhf_gvm.api import hypotest as hypotest
@@ -25,6 +26,7 @@ __version__ = "0.1.0"
 # Imported on first use, so that --help and worker processes do not wait for pyhf.
 _PUBLIC = {
     "api": [
+        "coverage",
         "fit",
         "goodness_of_fit",
         "hypotest",

@@ -9,12 +9,27 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
-from pyhf_gvm.infer import discovery, estimate, exclusion, goodness, intervals, limit, results
+import numpy as np
+
+from pyhf_gvm.infer import coverage as covering
+from pyhf_gvm.infer import discovery, estimate, goodness, intervals, limit, results
+from pyhf_gvm.infer import hypotest as testing
 from pyhf_gvm.infer import scan as scanning
-from pyhf_gvm.options import FitOptions, Options, choice, confidence_level, numbers, running
+from pyhf_gvm.infer.run import METHODS
+from pyhf_gvm.options import (
+    FitOptions,
+    Options,
+    ToyOptions,
+    choice,
+    confidence_level,
+    numbers,
+    running,
+    whole_number,
+)
 
 if TYPE_CHECKING:
-    from typing_extensions import Unpack
+    import numpy as np
+from typing_extensions import Unpack
 
 ONE_SIGMA = 0.6827
 _TEST_STATS = ("qtilde", "q")
@@ -38,7 +53,7 @@ def hypotest(
     """
     value = float(numbers("The tested value", poi_test, ()))
     with running(data, model, options) as run:
-        return exclusion.hypotest(run, value, choice("test_stat", test_stat, _TEST_STATS))
+        return testing.hypotest(run, value, choice("test_stat", test_stat, _TEST_STATS))
 
 
 def upper_limit(
@@ -94,3 +109,34 @@ def scan(
     points = None if values is None else numbers("values", values, (-1,)).tolist()
     with running(data, model, options) as run:
         return scanning.scan(run, parameter, points)
+
+
+def coverage(
+    data: Any,
+    model: Any = None,
+    *,
+    parameter: str | None = None,
+    value: float | None = None,
+    cl: float | Sequence[float] = (ONE_SIGMA, 0.95),
+    methods: Sequence[str] = ("none", "bartlett", "rstar"),
+    variances: str = "fitted",
+    inner_toys: int = 500,
+    **options: Unpack[ToyOptions],
+) -> results.CoverageResult:
+    """How often each method's interval contains the true value, in toys.
+
+    The truth is the best fit, or the fit at ``value``, with the ``"fitted"`` (bias-corrected) or
+    the ``"nominal"`` variances. ``"bartlett-mc"`` and ``"toybased"`` draw ``inner_toys`` per toy.
+    """
+    levels = [confidence_level(level) for level in numbers("cl", np.ravel(cl), (-1,))]
+    names = [methods] if isinstance(methods, str) else dict.fromkeys(methods)
+    with running(data, model, options, ToyOptions) as run:
+        return covering.coverage(
+            run,
+            parameter,
+            None if value is None else float(numbers("value", value, ())),
+            levels,
+            [choice("A method", name, METHODS) for name in names],
+            choice("variances", variances, ("fitted", "nominal")),
+            whole_number("inner_toys", inner_toys, 20, 10**5),
+        )

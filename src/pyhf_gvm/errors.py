@@ -34,3 +34,9 @@ def suggestion(name: str, known: Iterable[str]) -> str:
     if near:
         return f"Did you mean {listing((folded[key] for key in near), 3)}?"
     return f"Choose from {listing(folded.values(), 8)}." if folded else "There are none."
+
+
+def missing_extra(feature: str, extra: str) -> InputError:
+    return InputError(
+        f"{feature} needs the '{extra}' extra. Install it with: pip install 'pyhf-gvm[{extra}]'"
+    )

@@ -4,21 +4,25 @@ from __future__ import annotations
 
 import logging
 from collections.abc import Iterator, Mapping, Sequence
+from concurrent.futures import Executor
 from contextlib import contextmanager
 from dataclasses import replace
-from functools import cache
+from numbers import Integral
 from typing import Any, TypedDict
 
 import numpy as np
 import pyhf
-from threadpoolctl import ThreadpoolController
 
 from pyhf_gvm.arrays import Array
 from pyhf_gvm.errors import InputError, suggestion
 from pyhf_gvm.fitting.task import Task
+from pyhf_gvm.infer.ensembles import DEFAULT_TOYS, ToySettings
 from pyhf_gvm.infer.problem import Problem, index_of
-from pyhf_gvm.infer.run import Run
+from pyhf_gvm.infer.run import CORRECTIONS, Run
+from pyhf_gvm.parallel.workers import Parallelism
 from pyhf_gvm.plugin.problem import binned_problem, possible_start
+from pyhf_gvm.runtime import numerics
+from pyhf_gvm.spec.files import StrPath
 
 log = logging.getLogger("pyhf_gvm")
 
@@ -35,9 +39,21 @@ class FitOptions(TypedDict, total=False):
     optimizer: str
 
 
-class Options(FitOptions, total=False):
+class ToyOptions(FitOptions, total=False):
+    """Also how many toys are drawn, and where they run."""
+
+    ntoys: int
+    seed: int | None
+    checkpoint: StrPath | None
+    jobs: int
+    scheduler: str | None
+    executor: Executor | None
+
+
+class Options(ToyOptions, total=False):
     """Also how the statistic is calibrated."""
 
+    calctype: str
     correction: str
 
 
@@ -126,9 +142,48 @@ def _problem(data: Any, model: Any, options: FitOptions) -> Problem:
     return replace(problem, start=possible_start(problem, model))
 
 
-@cache
-def _thread_pools() -> ThreadpoolController:
-    return ThreadpoolController()
+def whole_number(name: str, value: Any, least: int, most: int = 2**63) -> int:
+    if (
+        isinstance(value, bool)
+        or not isinstance(value, Integral)
+        or not least <= int(value) <= most
+    ):
+        limit = f"from {least} to {most:,}" if most < 2**63 else f"of {least} or more"
+        raise InputError(f"{name} must be a whole number {limit}, not {value!r}.")
+    return int(value)
+
+
+def parallelism(options: ToyOptions) -> Parallelism:
+    jobs = whole_number("jobs", options.get("jobs", 1), 1, 1024)
+    found = Parallelism(jobs, options.get("scheduler"), options.get("executor"))
+    if found.scheduler is not None and (jobs > 1 or found.executor is not None):
+        raise InputError(
+            "A Dask scheduler brings its own workers. Give --scheduler or --jobs, not both."
+        )
+    return found
+
+
+def _toy_settings(options: ToyOptions) -> ToySettings:
+    seed = options.get("seed")
+    return ToySettings(
+        whole_number("ntoys", options.get("ntoys", DEFAULT_TOYS), 2, 10**9),
+        None if seed is None else whole_number("seed", seed, 0),
+        options.get("checkpoint"),
+        parallelism(options),
+    )
+
+
+def _method(options: Options) -> str:
+    correction = choice("correction", options.get("correction", "bartlett"), CORRECTIONS)
+    calctype = choice(
+        "calctype", options.get("calctype", "asymptotics"), ("asymptotics", "toybased")
+    )
+    if calctype == "toybased" and correction not in ("bartlett", "none"):
+        raise InputError(
+            f"Toys need no correction. Give --calctype toybased or --correction {correction}, not "
+            "both."
+        )
+    return calctype if calctype == "toybased" else correction
 
 
 @contextmanager
@@ -136,10 +191,8 @@ def running(data: Any, model: Any, options: Any, known: Any = Options) -> Iterat
     """The run for one call of a public function. Its warnings are also logged."""
     for name in options.keys() - known.__annotations__.keys():
         raise TypeError(f"Unknown option '{name}'. {suggestion(name, known.__annotations__)}")
-    method = choice("correction", options.get("correction", "bartlett"), ("bartlett", "none"))
-    # Threads slow small matrices down. Overflows and negative yields are rejected by value.
-    with _thread_pools().limit(limits=1, user_api="blas"), np.errstate(all="ignore"):
-        run = Run(_problem(data, model, options), method)
+    method, settings = _method(options), _toy_settings(options)
+    with numerics(), Run(_problem(data, model, options), method, settings) as run:
         yield run
     for notice in run.notices.all():
         log.warning("%s: %s", notice.code, notice.message)

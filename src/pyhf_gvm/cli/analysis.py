@@ -16,7 +16,7 @@ log = logging.getLogger(__name__)
 def analyse(function: str, options: dict[str, Any]) -> None:
     """The options that name no file are the function's own."""
     inputs, outputs = extract(Inputs, options), extract(Outputs, options)
-    outputs.check(inputs.paths)
+    outputs.check([*inputs.paths, options.get("checkpoint") or "-"])
     for name in ("backend", "optconf"):
         if options.pop(name, None):
             log.warning("--%s has no effect: pyhf-gvm fits with its own engine.", name)

@@ -110,4 +110,42 @@ def scan(**options: Any) -> None:
     analyse("scan", options)
 
 
-COMMANDS = (fit, cls_command, limit, significance, interval, gof, scan)
+@click.command()
+@shared.parameter
+@click.option("--value", type=float, help="The true value.  [default: the best fit]")
+@click.option(
+    "--cl",
+    multiple=True,
+    default=["0.6827,0.95"],
+    metavar="A,B,...",
+    callback=lambda _context, _option, texts: shared.number_list(",".join(texts)),
+    help="Confidence levels.  [default: 0.6827,0.95]",
+)
+@click.option(
+    "--methods",
+    default="none,bartlett,rstar",
+    show_default=True,
+    callback=lambda _context, _option, text: text.split(","),
+    help="Also bartlett-mc and toybased, which need toys within each toy.",
+)
+@click.option("--inner-toys", default=500, show_default=True, help="Toys within each toy.")
+@click.option(
+    "--variances",
+    type=click.Choice(["fitted", "nominal"]),
+    default="fitted",
+    show_default=True,
+    help="The true variances of the systematics.",
+)
+@_fitted
+@shared.toys
+def coverage(**options: Any) -> None:
+    """Coverage of each method's interval, from toys of this model.
+
+    \b
+    Example:
+      pyhf-gvm coverage workspace.json --value 1 --ntoys 500 --seed 1
+    """
+    analyse("coverage", options)
+
+
+COMMANDS = (fit, cls_command, limit, significance, interval, gof, scan, coverage)

@@ -98,17 +98,29 @@ pyhf_only = together(
     click.option("--optconf", multiple=True, hidden=True),
 )
 
+toys = together(
+    click.option("--ntoys", default=2000, show_default=True, help="Toys for each hypothesis."),
+    click.option("--seed", type=int, help="Fixes the toys.  [default: drawn, and reported]"),
+    click.option("--jobs", default=1, show_default=True, help="Local processes."),
+    click.option("--scheduler", metavar="ADDRESS", help="Run on this Dask cluster instead."),
+    click.option("--checkpoint", metavar="FILE", help="Keep finished toys here, and resume."),
+)
+
 calibration = together(
     click.option(
+        "--calctype",
+        type=click.Choice(["asymptotics", "toybased"]),
+        default="asymptotics",
+        show_default=True,
+    ),
+    click.option(
         "--correction",
-        type=click.Choice(["bartlett", "none"]),
+        type=click.Choice(["bartlett", "bartlett-mc", "rstar", "none"]),
         default="bartlett",
         show_default=True,
         help="The correction of the asymptotic statistic.",
     ),
-    click.option(
-        "--calctype", type=click.Choice(["asymptotics"]), default="asymptotics", expose_value=False
-    ),
+    toys,
 )
 
 parameter = click.option("--parameter", metavar="NAME", help="[default: the parameter of interest]")

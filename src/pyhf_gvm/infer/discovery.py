@@ -2,20 +2,68 @@
 
 from __future__ import annotations
 
-import numpy as np
+from typing import Any
 
+import numpy as np
+from scipy import special
+
+from pyhf_gvm.infer import counting
+from pyhf_gvm.infer.counting import Estimate
 from pyhf_gvm.infer.exclusion import containing_zero, possible
 from pyhf_gvm.infer.profile import Profile
 from pyhf_gvm.infer.results import SignificanceResult
-from pyhf_gvm.infer.run import Run
-from pyhf_gvm.infer.tails import log_normal_tail
+from pyhf_gvm.infer.rstar import RStar
+from pyhf_gvm.infer.run import Run, propagated
+from pyhf_gvm.infer.tails import sigmas_of
 from pyhf_gvm.infer.truth import Truth
 
+_FIELDS = ("significance", "p_value", "expected_significance")
 
-def _root(run: Run, profile: Profile) -> tuple[float, float]:
-    """The corrected √q₀ and its Bartlett factor, which is taken at the background-only fit."""
-    factor = run.analytic_factor(profile.problem, possible(profile, 0.0).x, profile.tested.tolist())
-    return float(np.sqrt(profile.statistic(0.0) / factor)), factor
+
+def _fields(values: Any, errors: Any, factor: Estimate | None = None) -> dict[str, Any]:
+    fields = dict(zip(_FIELDS, map(float, values), strict=True))
+    if errors is not None:
+        fields |= {f"{name}_error": error for name, error in zip(_FIELDS, errors, strict=True)}
+    value, error = factor or (None, None)
+    return fields | {"bartlett_factor": value, "bartlett_factor_error": error}
+
+
+def _bartlett(run: Run, observed: Profile, asimov: Profile) -> dict[str, Any]:
+    """Each factor is taken at its background-only fit; toys rescale the Asimov one too."""
+    tested = observed.tested.tolist()
+    analytic = [run.analytic_factor(p.problem, p.at(0.0).x, tested) for p in (observed, asimov)]
+    factor = Estimate(analytic[0])
+    if run.method == "bartlett-mc":
+        factor = run.factor(observed.problem, observed.at(0.0).x, tested, held=True)
+
+    def compute(factor: float) -> list[float]:
+        root = np.sqrt(observed.statistic(0.0) / factor)
+        expected = np.sqrt(asimov.statistic(0.0) / (factor * analytic[1] / analytic[0]))
+        return [root, special.ndtr(-root), expected]
+
+    return _fields(compute(factor.value), propagated(compute, factor), factor)
+
+
+def _rstar(run: Run, *profiles: Profile) -> dict[str, Any]:
+    roots = [0.0, 0.0]
+    for position, profile in enumerate(profiles):
+        if profile.best.x[0, profile.tested[0]] > 0.0 and profile.statistic(0.0) > 0.0:
+            rstar = RStar(profile)
+            roots[position] = max(rstar(0.0), 0.0)
+            rstar.note_undefined(run.notices, [0.0])
+    return _fields([roots[0], special.ndtr(-roots[0]), roots[1]], None)
+
+
+def _toy_based(run: Run, observed: Profile, asimov: Profile) -> dict[str, Any]:
+    toys = run.ratio_toys(observed.problem, observed.at(0.0).x, observed.tested.tolist(), held=True)
+    tails = [counting.tail(toys, profile.statistic(0.0)) for profile in (observed, asimov)]
+    if any(tail.error is None for tail in tails):
+        run.note_bound(
+            "a significance whose error is null is a lower bound, and its p-value an upper one"
+        )
+    first, second = (sigmas_of(tail, sides=1) for tail in tails)
+    values, errors = zip(first, tails[0], second, strict=True)
+    return _fields(values, errors)
 
 
 def significance(run: Run) -> SignificanceResult:
@@ -23,21 +71,13 @@ def significance(run: Run) -> SignificanceResult:
     high = containing_zero(run.problem, poi)[1]
     # q₀ is zero for any deficit, so the fit need not go below zero.
     problem = run.problem.with_bounds(poi, 0.0, high)
-    profile = Profile(problem, [poi])
-    signal = possible(profile, 1.0)
-    observed, factor = _root(run, profile)
-
-    asimov = Truth.at(problem, signal.x, [poi]).asimov(
-        problem.with_bounds(poi, 0.0, max(high, 1.0))
-    )
-    expected, _ = _root(run, Profile(asimov, [poi]))
-    run.inspect(profile.best, tested=[poi] if profile.best.x[0, poi] < high else [])
-    run.inspect(profile.at(0.0), tested=[poi])
-    return SignificanceResult(
-        significance=observed,
-        p_value=float(np.exp(log_normal_tail(observed))),
-        expected_significance=expected,
-        statistic=profile.statistic(0.0),
-        bartlett_factor=factor,
-        **run.common(),
-    )
+    observed = Profile(problem, [poi])
+    truth = Truth.at(problem, possible(observed, 1.0).x, [poi])
+    asimov = Profile(truth.asimov(problem.with_bounds(poi, 0.0, np.inf)), [poi])
+    for profile in (observed, asimov):
+        possible(profile, 0.0)
+    methods: dict[str, Any] = {"toybased": _toy_based, "rstar": _rstar}
+    fields = methods.get(run.method, _bartlett)(run, observed, asimov)
+    run.inspect(observed.best, tested=[poi] if observed.best.x[0, poi] < high else [])
+    run.inspect(observed.at(0.0), tested=[poi])
+    return SignificanceResult(statistic=observed.statistic(0.0), **fields, **run.common())

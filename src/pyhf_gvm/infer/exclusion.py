@@ -1,4 +1,4 @@
-"""The test of one signal strength against background only, with CLs."""
+"""The fits behind a test of signal against background only."""
 
 from __future__ import annotations
 
@@ -6,13 +6,12 @@ from functools import cached_property
 
 import numpy as np
 
-from pyhf_gvm.arrays import Array
 from pyhf_gvm.errors import InputError
 from pyhf_gvm.infer.asimov import BackgroundAsimov
+from pyhf_gvm.infer.counting import Estimate
 from pyhf_gvm.infer.problem import Problem
 from pyhf_gvm.infer.profile import Point, Profile
 from pyhf_gvm.infer.recipe import LogTails, Recipe
-from pyhf_gvm.infer.results import HypotestResult
 from pyhf_gvm.infer.run import Run
 
 
@@ -44,6 +43,7 @@ class Exclusion:
     """The fits behind CLs, shared between the values that are tested."""
 
     def __init__(self, run: Run, test_stat: str, highest: float | None = None) -> None:
+        run.refuse("CLs", "rstar")
         self.run, self.poi, self.bounded = run, run.problem.tested(), test_stat == "qtilde"
         low, high = containing_zero(run.problem, self.poi)
         low, high = 0.0 if self.bounded else low, high if highest is None else highest
@@ -61,17 +61,26 @@ class Exclusion:
         return 0.0 if self.profile.best.x[0, self.poi] > value else statistic
 
     def factor(self, value: float) -> float:
+        """The analytic Bartlett factor, at the fit under the tested hypothesis."""
         return self.run.analytic_factor(self.problem, possible(self.profile, value).x, [self.poi])
 
-    def _correct(self, factors: Array) -> Array:
-        return np.ones_like(factors) if self.run.method == "none" else factors
+    def monte_carlo_scale(self, value: float) -> Estimate:
+        """For ``bartlett-mc``, the factor from toys at ``value`` over the analytic one."""
+        if self.run.method != "bartlett-mc":
+            return Estimate(1.0)
+        x, analytic = possible(self.profile, value).x, self.factor(value)
+        factor, error = self.run.factor(self.problem, x, [self.poi], held=True)
+        return Estimate(factor / analytic, (error or 0.0) / analytic)
 
-    def recipe(self, value: float) -> Recipe:
-        return Recipe(self.asimov, value, self._correct)
+    def recipe(self, value: float, scale: float) -> Recipe:
+        """``scale`` multiplies every Bartlett factor."""
+        if self.run.method == "none":
+            return Recipe(self.asimov, value, np.ones_like)
+        return Recipe(self.asimov, value, lambda factors: scale * factors)
 
-    def observed(self, value: float) -> LogTails:
-        factor = self.factor(value)
-        return self.recipe(value).observed(self.statistic(value), factor, self.bounded)
+    def observed(self, value: float, scale: float) -> LogTails:
+        factor = scale * self.factor(value)
+        return self.recipe(value, scale).observed(self.statistic(value), factor, self.bounded)
 
     def inspect(self, value: float) -> None:
         """Note the caveats of a test at ``value``."""
@@ -93,31 +102,3 @@ class Exclusion:
             f"The expected data do not change with '{self.problem.names[self.poi]}': the signal is "
             "zero or far too weak, or a free normalisation mimics it. Nothing can be excluded.",
         )
-
-
-def hypotest(run: Run, value: float, test_stat: str) -> HypotestResult:
-    poi = run.problem.tested()
-    name, high = run.problem.names[poi], containing_zero(run.problem, poi)[1]
-    if not 0.0 <= value < np.inf:
-        raise InputError(f"CLs tests a finite signal strength of 0 or more, not {value:g}.")
-    if value > high:
-        raise InputError(
-            f"The tested value {value:g} lies beyond the bound of '{name}' at {high:g}. "
-            f"Widen it: --bounds {name}=0,{2 * value:g}."
-        )
-    test = Exclusion(run, test_stat)
-    tails, recipe = test.observed(value), test.recipe(value)
-    expected = np.exp(recipe.expected())
-    test.inspect(value)
-    if value > 0.0 and recipe.distance < 1e-5:
-        test.note_no_sensitivity()
-    return HypotestResult(
-        cls_obs=float(np.exp(tails.ratio)),
-        cls_exp=tuple(expected.tolist()),
-        clsb=float(np.exp(min(tails))),
-        clb=float(np.exp(tails.background)),
-        test_poi=value,
-        statistic=test.statistic(value),
-        bartlett_factor=test.factor(value),
-        **run.common(),
-    )

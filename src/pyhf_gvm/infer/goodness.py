@@ -2,15 +2,21 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 
 from pyhf_gvm.arrays import Array
+from pyhf_gvm.infer import counting
 from pyhf_gvm.infer.bartlett import Bartlett
+from pyhf_gvm.infer.counting import Estimate
+from pyhf_gvm.infer.measures import Deviance
 from pyhf_gvm.infer.problem import Problem
 from pyhf_gvm.infer.profile import Profile
 from pyhf_gvm.infer.results import GoodnessOfFitResult
-from pyhf_gvm.infer.run import Run
-from pyhf_gvm.infer.tails import log_chi2_tail, two_sided_sigmas
+from pyhf_gvm.infer.run import Run, propagated
+from pyhf_gvm.infer.tails import log_chi2_tail, sigmas_of, two_sided_sigmas
+from pyhf_gvm.infer.truth import Truth
 
 
 def constant_terms(problem: Problem) -> float:
@@ -37,29 +43,48 @@ def degrees_of_freedom(problem: Problem, x: Array) -> int:
     return int(used.sum() + extra.sum() - rank)
 
 
+def _calibrate(run: Run, x: Array, statistic: float, ndof: int) -> dict[str, Any]:
+    problem = run.problem
+    if run.method in ("toybased", "bartlett-mc"):
+        toys = run.toys.draw(problem, Truth.at(problem, x, []), Deviance(), "goodness")[:, 0]
+        toys = toys - constant_terms(problem)
+    if run.method == "toybased":
+        tail = counting.tail(toys, statistic)
+        if tail.error is None:
+            run.note_bound("the p-value is an upper bound and the significance a lower one")
+        return _fields(*zip(tail, sigmas_of(tail, sides=2), (None, None), strict=True))
+    if run.method == "bartlett-mc":
+        factor = counting.mean(toys, ndof)
+    else:
+        excess = 0.0 if run.method == "none" else Bartlett(problem, x).goodness_excess()
+        factor = Estimate(1.0 + excess / ndof)
+
+    def compute(factor: float) -> list[float]:
+        log_p = log_chi2_tail(statistic / factor, ndof)
+        return [float(np.exp(log_p)), two_sided_sigmas(log_p), factor]
+
+    return _fields(compute(factor.value), propagated(compute, factor) or [None] * 3)
+
+
+def _fields(values: Any, errors: Any) -> dict[str, Any]:
+    names = ["p_value", "significance", "bartlett_factor"]
+    return dict(zip(names + [f"{name}_error" for name in names], [*values, *errors], strict=True))
+
+
 def goodness_of_fit(run: Run) -> GoodnessOfFitResult:
+    run.refuse("the goodness of fit", "rstar")
     problem = run.problem
     best = Profile(problem).best
     run.inspect(best)
     statistic = max(best.deviance - constant_terms(problem), 0.0)
     ndof = degrees_of_freedom(problem, best.x)
-    factor = p_value = sigmas = None
     if ndof > 0:
-        excess = 0.0 if run.method == "none" else Bartlett(problem, best.x).goodness_excess()
-        factor = 1.0 + excess / ndof
-        log_p = log_chi2_tail(statistic / factor, ndof)
-        p_value, sigmas = float(np.exp(log_p)), two_sided_sigmas(log_p)
+        fields = _calibrate(run, best.x, statistic, ndof)
     else:
+        fields = _fields([None] * 3, [None] * 3)
         run.notices.add(
             "no-degrees-of-freedom",
             "There are as many free parameters as observations, so nothing is left to test and "
             "there is no p-value. To test one hypothesis, fix its parameters with --fix.",
         )
-    return GoodnessOfFitResult(
-        statistic=statistic,
-        ndof=ndof,
-        p_value=p_value,
-        significance=sigmas,
-        bartlett_factor=factor,
-        **run.common(),
-    )
+    return GoodnessOfFitResult(statistic=statistic, ndof=ndof, **fields, **run.common())

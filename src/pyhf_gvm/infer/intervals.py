@@ -1,72 +1,59 @@
-"""Confidence sets for one parameter, which may come in several pieces."""
+"""The confidence set of one parameter, by each method."""
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from itertools import pairwise
+from typing import Any
 
 import numpy as np
 
+from pyhf_gvm.errors import InputError
 from pyhf_gvm.infer.bartlett import Bartlett
+from pyhf_gvm.infer.construction import constructed
 from pyhf_gvm.infer.estimate import note_undetermined
-from pyhf_gvm.infer.problem import Problem
-from pyhf_gvm.infer.profile import Point, Profile, minimise
+from pyhf_gvm.infer.pieces import Pieces, pieces, threshold_pieces, wide_profile
+from pyhf_gvm.infer.profile import Profile
 from pyhf_gvm.infer.results import IntervalResult
-from pyhf_gvm.infer.roots import root_between, walk_out
+from pyhf_gvm.infer.rstar import RStar
 from pyhf_gvm.infer.run import Run
 from pyhf_gvm.infer.tails import chi2_quantile
 
-Pieces = list[tuple[float, float]]
 
-# Points between two minima at which a gap is looked for.
-_BETWEEN_MINIMA = 8
-# In standard deviations: a set that is still open this far out is taken to be unbounded.
-_FARTHEST = 1e8
-
-
-def wide_profile(problem: Problem, tested: list[int], threshold: float) -> Profile:
-    """A profile that knows of the minima which a confidence set could contain."""
-    best = Profile(problem).best
-    reach = threshold * Bartlett(problem, best.x).factor(tested)
-    wide = minimise(problem, problem.task, best.x, reach) if problem.epsilon else best
-    return Profile(problem, tested, reach, Point(wide.x, wide.deviance, wide.others + best.others))
+def _errors(found: Pieces, wider: Pieces) -> tuple[tuple[float, float], ...]:
+    """How far each end moves when the threshold rises by its Monte Carlo error."""
+    lows, highs = np.array(wider).T
+    return tuple(
+        (float(np.abs(lows - low).min()), float(np.abs(highs - high).min())) for low, high in found
+    )
 
 
-def pieces(profile: Profile, excess: Callable[[float], float], sigmas: float) -> Pieces:
-    """Where ``excess`` is negative. It is the distance from the best fit less ``sigmas``.
+def _bartlett(run: Run, profile: Profile, cl: float) -> tuple[Pieces, dict[str, Any]]:
+    factor, error = run.factor(run.problem, profile.best.x, profile.tested.tolist(), held=False)
+    found = threshold_pieces(profile, chi2_quantile(cl) * factor)
+    fields: dict[str, Any] = {"bartlett_factor": factor, "bartlett_factor_error": error}
+    if error is not None:
+        wider = threshold_pieces(profile, chi2_quantile(cl) * (factor + error))
+        fields["intervals_error"] = _errors(found, wider)
+    return found, fields
 
-    Every piece holds a minimum of the likelihood, so the search starts from those.
-    """
-    index, best = int(profile.tested[0]), profile.best
-    low, high = profile.problem.bounds(index)
-    fitted = float(best.x[0, index])
-    step = Bartlett(profile.problem, best.x).resolution(index)
-    step = sigmas * step if np.isfinite(step) else max(abs(fitted), 1.0)
-    others = {float(other.x[0, index]) for other in best.others}
-    seeds = sorted({fitted, *(value for value in others if excess(value) < 0.0)})
-    points = set(seeds)
-    for left, right in pairwise(seeds):
-        if right - left > 0.01 * step:
-            points.update(np.linspace(left, right, _BETWEEN_MINIMA + 2).tolist())
-    for seed, sign, bound in ((seeds[0], -1.0, low), (seeds[-1], 1.0, high)):
-        end = bound if abs(bound - seed) <= _FARTHEST * step else seed + sign * _FARTHEST * step
-        points.update(
-            point for point in walk_out(excess, seed, 1.1 * sign * step, end) if point is not None
+
+def _rstar(run: Run, profile: Profile, cl: float) -> tuple[Pieces, dict[str, Any]]:
+    rstar, sigmas = RStar(profile), float(np.sqrt(chi2_quantile(cl)))
+    fitted = float(profile.best.x[0, profile.tested[0]])
+    if abs(rstar(fitted)) >= sigmas:
+        raise InputError(
+            f"r* is {rstar(fitted):.2f} at the best fit itself, too large a correction for an "
+            "interval at this level. Use --calctype toybased."
         )
-
-    ordered = sorted(points)
-    ends = [low] if excess(ordered[0]) < 0.0 else []
-    for left, right in pairwise(ordered):
-        if (excess(left) < 0.0) != (excess(right) < 0.0):
-            ends.append(root_between(excess, left, right))
-    ends += [high] if excess(ordered[-1]) < 0.0 else []
-    return list(zip(ends[::2], ends[1::2], strict=True))
+    found = pieces(
+        profile, lambda value: np.copysign(1.0, fitted - value) * rstar(value) - sigmas, sigmas
+    )
+    rstar.note_undefined(run.notices, [end for piece in found for end in piece])
+    return found, {"bartlett_factor": None}
 
 
-def threshold_pieces(profile: Profile, threshold: float) -> Pieces:
-    """Where the statistic is below ``threshold``."""
-    root = float(np.sqrt(threshold))
-    return pieces(profile, lambda value: float(np.sqrt(profile.statistic(value))) - root, root)
+def _toy_based(run: Run, profile: Profile, cl: float) -> tuple[Pieces, dict[str, Any]]:
+    found, wider = constructed(run, profile, cl)
+    return found, {"bartlett_factor": None, "intervals_error": _errors(found, wider)}
 
 
 def _note_ends(run: Run, profile: Profile, found: Pieces) -> None:
@@ -90,20 +77,18 @@ def _note_ends(run: Run, profile: Profile, found: Pieces) -> None:
 
 
 def interval(run: Run, parameter: str | None, cl: float) -> IntervalResult:
-    index, quantile = run.problem.tested(parameter), chi2_quantile(cl)
-    profile = wide_profile(run.problem, [index], quantile)
-
-    def compute() -> tuple[Pieces, float]:
-        factor = run.analytic_factor(run.problem, profile.best.x, [index])
-        return threshold_pieces(profile, quantile * factor), factor
-
-    found, factor = profile.settled(compute)
+    index = run.problem.tested(parameter)
+    # The other methods can set a higher threshold than the analytic factor foresees.
+    margin = 1.0 if run.method in ("bartlett", "none") else 2.0
+    profile = wide_profile(run.problem, [index], margin * chi2_quantile(cl))
+    method = {"toybased": _toy_based, "rstar": _rstar}.get(run.method, _bartlett)
+    found, fields = profile.settled(lambda: method(run, profile, cl))
     _note_ends(run, profile, found)
     return IntervalResult(
         best_fit=float(profile.best.x[0, index]),
         intervals=tuple(found),
         parameter=run.problem.names[index],
         cl=cl,
-        bartlett_factor=factor,
+        **fields,
         **run.common(),
     )

@@ -8,11 +8,13 @@ from functools import cache, partial
 import numpy as np
 
 from pyhf_gvm.arrays import Array
+from pyhf_gvm.infer import counting
 from pyhf_gvm.infer.exclusion import Exclusion
 from pyhf_gvm.infer.results import LimitResult
 from pyhf_gvm.infer.roots import root_between, walk_out
-from pyhf_gvm.infer.run import Run
+from pyhf_gvm.infer.run import Run, propagated
 from pyhf_gvm.infer.tails import two_sided_sigmas
+from pyhf_gvm.infer.toy_cls import toy_limits
 
 # How far beyond the expected sensitivity a limit is looked for.
 _FARTHEST = 1e4
@@ -32,16 +34,12 @@ def _crossing(log_cls: Callable[[float], float], cl: float, start: float, scale:
     return np.inf if outside is None else root_between(excess, inside, outside)
 
 
-def asymptotic_limits(test: Exclusion, cl: float) -> tuple[float, list[float]]:
-    """The observed limit and the five expected ones."""
-    scale = test.asimov.value_near(2.0)
-    if scale is None:
-        test.note_no_sensitivity()
-        return np.inf, [np.inf] * 5
+def _asymptotic_limits(test: Exclusion, cl: float, sensitivity: float, scale: float) -> list[float]:
+    """The observed limit and the five expected ones; ``scale`` multiplies the Bartlett factors."""
 
     @cache
     def bands(value: float) -> Array:
-        return test.recipe(value).expected()
+        return test.recipe(value, scale).expected()
 
     def band(index: int, value: float) -> float:
         return float(bands(value)[index])
@@ -50,14 +48,53 @@ def asymptotic_limits(test: Exclusion, cl: float) -> tuple[float, list[float]]:
     for index in range(5):
         start = expected[-1]
         expected.append(
-            start if np.isinf(start) else _crossing(partial(band, index), cl, start, scale)
+            start if np.isinf(start) else _crossing(partial(band, index), cl, start, sensitivity)
         )
 
     def observe() -> float:
         fitted = max(float(test.profile.best.x[0, test.poi]), 0.0)
-        return _crossing(lambda value: test.observed(value).ratio, cl, fitted, scale)
+        return _crossing(lambda value: test.observed(value, scale).ratio, cl, fitted, sensitivity)
 
-    return test.profile.settled(observe), expected[1:]
+    return [test.profile.settled(observe), *expected[1:]]
+
+
+def _limits(test: Exclusion, cl: float) -> tuple[list[float], list[float | None] | None]:
+    """The six limits, and their Monte Carlo errors if they have any."""
+    run, sensitivity = test.run, test.asimov.value_near(2.0)
+    if sensitivity is None:
+        test.note_no_sensitivity()
+        return [np.inf] * 6, None
+    compute = cache(partial(_asymptotic_limits, test, cl, sensitivity))
+    limits = compute(1.0)
+    if run.method == "toybased":
+        counting.require_toys(run.settings.ntoys, 1.0 - cl, f"A limit at {cl:g}")
+        found = toy_limits(test, cl, limits)
+        _note_few_toys(run, cl)
+        return [estimate.value for estimate in found], [estimate.error for estimate in found]
+    scale = test.monte_carlo_scale(limits[0] if np.isfinite(limits[0]) else sensitivity)
+    limits = compute(scale.value)
+    beyond = [k * limits[0] for k in (1.5, 3.0)] if np.isfinite(limits[0]) else []
+    for value in beyond:
+        possible = np.isfinite(test.profile.statistic(value))
+        if possible and test.observed(value, scale.value).ratio > np.log1p(-cl):
+            run.notices.add(
+                "no-limit",
+                f"CLs rises above the level again at {value:.3g}, so not every value beyond the "
+                "limit is excluded. Check it with toys: --calctype toybased.",
+            )
+            break
+    return limits, propagated(compute, scale)
+
+
+def _note_few_toys(run: Run, cl: float) -> None:
+    """The lowest band is decided by a share (1 − CL) × 2.3% of the signal toys."""
+    needed = int(np.ceil(5.0 / (0.02275 * (1.0 - cl))))
+    if run.settings.ntoys < needed:
+        run.notices.add(
+            "few-toys",
+            f"The lowest expected limit rests on fewer than five toys and is likely too low. "
+            f"It needs --ntoys {needed} or more.",
+        )
 
 
 def _note_limits(test: Exclusion, observed: float, expected: list[float]) -> None:
@@ -83,22 +120,14 @@ def _note_limits(test: Exclusion, observed: float, expected: list[float]) -> Non
 def upper_limit(run: Run, cl: float, test_stat: str) -> LimitResult:
     # The upper bound plays no part in a one-sided statistic, so it need not stop the search.
     test = Exclusion(run, test_stat, highest=np.inf)
-    observed, expected = asymptotic_limits(test, cl)
+    (observed, *expected), errors = _limits(test, cl)
     test.inspect(observed if np.isfinite(observed) else 0.0)
-    if np.isfinite(observed):
-        again = [
-            k * observed for k in (1.5, 3.0) if test.observed(k * observed).ratio > np.log1p(-cl)
-        ]
-        if again:
-            run.notices.add(
-                "no-limit",
-                f"CLs rises above the level again at {again[0]:.3g}, so not every value beyond the "
-                "limit is excluded. Check it with toys: --calctype toybased.",
-            )
     _note_limits(test, observed, expected)
     return LimitResult(
         limit_obs=observed,
         limit_exp=tuple(expected),
+        limit_obs_error=errors[0] if errors else None,
+        limit_exp_error=tuple(errors[1:]) if errors else None,
         parameter=run.problem.names[test.poi],
         cl=cl,
         **run.common(),

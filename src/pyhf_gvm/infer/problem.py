@@ -50,6 +50,15 @@ class Problem:
     def bounds(self, index: int) -> tuple[float, float]:
         return float(self.task.lower[0, index]), float(self.task.upper[0, index])
 
+    def within_bounds(self, index: int, value: float) -> float:
+        name, (low, high) = self.names[index], self.bounds(index)
+        if not low <= value <= high:
+            raise InputError(
+                f"{value:g} lies outside the bounds of '{name}', [{low:g}, {high:g}]. "
+                f"Widen them with --bounds {name}=LOW,HIGH."
+            )
+        return value
+
     def with_bounds(self, index: int, low: float, high: float) -> Problem:
         lower, upper = self.task.lower.copy(), self.task.upper.copy()
         lower[0, index], upper[0, index] = low, high

@@ -22,9 +22,9 @@ def named(key: str | None) -> Any:
     return field(metadata={"key": key})
 
 
-def optional(key: str | None = None) -> Any:
-    """A field that only some methods fill, and that the JSON omits otherwise."""
-    return field(default=None, metadata={"optional": True} | ({"key": key} if key else {}))
+def from_toys(key: str | None = None) -> Any:
+    """A field that the JSON has only if toys were drawn."""
+    return field(default=None, metadata={"toys": True} | ({"key": key} if key else {}))
 
 
 def _strict(value: Any) -> Any:
@@ -36,7 +36,7 @@ def _strict(value: Any) -> Any:
         return {
             key: _strict(item)
             for key, item, f in entries
-            if key and not (item is None and f.metadata.get("optional"))
+            if key and not (f.metadata.get("toys") and getattr(value, "seed", None) is None)
         }
     if hasattr(value, "tolist"):
         value = value.tolist()
@@ -62,11 +62,18 @@ def _brief(value: Any) -> str:
 
 @dataclass(frozen=True, kw_only=True, repr=False)
 class Result:
-    """What every result has: the non-zero ε by source, the method, and any caveats."""
+    """What every result has: the non-zero ε by source, the method, and any caveats.
+
+    With toys there are also the seed, the number of toys in each set, how many fits failed in
+    all, and a Monte Carlo error ``x_error`` for each value ``x``. It is None if ``x`` is a bound.
+    """
 
     epsilon: dict[str, float]
     method: str
     warnings: tuple[Notice, ...]
+    seed: int | None = from_toys()
+    ntoys: int | None = from_toys()
+    toy_failures: int | None = from_toys()
 
     def to_dict(self) -> dict[str, Any]:
         return dict(_strict(self))
@@ -107,9 +114,14 @@ class HypotestResult(Result):
     cls_exp: tuple[float, ...] = named("CLs_exp")
     clsb: float = named("CLsb")
     clb: float = named("CLb")
+    cls_obs_error: float | None = from_toys("CLs_obs_error")
+    cls_exp_error: tuple[float | None, ...] | None = from_toys("CLs_exp_error")
+    clsb_error: float | None = from_toys("CLsb_error")
+    clb_error: float | None = from_toys("CLb_error")
     test_poi: float
     statistic: float
     bartlett_factor: float | None
+    bartlett_factor_error: float | None = from_toys()
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)
@@ -118,6 +130,8 @@ class LimitResult(Result):
 
     limit_obs: float
     limit_exp: tuple[float, ...]
+    limit_obs_error: float | None = from_toys()
+    limit_exp_error: tuple[float | None, ...] | None = from_toys()
     parameter: str
     cl: float
 
@@ -129,8 +143,12 @@ class SignificanceResult(Result):
     significance: float
     p_value: float
     expected_significance: float
+    significance_error: float | None = from_toys()
+    p_value_error: float | None = from_toys()
+    expected_significance_error: float | None = from_toys()
     statistic: float
     bartlett_factor: float | None
+    bartlett_factor_error: float | None = from_toys()
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)
@@ -139,9 +157,11 @@ class IntervalResult(Result):
 
     best_fit: float
     intervals: tuple[tuple[float, float], ...]
+    intervals_error: tuple[tuple[float, float], ...] | None = from_toys()
     parameter: str
     cl: float
     bartlett_factor: float | None
+    bartlett_factor_error: float | None = from_toys()
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)
@@ -152,7 +172,10 @@ class GoodnessOfFitResult(Result):
     ndof: int
     p_value: float | None
     significance: float | None
+    p_value_error: float | None = from_toys()
+    significance_error: float | None = from_toys()
     bartlett_factor: float | None
+    bartlett_factor_error: float | None = from_toys()
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)
@@ -165,3 +188,21 @@ class ScanResult(Result):
     parameter: str
     best_fit: float
     bartlett_factor: float | None
+    bartlett_factor_error: float | None = from_toys()
+
+
+@dataclass(frozen=True, kw_only=True, repr=False)
+class CoverageResult(Result):
+    """By method, the coverage at each level in ``cl``, with binomial errors.
+
+    ``distribution`` has a grid under "statistic", and the share of toys at or beyond each of
+    its values for every method, and for an exact χ² under "chi2".
+    """
+
+    coverage: dict[str, tuple[float, ...]]
+    coverage_error: dict[str, tuple[float | None, ...]]
+    cl: tuple[float, ...]
+    parameter: str
+    true_value: float
+    mean_statistic: dict[str, float]
+    distribution: dict[str, tuple[float, ...]]

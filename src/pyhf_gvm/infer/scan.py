@@ -7,9 +7,10 @@ from collections.abc import Sequence
 import numpy as np
 
 from pyhf_gvm.errors import InputError
-from pyhf_gvm.infer.intervals import threshold_pieces, wide_profile
+from pyhf_gvm.infer.pieces import threshold_pieces, wide_profile
 from pyhf_gvm.infer.profile import Profile
 from pyhf_gvm.infer.results import ScanResult
+from pyhf_gvm.infer.rstar import RStar
 from pyhf_gvm.infer.run import Run
 
 _AUTOMATIC_SIGMAS = 2.5
@@ -28,21 +29,17 @@ def extent(profile: Profile, threshold: float) -> tuple[float, float]:
 
 
 def scan(run: Run, parameter: str | None, values: Sequence[float] | None) -> ScanResult:
+    run.refuse("a scan", "toybased")
     problem = run.problem
     index = problem.tested(parameter)
-    name, (low, high) = problem.names[index], problem.bounds(index)
+    name = problem.names[index]
     if values is None:
         profile = wide_profile(problem, [index], _AUTOMATIC_SIGMAS**2)
-        factor = run.analytic_factor(problem, profile.best.x, [index])
-        ends = extent(profile, _AUTOMATIC_SIGMAS**2 * factor)
+        analytic = run.analytic_factor(problem, profile.best.x, [index])
+        ends = extent(profile, _AUTOMATIC_SIGMAS**2 * analytic)
         values = np.linspace(*ends, _AUTOMATIC_POINTS).tolist()
     else:
-        for value in values:
-            if not low <= value <= high:
-                raise InputError(
-                    f"{value:g} lies outside the bounds of '{name}', [{low:g}, {high:g}]. "
-                    f"Widen them with --bounds {name}=LOW,HIGH."
-                )
+        values = [problem.within_bounds(index, value) for value in values]
         profile = Profile(problem, [index])
 
     # Outwards from the best fit, so that each fit starts from its neighbour.
@@ -56,13 +53,22 @@ def scan(run: Run, parameter: str | None, values: Sequence[float] | None) -> Sca
             f"At {name} = {values[int(statistic.argmax())]:g} a bin has a negative yield, or "
             "events but no yield, so the statistic is infinite there.",
         )
-    factor = run.analytic_factor(problem, profile.best.x, [index])
+    factor: float | None = None
+    error = None
+    if run.method == "rstar":
+        rstar = RStar(profile)
+        corrected = np.array([rstar(value) for value in values]) ** 2
+        rstar.note_undefined(run.notices, values)
+    else:
+        factor, error = run.factor(problem, profile.best.x, [index], held=False)
+        corrected = statistic / factor
     return ScanResult(
         values=tuple(values),
         statistic=tuple(statistic.tolist()),
-        corrected_statistic=tuple((statistic / factor).tolist()),
+        corrected_statistic=tuple(corrected.tolist()),
         parameter=name,
         best_fit=float(profile.best.x[0, index]),
         bartlett_factor=factor,
+        bartlett_factor_error=error,
         **run.common(),
     )

@@ -8,6 +8,7 @@ import numpy as np
 from scipy import special, stats
 
 from pyhf_gvm.arrays import Array
+from pyhf_gvm.infer.counting import Estimate
 
 # The five expected bands in pyhf's order, as quantiles of the standard normal.
 BAND_SIGMAS = np.array([2.0, 1.0, 0.0, -1.0, -2.0])
@@ -23,6 +24,13 @@ def log_normal_tail(z: Any) -> Any:
 def two_sided_sigmas(log_p: float) -> float:
     """The Z at which both tails of a Gaussian together hold the probability."""
     return abs(float(special.ndtri_exp(log_p - np.log(2.0))))
+
+
+def sigmas_of(tail: Estimate, sides: int) -> Estimate:
+    """A p-value from toys as a significance, which is never negative."""
+    z = max(-float(special.ndtri(tail.value / sides)), 0.0) + 0.0
+    density = sides * np.exp(-0.5 * z**2) / np.sqrt(2.0 * np.pi)
+    return Estimate(z, None if tail.error is None else float(tail.error / density))
 
 
 def chi2_quantile(cl: float, ndof: int = 1) -> float:

@@ -144,6 +144,15 @@ class Constraints:
             second[:, self.poisson] = bend * self.rate**2
         return first * weight, weight, second
 
+    def aux_scores(self, x: Array, data: Dataset) -> Array:
+        """∂ ln L / ∂u at σ² = 1, per constrained parameter."""
+        values = x[:, self.index]
+        scores = self._pulls(values, data.aux)[1] / self.width
+        mean, count = self._counts(values, data.aux)
+        # Half an event stands in for none, whose logarithm has no slope.
+        scores[:, self.poisson] = self.rate * np.log(mean / np.where(count > 0.0, count, 0.5))
+        return scores
+
     def add_derivatives(
         self, x: Array, data: Dataset, gradient: Array, hessian: Symmetric
     ) -> Array:

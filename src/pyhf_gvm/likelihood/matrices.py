@@ -95,6 +95,12 @@ class Symmetric:
     cross: Array
     local: Array
 
+    @classmethod
+    def zeros(cls, count: int) -> Symmetric:
+        """One dense matrix."""
+        blocks = np.zeros((1, count, count)), np.zeros((1, 0, count)), np.zeros((1, 0))
+        return cls(Layout.all_shared(count), *blocks)
+
     def diagonal(self) -> Array:
         return self.layout.merge(diagonal(self.shared), self.local)
 

@@ -1,0 +1,135 @@
+"""A file of finished chunks of toys, from which a killed run resumes.
+
+It holds one JSON object a line: a header that identifies the model and the seed, then one line
+for each chunk, appended as it finishes. A line that a kill cut short is dropped.
+"""
+
+from __future__ import annotations
+
+import base64
+import json
+import os
+import zlib
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from pyhf_gvm.arrays import Array
+from pyhf_gvm.errors import InputError
+from pyhf_gvm.spec import files
+
+_FORMAT = "pyhf-gvm checkpoint"
+_VERSION = 1
+_LONGEST_HEADER = 10_000
+
+
+class Fingerprint(NamedTuple):
+    """A digest of exact inputs, and computed numbers whose last bits may vary between machines."""
+
+    digest: str
+    numbers: list[float]
+
+
+class Checkpoint:
+    """Opens or creates the file. With no ``seed`` it takes the file's, or else ``spare_seed``."""
+
+    def __init__(
+        self, path: files.StrPath, model: Fingerprint, seed: int | None, spare_seed: int
+    ) -> None:
+        self._path = Path(path)
+        self._offsets: dict[str, int] = {}
+        self.seed = spare_seed if seed is None else seed
+        with files.blaming(path):
+            if self._path.suffix == ".gz" or self._path.is_dir() or path == "-":
+                raise InputError("a checkpoint is a plain file that grows. Choose another name.")
+            try:
+                if self._path.exists() and self._path.stat().st_size:
+                    self._open(model, seed)
+                else:
+                    header = {"format": _FORMAT, "version": _VERSION, "seed": self.seed}
+                    files.write_whole(path, _line(header | model._asdict()))
+            except OSError as error:
+                raise InputError(
+                    f"cannot be used ({error.strerror}). Choose another path."
+                ) from None
+
+    def _open(self, model: Fingerprint, seed: int | None) -> None:
+        with self._path.open("r+b") as stream:
+            self._check_header(stream.readline(_LONGEST_HEADER), model, seed)
+            offset = stream.tell()
+            for line in stream:
+                if not line.endswith(b"\n"):
+                    break
+                chunk = _parse_chunk(line)
+                if chunk:
+                    self._offsets[chunk[0]] = offset
+                offset += len(line)
+            stream.truncate(offset)
+
+    def _check_header(self, line: bytes, model: Fingerprint, seed: int | None) -> None:
+        try:
+            header = json.loads(line)
+            ours, version = header["format"] == _FORMAT and line.endswith(b"\n"), header["version"]
+            if ours and version == _VERSION:
+                self.seed = int(header["seed"])
+                same = header["digest"] == model.digest and np.allclose(
+                    header["numbers"], model.numbers, rtol=1e-11, atol=0.0, equal_nan=True
+                )
+        except (ValueError, KeyError, TypeError, RecursionError):
+            ours = False
+        if not ours:
+            raise InputError(
+                "is not a checkpoint of pyhf-gvm, and was left alone. Name another file."
+            )
+        if version != _VERSION:
+            raise InputError(f"is a checkpoint of version {version}. Upgrade pyhf-gvm to read it.")
+        if not same:
+            raise InputError(
+                "this checkpoint was made for another model, data, epsilon or bounds. "
+                "Name another file, or delete this one."
+            )
+        if seed not in (None, self.seed):
+            raise InputError(
+                f"this checkpoint was made with --seed {self.seed}, not {seed}. "
+                "Use that seed, or name another file."
+            )
+
+    def get(self, key: str) -> Array | None:
+        if key not in self._offsets:
+            return None
+        with self._path.open("rb") as stream:
+            stream.seek(self._offsets[key])
+            chunk = _parse_chunk(stream.readline())
+        return chunk[1] if chunk else None
+
+    def put(self, key: str, values: Array) -> None:
+        raw = values.astype("<f8").tobytes()
+        entry = {"key": key, "rows": len(values), "crc32": zlib.crc32(key.encode() + raw)}
+        try:
+            with self._path.open("ab") as stream:
+                offset = stream.tell()
+                stream.write(_line(entry | {"values": base64.b64encode(raw).decode()}))
+                stream.flush()
+                os.fsync(stream.fileno())
+        except OSError as error:
+            raise InputError(
+                f"{self._path}: cannot be written ({error.strerror}). Make room, and run again."
+            ) from None
+        self._offsets[key] = offset
+
+
+def _line(entry: dict[str, Any]) -> bytes:
+    return json.dumps(entry).encode() + b"\n"
+
+
+def _parse_chunk(line: bytes) -> tuple[str, Array] | None:
+    """None for a damaged line, whose chunk is then computed again."""
+    try:
+        entry = json.loads(line)
+        raw = base64.b64decode(entry["values"])
+        if zlib.crc32(entry["key"].encode() + raw) == entry["crc32"]:
+            return entry["key"], np.frombuffer(raw, "<f8").reshape(entry["rows"], -1)
+    except (ValueError, KeyError, TypeError, AttributeError):
+        pass
+    return None

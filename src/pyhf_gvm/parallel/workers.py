@@ -1,0 +1,145 @@
+"""Run many tasks on one shared object, through a ``concurrent.futures.Executor``."""
+
+from __future__ import annotations
+
+import os
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Executor, Future, wait
+from contextlib import ExitStack
+from dataclasses import dataclass
+from functools import lru_cache
+from typing import Any, TypeVar
+
+import cloudpickle
+from tqdm import tqdm
+
+from pyhf_gvm.errors import FitError, InputError, missing_extra
+from pyhf_gvm.runtime import numerics
+
+Task = TypeVar("Task")
+Outcome = TypeVar("Outcome")
+
+# How often in a row local workers may die without one task finishing.
+_MOST_RESTARTS = 3
+# Seconds after which an idle worker exits, so that none outlives a killed run for long.
+_IDLE = 60
+# Tasks in flight on a cluster, whose size is unknown and may grow.
+_CLUSTER_WINDOW = 2000
+
+_resident: list[Any] = []
+
+
+@lru_cache(maxsize=2)
+def _load(payload: bytes) -> Any:
+    return cloudpickle.loads(payload)
+
+
+def _install(payload: bytes) -> None:
+    _resident[:] = [_load(payload)]
+
+
+def _call(function: Callable[[Any, Task], Outcome], shared: Any, task: Task) -> Outcome:
+    """``shared`` is the object, its pickle, or None if the worker was given it at its start."""
+    if shared is None:
+        shared = _resident[0]
+    elif isinstance(shared, bytes):
+        shared = _load(shared)
+    with numerics():
+        return function(shared, task)
+
+
+def progress(total: int, unit: str) -> tqdm[Any]:
+    """A bar on standard error, if that is a terminal."""
+    return tqdm(total=total, unit=unit, disable=None, leave=False)
+
+
+@dataclass(frozen=True)
+class Parallelism:
+    """Local processes, the address of a Dask scheduler, or an executor of the caller's."""
+
+    jobs: int = 1
+    scheduler: str | None = None
+    executor: Executor | None = None
+
+
+class Workers(ExitStack):
+    """Started on first use. Each local or Dask worker receives ``shared`` once."""
+
+    def __init__(self, shared: Any, parallelism: Parallelism) -> None:
+        super().__init__()
+        self._shared, self._where = shared, parallelism
+        self._executor: Executor | None = None
+        self._handle: Any = None
+
+    def _start(self) -> Executor:
+        payload, where = cloudpickle.dumps(self._shared), self._where
+        if where.executor is not None:
+            self._handle = payload
+            return where.executor
+        if where.scheduler is not None:
+            client = self.enter_context(_dask_client(where.scheduler))
+            # A task rather than scattered data: Dask can make it again if its holder dies.
+            self._handle = client.submit(cloudpickle.loads, payload, pure=False)
+            return client.get_executor(pure=False)
+        # Unlike the standard library's, loky's pool needs no __main__ guard in the user's script.
+        from loky import ProcessPoolExecutor
+
+        pool = ProcessPoolExecutor(
+            where.jobs,
+            timeout=_IDLE,
+            initializer=_install,
+            initargs=(payload,),
+            env={"OPENBLAS_NUM_THREADS": "1", "OMP_NUM_THREADS": "1"},
+        )
+        self.callback(pool.shutdown, kill_workers=True)
+        return pool
+
+    def map(
+        self, function: Callable[[Any, Task], Outcome], tasks: Iterable[Task]
+    ) -> Iterator[tuple[Task, Outcome]]:
+        """Each task with ``function(shared, task)``, in the order in which they finish."""
+        if self._where == Parallelism():
+            yield from ((task, _call(function, self._shared, task)) for task in tasks)
+            return
+        local = self._where.scheduler is None and self._where.executor is None
+        window = 3 * self._where.jobs if local else _CLUSTER_WINDOW
+        if self._where.executor is not None:
+            window = 8 * max(self._where.jobs, os.cpu_count() or 1)
+        waiting, restarts = deque(tasks), 0
+        running: dict[Future[Outcome], Task] = {}
+        try:
+            while waiting or running:
+                try:
+                    self._executor = self._executor or self._start()
+                    while waiting and len(running) < window:
+                        future = self._executor.submit(_call, function, self._handle, waiting[0])
+                        running[future] = waiting.popleft()
+                    for future in wait(running, return_when=FIRST_COMPLETED).done:
+                        outcome, restarts = future.result(), 0
+                        yield running.pop(future), outcome
+                except BrokenExecutor:
+                    restarts += 1
+                    if not local or restarts > _MOST_RESTARTS:
+                        raise FitError(
+                            "The worker processes keep dying, most likely for lack of memory. "
+                            "Use fewer --jobs, and --checkpoint to keep what is done."
+                        ) from None
+                    waiting.extendleft(running.values())
+                    running, self._executor = {}, None
+        finally:
+            for future in running:
+                future.cancel()
+
+
+def _dask_client(address: str) -> Any:
+    try:
+        from distributed import Client
+    except ImportError:
+        raise missing_extra("--scheduler", "dask") from None
+    try:
+        return Client(address, timeout=15, set_as_default=False)
+    except (OSError, ValueError) as error:
+        raise InputError(
+            f"No Dask scheduler answers at '{address}' ({error}). Check the address."
+        ) from None
