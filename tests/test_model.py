@@ -6,7 +6,7 @@ import pickle
 import numpy as np
 import pyhf
 import pytest
-from scipy import stats
+from scipy import optimize, stats
 from support import built, example, generated, normsys, random_point, sample, signal, workspace
 
 import pyhf_gvm
@@ -135,8 +135,10 @@ def test_models_beyond_the_engine_keep_their_options(options):
     spec = workspace([55, 120], signal([10, 20]), background)
     data, model = built(spec, **options)
     result = pyhf_gvm.fit(data, model)
-    # pyhf's optimizer would stay on the plateau that clipping makes around the default start.
-    _, value = pyhf.infer.mle.fit(data, model, [2.0, 0.0], return_fitted_val=True)
+    # Without gradients, since clipping makes kinks and plateaus.
+    value = optimize.brute(
+        lambda x: -2 * model.logpdf(x, data)[0], [(0, 4), (-2, 2)], full_output=True
+    )[1]
     assert result.method == "minuit"
     assert result.twice_nll == pytest.approx(-2 * model.logpdf(result.parameters, data)[0])
     assert result.twice_nll == pytest.approx(value, abs=1e-3)

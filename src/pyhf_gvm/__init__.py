@@ -6,14 +6,21 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from pyhf_gvm.api import average as average
     from pyhf_gvm.api import coverage as coverage
     from pyhf_gvm.api import fit as fit
+    from pyhf_gvm.api import fit_epsilon as fit_epsilon
     from pyhf_gvm.api import goodness_of_fit as goodness_of_fit
     from pyhf_gvm.api import hypotest as hypotest
     from pyhf_gvm.api import interval as interval
     from pyhf_gvm.api import scan as scan
     from pyhf_gvm.api import significance as significance
     from pyhf_gvm.api import upper_limit as upper_limit
+    from pyhf_gvm.combinations.combination import Combination as Combination
+    from pyhf_gvm.conversions import epsilon_from_relative_error as epsilon_from_relative_error
+    from pyhf_gvm.conversions import epsilon_from_sample_size as epsilon_from_sample_size
+    from pyhf_gvm.conversions import relative_error as relative_error
+    from pyhf_gvm.conversions import sample_size as sample_size
     from pyhf_gvm.errors import FitError as FitError
     from pyhf_gvm.errors import GVMError as GVMError
     from pyhf_gvm.errors import InputError as InputError
@@ -26,7 +33,9 @@ __version__ = "0.1.0"
 # Imported on first use, so that --help and worker processes do not wait for pyhf.
 _PUBLIC = {
     "api": [
+        "average",
         "coverage",
+        "fit_epsilon",
         "fit",
         "goodness_of_fit",
         "hypotest",
@@ -34,6 +43,13 @@ _PUBLIC = {
         "scan",
         "significance",
         "upper_limit",
+    ],
+    "combinations.combination": ["Combination"],
+    "conversions": [
+        "epsilon_from_relative_error",
+        "epsilon_from_sample_size",
+        "relative_error",
+        "sample_size",
     ],
     "errors": ["FitError", "GVMError", "InputError"],
     "plugin.model": ["Model"],

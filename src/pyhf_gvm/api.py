@@ -1,6 +1,7 @@
 """The public functions. Each takes pyhf's arguments in pyhf's order, then keyword options.
 
-``data`` is ``workspace.data(model)``, and ``model`` any pyhf model. The shared options are
+``data`` is ``workspace.data(model)``, and ``model`` any pyhf model. A
+:class:`~pyhf_gvm.Combination` takes the place of both. The shared options are
 listed in :class:`~pyhf_gvm.options.Options` and in docs/python.md.
 """
 
@@ -11,8 +12,10 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from pyhf_gvm.combinations.combination import Combination, problem_of
+from pyhf_gvm.errors import InputError
+from pyhf_gvm.infer import common_epsilon, discovery, estimate, goodness, intervals, limit, results
 from pyhf_gvm.infer import coverage as covering
-from pyhf_gvm.infer import discovery, estimate, goodness, intervals, limit, results
 from pyhf_gvm.infer import hypotest as testing
 from pyhf_gvm.infer import scan as scanning
 from pyhf_gvm.infer.run import METHODS
@@ -26,6 +29,7 @@ from pyhf_gvm.options import (
     running,
     whole_number,
 )
+from pyhf_gvm.spec.rules import select_all
 
 if TYPE_CHECKING:
     import numpy as np
@@ -42,7 +46,12 @@ def fit(data: Any, model: Any = None, **options: Unpack[FitOptions]) -> results.
 
 
 def hypotest(
-    poi_test: float, data: Any, model: Any, *, test_stat: str = "qtilde", **options: Unpack[Options]
+    poi_test: float,
+    data: Any,
+    model: Any = None,
+    *,
+    test_stat: str = "qtilde",
+    **options: Unpack[Options],
 ) -> results.HypotestResult:
     """Observed and expected CLs of the signal strength ``poi_test``.
 
@@ -58,7 +67,7 @@ def hypotest(
 
 def upper_limit(
     data: Any,
-    model: Any,
+    model: Any = None,
     *,
     cl: float = 0.95,
     test_stat: str = "qtilde",
@@ -70,7 +79,9 @@ def upper_limit(
         return limit.upper_limit(run, confidence_level(cl), statistic)
 
 
-def significance(data: Any, model: Any, **options: Unpack[Options]) -> results.SignificanceResult:
+def significance(
+    data: Any, model: Any = None, **options: Unpack[Options]
+) -> results.SignificanceResult:
     """The one-sided significance of an excess over μ = 0, observed and expected at μ = 1."""
     with running(data, model, options) as run:
         return discovery.significance(run)
@@ -94,6 +105,7 @@ def goodness_of_fit(
 ) -> results.GoodnessOfFitResult:
     """The test of the best fit against the saturated model."""
     with running(data, model, options) as run:
+        run.refuse("the goodness of fit", "rstar")
         return goodness.goodness_of_fit(run)
 
 
@@ -140,3 +152,40 @@ def coverage(
             choice("variances", variances, ("fitted", "nominal")),
             whole_number("inner_toys", inner_toys, 20, 10**5),
         )
+
+
+def average(
+    combination: Combination,
+    *,
+    parameter: str | None = None,
+    cl: float = ONE_SIGMA,
+    **options: Unpack[Options],
+) -> results.AverageResult:
+    """:func:`interval` and :func:`goodness_of_fit` of a combination, in one result."""
+    with running(combination, None, options) as run:
+        level, gof = confidence_level(cl), goodness.goodness_of_fit(run)
+        return results.AverageResult(gof=gof, **vars(intervals.interval(run, parameter, level)))
+
+
+def fit_epsilon(
+    combination: Combination,
+    *,
+    sources: str | Sequence[str] = "*",
+    cl: float = ONE_SIGMA,
+    **options: Unpack[FitOptions],
+) -> results.CommonEpsilonResult:
+    """One ε common to the ``sources`` (names or patterns), fitted to the measurements."""
+    if not isinstance(combination, Combination):
+        raise InputError(
+            "A common epsilon is fitted to a Combination. For a workspace, use stress."
+        )
+    names = select_all(sources, combination.sources)
+    # A value that the fit will replace, at which any matrix is repaired as it must be at ε > 0.
+    with running(
+        combination.with_epsilon(dict.fromkeys(names, 1.0)), None, options, FitOptions
+    ) as run:
+        kept = problem_of(combination.with_epsilon(dict.fromkeys(names, 0.0))).epsilon
+        chosen = (run.problem.data.epsilon[0] > 0) & ~np.isin(
+            run.problem.likelihood.constraints.names, list(kept)
+        )
+        return common_epsilon.fit_epsilon(run, chosen, confidence_level(cl))

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import logging
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from concurrent.futures import Executor
 from contextlib import contextmanager
 from dataclasses import replace
@@ -11,16 +11,15 @@ from numbers import Integral
 from typing import Any, TypedDict
 
 import numpy as np
-import pyhf
 
 from pyhf_gvm.arrays import Array
+from pyhf_gvm.combinations.combination import Combination, problem_of
 from pyhf_gvm.errors import InputError, suggestion
 from pyhf_gvm.fitting.task import Task
 from pyhf_gvm.infer.ensembles import DEFAULT_TOYS, ToySettings
 from pyhf_gvm.infer.problem import Problem, index_of
 from pyhf_gvm.infer.run import CORRECTIONS, Run
 from pyhf_gvm.parallel.workers import Parallelism
-from pyhf_gvm.plugin.problem import binned_problem, possible_start
 from pyhf_gvm.runtime import numerics
 from pyhf_gvm.spec.files import StrPath
 
@@ -132,12 +131,23 @@ def _configured(problem: Problem, fixed: Array, options: FitOptions) -> Problem:
     )
 
 
-def _problem(data: Any, model: Any, options: FitOptions) -> Problem:
-    if not isinstance(model, pyhf.Model):
-        raise InputError(
-            f"Expected a model, not {type(model).__name__}. The order is (data, model), with "
-            "model = workspace.model() and data = workspace.data(model)."
-        )
+def combination_in(data: Any, model: Any) -> Combination | None:
+    """A combination holds its own data, so it stands alone or after ``None``."""
+    given = [argument for argument in (data, model) if argument is not None]
+    return given[0] if len(given) == 1 and isinstance(given[0], Combination) else None
+
+
+def problem_from(
+    data: Any, model: Any, options: FitOptions, explicit: Collection[str] = ()
+) -> Problem:
+    """``explicit`` names sources of a combination that become parameters even without ε."""
+    combination = combination_in(data, model)
+    if combination is not None:
+        problem = problem_of(combination, explicit)
+        return _configured(problem, ~problem.floating, options)
+    # Combinations do without pyhf, which is slow to import.
+    from pyhf_gvm.plugin.problem import binned_problem, possible_start
+
     problem = _configured(*binned_problem(data, model), options)
     return replace(problem, start=possible_start(problem, model))
 
@@ -187,12 +197,14 @@ def _method(options: Options) -> str:
 
 
 @contextmanager
-def running(data: Any, model: Any, options: Any, known: Any = Options) -> Iterator[Run]:
+def running(
+    data: Any, model: Any, options: Any, known: Any = Options, explicit: Collection[str] = ()
+) -> Iterator[Run]:
     """The run for one call of a public function. Its warnings are also logged."""
     for name in options.keys() - known.__annotations__.keys():
         raise TypeError(f"Unknown option '{name}'. {suggestion(name, known.__annotations__)}")
     method, settings = _method(options), _toy_settings(options)
-    with numerics(), Run(_problem(data, model, options), method, settings) as run:
+    with numerics(), Run(problem_from(data, model, options, explicit), method, settings) as run:
         yield run
     for notice in run.notices.all():
         log.warning("%s: %s", notice.code, notice.message)

@@ -9,7 +9,7 @@ from __future__ import annotations
 import click
 
 from pyhf_gvm import __version__
-from pyhf_gvm.cli import inference
+from pyhf_gvm.cli import average, inference
 from pyhf_gvm.cli.command import Group
 
 __all__ = ["cli", "main"]
@@ -26,7 +26,7 @@ def cli() -> None:
     """
 
 
-for _command in inference.COMMANDS:
+for _command in (*inference.COMMANDS, average.average):
     cli.add_command(_command)
 
 

@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, fields
+from functools import cached_property
 from typing import TYPE_CHECKING, Any, TypeVar
 
 from pyhf_gvm.errors import InputError
 from pyhf_gvm.spec import files
 
 if TYPE_CHECKING:
+    from pyhf_gvm.combinations.combination import Combination
     from pyhf_gvm.plugin.model import Model
     from pyhf_gvm.plugin.workspace import Workspace
     from pyhf_gvm.spec.rules import Rule
@@ -44,17 +46,49 @@ class Inputs:
         from_files = [rule for path in self.epsilon_file for rule in read_rules(path)]
         return from_files + parse_rules(self.epsilon, "--epsilon ")
 
+    @cached_property
+    def document(self) -> Any:
+        from pyhf_gvm.spec.formats import read_any
+
+        return read_any(self.workspace)
+
+    @property
+    def is_combination(self) -> bool:
+        from pyhf_gvm.spec.formats import is_workspace
+
+        document = self.document
+        return (
+            isinstance(document, dict) and "measurements" in document and not is_workspace(document)
+        )
+
+    def combination(self) -> Combination:
+        from pyhf_gvm.combinations.combination import Combination
+
+        rules = self.rules()
+        with files.blaming(self.workspace):
+            if self.patch or self.measurement:
+                raise InputError(
+                    "is a combination, which has no --patch or --measurement. Drop it."
+                )
+            combination = Combination.from_dict(self.document)
+        return combination.with_epsilon(rules) if rules else combination
+
     def patched(self) -> Workspace:
         from pyhf_gvm.plugin.workspace import Workspace
 
-        workspace = Workspace.read(self.workspace)
+        with files.blaming(self.workspace):
+            if self.is_combination:
+                raise InputError("is a combination, but this command needs a workspace.")
+            workspace = Workspace(self.document)
         for path in self.patch:
             with files.blaming(path):
                 workspace = workspace.with_patches([files.read_json(path)], self.measurement)
         return workspace
 
-    def model(self, poi: str | None) -> tuple[list[float], Model]:
-        """The data and the model, with patches applied before rules."""
+    def arguments(self, poi: str | None) -> tuple[Any, Model | None]:
+        """(data, model), with patches applied before rules; or (combination, None)."""
+        if self.is_combination:
+            return self.combination(), None
         rules, workspace = self.rules(), self.patched()
         if rules:
             workspace = workspace.with_epsilon(rules)

@@ -39,6 +39,9 @@ class Outputs:
                 )
             files.check_writable(path)
 
+    def show(self, result: Any) -> None:
+        self.write_json(result.to_dict())
+
     def write_json(self, document: Any, sort_keys: bool = True) -> None:
         self.write(json.dumps(document, indent=4, sort_keys=sort_keys, allow_nan=False))
 

@@ -66,11 +66,9 @@ class Lines:
         self.here = (self.nodes < self._current).sum(axis=2)
         self.inflection = near[:, :, 0]
 
-    def costs(self, values: Array) -> Array:
-        """The term of each source at ``values`` of (rows, sources, trials)."""
-        data, sources = self._data, self.sources
-        q = self._constraints.single_squared_pulls(sources, values, data.aux)
-        return gvm.term(q, data.epsilon[:, sources, None], 1, data.variance[:, sources, None])
+    def costs(self, rows: Array, lines: Array, values: Array) -> Array:
+        """The terms of some sources, each at the ``values`` along the last axis."""
+        return self._constraints.single_terms(self._data, rows, self.sources[lines], values)
 
     def screen(
         self, points: Sequence[tuple[Expansion, float]], slopes: Array, allowance: Array
@@ -80,7 +78,7 @@ class Lines:
         Each of ``points`` comes with a cost of its own. Lines through the later ones count only
         where they gain much more than through the earlier ones.
         """
-        costs = self.costs(self.nodes)
+        costs = self.costs(*np.indices(self.here.shape, sparse=True), self.nodes)
         costs -= np.take_along_axis(costs, self.here[:, :, None], axis=2)
         # Near the current point every line passes, so there it must be much flatter than usual.
         width = self._constraints.width[self.sources, None]

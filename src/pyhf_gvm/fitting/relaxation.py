@@ -13,8 +13,8 @@ from pyhf_gvm.fitting.task import Task
 from pyhf_gvm.likelihood.core import Likelihood
 from pyhf_gvm.likelihood.matrices import Jacobian, diagonal
 
-# The prior variance of a free parameter, in units of its resolution.
-_UNCONSTRAINED = 1e7
+# The prior variance of a free parameter, in units of its resolution with systematics.
+_UNCONSTRAINED = 1e6
 
 
 class Relaxation:
@@ -38,7 +38,7 @@ class Relaxation:
             task.data.observed,
             reference,
         )
-        self._base, layout = base, jacobian.layout
+        self.base, layout = base, jacobian.layout
         root = self.residuals(np.arange(len(base)), reference[:, None])[:, 0]
         slope = self._noise.slopes(reference, self._observed)[0] / (2.0 * root)
         slope = np.where(np.abs(root) > 1e-4, slope, self._noise.variance(reference) ** -0.5)
@@ -61,16 +61,19 @@ class Relaxation:
         noise[:, bins] += slopes**2 * self.variance[:, layout.local[folded]]
         self.drift = (columns @ self.home[:, self._moving, None])[:, :, 0]
         self.drift[:, bins] += slopes * self.home[:, layout.local[folded]]
+        self._folded = noise - 1.0
         self._invert(noise)
 
     def _set_priors(self, likelihood: Likelihood, task: Task) -> None:
-        constraints, jacobian, base = likelihood.constraints, self._jacobian, self._base
+        constraints, jacobian, base = likelihood.constraints, self._jacobian, self.base
         index = constraints.index
         free = (base > task.lower) & (base < task.upper)
         slope, weight, _ = constraints.slopes(base, task.data)
-        resolution = jacobian.layout.merge((jacobian.shared**2).sum(axis=1), jacobian.local**2)
-        self.variance = _UNCONSTRAINED / np.maximum(resolution, 1e-60)
-        self.variance[:, index] = constraints.nominal_variances(base) / weight
+        prior, layout, squares = np.zeros_like(base), jacobian.layout, jacobian.shared**2
+        prior[:, index] = constraints.nominal_variances(base) / weight
+        scatter = 1.0 + (squares @ (prior * free)[:, layout.shared, None])[:, :, 0]
+        resolution = Jacobian(layout, squares, jacobian.local**2).pull_back(1.0 / scatter)
+        self.variance = np.where(prior > 0.0, prior, _UNCONSTRAINED / np.maximum(resolution, 1e-60))
         self.variance *= free
         # Each tangent Gaussian is lowest a step ``home`` away, and has the value ``floor`` there.
         self.home = np.zeros_like(base)
@@ -115,11 +118,15 @@ class Relaxation:
 
     def respond(self, rows: Array, relaxed: Array) -> Array:
         """The parameters that leave the residuals ``relaxed``, of (pairs, bins)."""
-        x = self._base[rows]
+        x = self.base[rows]
         shift = (self._spread[self._broadcast(rows)] @ relaxed[:, :, None])[:, :, 0]
         x[:, self._moving] += self.home[rows][:, self._moving] - shift
         return x
 
+    def folded_cost(self, rows: Array, relaxed: Array) -> Array:
+        """What the local parameters, which :meth:`respond` leaves alone, would cost."""
+        return (self._folded[rows] * relaxed**2).sum(axis=1)
+
     def _broadcast(self, rows: Array) -> Array | slice:
         """Large models come one row at a time, and their matrices are then not copied."""
-        return slice(None) if len(self._base) == 1 else rows
+        return slice(None) if len(self.base) == 1 else rows

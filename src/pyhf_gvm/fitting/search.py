@@ -21,7 +21,7 @@ import numpy as np
 from pyhf_gvm.arrays import Array, blocks, join, put, take
 from pyhf_gvm.fitting.descent import Descent
 from pyhf_gvm.fitting.newton import newton
-from pyhf_gvm.fitting.probe import MOST_MOVES, Moves, probe
+from pyhf_gvm.fitting.probe import Moves, probe
 from pyhf_gvm.fitting.task import Fits, Task
 from pyhf_gvm.likelihood import gvm
 from pyhf_gvm.likelihood.core import Likelihood
@@ -103,7 +103,7 @@ def _propose(likelihood: Likelihood, task: Task, fits: Fits, rows: Array, reach:
         found = probe(likelihood, part, x[chosen], part.clip(base), sources, goal[chosen])
         moves.append(found._replace(row=rows[chosen[found.row]]))
 
-    moves = [join(moves).best(MOST_MOVES)]
+    moves = [join(moves).best(likelihood)]
     row, group = np.nonzero((affordable & ~far)[:, constraints.singles :])
     if row.size:
         loose, entry = take(task, row), (np.arange(len(row)), constraints.singles + group)

@@ -72,7 +72,7 @@ def _fields(values: Any, errors: Any) -> dict[str, Any]:
 
 
 def goodness_of_fit(run: Run) -> GoodnessOfFitResult:
-    run.refuse("the goodness of fit", "rstar")
+    """r* has no counterpart here, so under that method the analytic Bartlett factor is used."""
     problem = run.problem
     best = Profile(problem).best
     run.inspect(best)
@@ -87,4 +87,9 @@ def goodness_of_fit(run: Run) -> GoodnessOfFitResult:
             "There are as many free parameters as observations, so nothing is left to test and "
             "there is no p-value. To test one hypothesis, fix its parameters with --fix.",
         )
-    return GoodnessOfFitResult(statistic=statistic, ndof=ndof, **fields, **run.common())
+    return GoodnessOfFitResult(
+        statistic=statistic,
+        ndof=ndof,
+        **fields,
+        **run.common("bartlett" if run.method == "rstar" else None),
+    )

@@ -15,8 +15,8 @@ from pyhf_gvm.infer.results import Notice
 class Notices:
     """Collects warnings. Those about fits name every parameter or source that they apply to."""
 
-    def __init__(self) -> None:
-        self._plain: dict[Notice, None] = {}
+    def __init__(self, known: Sequence[Notice] = ()) -> None:
+        self._plain = dict.fromkeys(known)
         self._outside: dict[str, float] = {}
         self._bounded: dict[str, float] = {}
         self._negative: dict[str, None] = {}

@@ -8,6 +8,7 @@ from pyhf_gvm.arrays import Array
 from pyhf_gvm.errors import InputError, suggestion
 from pyhf_gvm.fitting.descent import Descent
 from pyhf_gvm.fitting.task import Task
+from pyhf_gvm.infer.results import Notice
 from pyhf_gvm.likelihood.constraints import Dataset
 from pyhf_gvm.likelihood.core import Likelihood
 
@@ -23,6 +24,7 @@ class Problem:
     sets: dict[str, slice]
     poi: int | None
     optimizer: str = "newton"
+    notices: tuple[Notice, ...] = ()  # about the input, for every result
 
     @property
     def data(self) -> Dataset:

@@ -206,3 +206,21 @@ class CoverageResult(Result):
     true_value: float
     mean_statistic: dict[str, float]
     distribution: dict[str, tuple[float, ...]]
+
+
+@dataclass(frozen=True, kw_only=True, repr=False)
+class CommonEpsilonResult(Result):
+    """One ε fitted for all of ``sources``, with its likelihood interval."""
+
+    best_fit: float
+    intervals: tuple[tuple[float, float], ...]
+    cl: float
+    sources: tuple[str, ...]
+
+
+@dataclass(frozen=True, kw_only=True, repr=False)
+class AverageResult(IntervalResult):
+    """The interval of a combination and its goodness of fit."""
+
+    gof: GoodnessOfFitResult
+    common_epsilon: CommonEpsilonResult | None = None

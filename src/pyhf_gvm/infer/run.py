@@ -49,7 +49,7 @@ class Run(ExitStack):
     def __init__(self, problem: Problem, method: str, settings: ToySettings) -> None:
         super().__init__()
         self.problem, self.method, self.settings = problem, method, settings
-        self.notices = Notices()
+        self.notices = Notices(problem.notices)
 
     @cached_property
     def toys(self) -> Toys:

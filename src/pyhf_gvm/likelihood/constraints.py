@@ -71,6 +71,9 @@ class Constraints:
             for source, matrix in enumerate(correlations, self.singles)
             for start in [int(self._starts[source])]
         )
+        self._correlated = [
+            g for g in self.groups if (g.correlation != np.eye(len(g.correlation))).any()
+        ]
 
     def by_source(self, values: Array) -> Array:
         """Sum values given per constrained parameter over the members of each source."""
@@ -79,8 +82,8 @@ class Constraints:
     def _pulls(self, values: Array, aux: Array) -> tuple[Array, Array]:
         """Q per source, and ρ⁻¹ z per constrained parameter."""
         pull = (values - aux) / self.width
-        weighted = pull.copy() if self.groups else pull
-        for group in self.groups:
+        weighted = pull.copy() if self._correlated else pull
+        for group in self._correlated:
             weighted[..., group.members] = pull[..., group.members] @ group.precision
         squares = pull * weighted
         if self.poisson.size:
@@ -94,17 +97,18 @@ class Constraints:
         """Q of each source, for ``values`` of the constrained parameters."""
         return self._pulls(values, aux)[0]
 
-    def single_squared_pulls(self, sources: Array, values: Array, aux: Array) -> Array:
-        """Q of some single-parameter sources, at ``values`` of shape (rows, sources, trials)."""
-        width, aux = self.width[sources, None], aux[:, sources, None]
+    def single_terms(self, data: Dataset, rows: Array, sources: Array, values: Array) -> Array:
+        """The terms of single-parameter sources, each at the ``values`` along the last axis."""
+        width, aux = self.width[sources, None], data.aux[rows, sources, None]
         squares = ((values - aux) / width) ** 2
-        counted = self._is_poisson[sources]
+        counted = self._is_poisson[sources, None]
         if counted.any():
-            rate = width[counted] ** -2.0
-            squares[:, counted] = poisson_deviance(
-                values[:, counted] * rate, aux[:, counted] * rate
+            squares = np.where(
+                counted, poisson_deviance(values / width**2, aux / width**2), squares
             )
-        return squares
+        return gvm.term(
+            squares, data.epsilon[rows, sources, None], 1, data.variance[rows, sources, None]
+        )
 
     def terms(self, x: Array, data: Dataset) -> Array:
         """-2 ln L of each source, zero where its parameters equal their auxiliary data."""
@@ -161,8 +165,8 @@ class Constraints:
         gradient[:, self.index] += slope
         tail = gvm.tail_weight(data.epsilon)
         concave = tail / (1.0 + self.size * tail)
-        singles = slice(self.singles)
-        own = (second * weight)[:, singles] - concave[:, singles] * slope[:, singles] ** 2
+        own, singles = second * weight, slice(self.singles)
+        own[:, singles] -= concave[:, singles] * slope[:, singles] ** 2
         self._add(hessian, own, 2.0 * weight)
         for group in self.groups:
             part = slope[:, group.members]
@@ -175,16 +179,16 @@ class Constraints:
     def add_information(self, x: Array, variances: Array, matrix: Symmetric) -> None:
         """Add the expected information of Gaussian constraints with the given σ² per source."""
         weight = 1.0 / variances[:, self.source]
-        self._add(matrix, (weight / self.nominal_variances(x))[:, : self.singles], weight)
+        self._add(matrix, weight / self.nominal_variances(x), weight)
 
-    def _add(self, matrix: Symmetric, singles: Array, weight: Array) -> None:
-        """Add a diagonal for the single sources, and weight × ρ⁻¹/width² for the groups."""
-        values = np.zeros((len(singles), len(matrix.layout.position)))
-        values[:, self.index[: self.singles]] = singles
+    def _add(self, matrix: Symmetric, own: Array, weight: Array) -> None:
+        """Add the diagonal ``own``, and for correlated groups weight × (ρ⁻¹ − 1)/width²."""
+        values = np.zeros((len(own), len(matrix.layout.position)))
+        values[:, self.index] = own
         matrix.add_diagonal(values)
-        for group in self.groups:
+        for group in self._correlated:
             width = self.width[group.members]
-            block = group.precision / np.outer(width, width)
+            block = (group.precision - np.eye(len(width))) / np.outer(width, width)
             matrix.add_block(
                 self.index[group.members], weight[:, group.members.start, None, None] * block
             )
@@ -201,7 +205,7 @@ class Constraints:
         """Draw u around ``values`` of the constrained parameters; one row per row of σ²."""
         variances = variances[:, self.source]
         pulls = rng.standard_normal(variances.shape)
-        for group in self.groups:
+        for group in self._correlated:
             pulls[:, group.members] @= np.linalg.cholesky(group.correlation).T
         aux = values + pulls * self.width * np.sqrt(variances)
         # A count whose every event weighs σ² has the same mean, and σ² times the variance.

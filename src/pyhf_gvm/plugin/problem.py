@@ -46,6 +46,11 @@ def _checked_data(data: Any, model: pyhf.Model) -> Array:
 
 def binned_problem(data: Any, model: pyhf.Model) -> tuple[Problem, Array]:
     """The problem with the model's own settings, and which parameters the model fixes."""
+    if not isinstance(model, pyhf.Model):
+        raise InputError(
+            f"Expected a model, not {type(model).__name__}. Give (data, model), with model = "
+            "workspace.model() and data = workspace.data(model); or a Combination alone."
+        )
     config, engine = model.config, engine_of(model)
     values = _checked_data(data, model)
     dataset = engine.sources.dataset(values[: config.nmaindata], values[config.nmaindata :])

@@ -35,7 +35,8 @@ def blaming(path: StrPath) -> Iterator[None]:
         raise InputError(f"{name}: {error}") from None
 
 
-def _read_bytes(path: StrPath) -> bytes:
+def read_bytes(path: StrPath) -> bytes:
+    """The content of a file, or of standard input for ``-``, unpacked if it is gzipped."""
     most = limits.FILE_BYTES
     try:
         if path == "-":
@@ -56,24 +57,24 @@ def _read_bytes(path: StrPath) -> bytes:
     return raw
 
 
-def read_text(path: StrPath, legacy: str | None = None) -> str:
-    """The text of a file or of ``-``: gzipped or not, UTF-8, -16 or -32, any line ends.
+def decode(raw: bytes, legacy: str | None = None) -> str:
+    """UTF-8, -16 or -32 with any line ends; failing those, the code page ``legacy`` if given."""
+    try:
+        text = raw.decode(json.detect_encoding(raw))
+    except UnicodeDecodeError as error:
+        if legacy is None or b"\0" in raw or raw.startswith(codecs.BOM_UTF8):
+            line = raw.count(b"\n", 0, error.start) + 1
+            raise InputError(f"line {line} is not Unicode text. Save it as UTF-8.") from None
+        text = raw.decode(legacy, errors="replace")
+    text = text.replace("\r\n", "\n").replace("\r", "\n").lstrip("\ufeff").rstrip("\x1a")
+    if not text.strip():
+        raise InputError("is empty. Check the path, or the command that wrote it.")
+    return text
 
-    ``legacy`` is the code page to assume if it is none of these.
-    """
+
+def read_text(path: StrPath, legacy: str | None = None) -> str:
     with blaming(path):
-        raw = _read_bytes(path)
-        try:
-            text = raw.decode(json.detect_encoding(raw))
-        except UnicodeDecodeError as error:
-            if legacy is None or b"\0" in raw or raw.startswith(codecs.BOM_UTF8):
-                line = raw.count(b"\n", 0, error.start) + 1
-                raise InputError(f"line {line} is not Unicode text. Save it as UTF-8.") from None
-            text = raw.decode(legacy, errors="replace")
-        text = text.replace("\r\n", "\n").replace("\r", "\n").lstrip("\ufeff").rstrip("\x1a")
-        if not text.strip():
-            raise InputError("is empty. Check the path, or the command that wrote it.")
-        return text
+        return decode(read_bytes(path), legacy)
 
 
 def _unique_keys(pairs: list[tuple[str, Any]]) -> dict[str, Any]:

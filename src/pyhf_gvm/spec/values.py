@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from numbers import Real
 from typing import Any
 
@@ -53,8 +52,8 @@ def parse_epsilon(value: Any, place: str) -> float:
     return check_epsilon(value, place)
 
 
-def check_matrix(rows: Any, size: int, place: str) -> Array:
-    """A finite, symmetric matrix of the given size."""
+def check_matrix(rows: Any, size: int, place: str, slack: Any = 0.0) -> Array:
+    """A finite matrix of the given size, made symmetric if it is so to within ``slack``."""
     try:
         matrix = np.array(rows, dtype=float)
     except (TypeError, ValueError):
@@ -62,7 +61,7 @@ def check_matrix(rows: Any, size: int, place: str) -> Array:
     if matrix.shape != (size, size) or not np.isfinite(matrix).all():
         raise InputError(f"{place}: the matrix must have {size} rows of {size} finite numbers.")
     scale = np.sqrt(np.abs(np.outer(np.diag(matrix), np.diag(matrix))))
-    uneven = np.argwhere(np.abs(matrix - matrix.T) > 1e-9 * scale)
+    uneven = np.argwhere(np.abs(matrix - matrix.T) > 1e-9 * scale + slack)
     if len(uneven):
         row, column = uneven[0]
         raise InputError(
@@ -72,13 +71,14 @@ def check_matrix(rows: Any, size: int, place: str) -> Array:
     return 0.5 * (matrix + matrix.T)
 
 
-def check_correlation(rows: Any, size: int, place: str) -> Array:
+def check_correlation(rows: Any, size: int, place: str, slack: Any = 0.0) -> Array:
     """A symmetric matrix with a unit diagonal and entries within ±1."""
-    matrix = check_matrix(rows, size, place)
-    for (row, column), value in np.ndenumerate(matrix):
-        if abs(value) > 1.0 + 1e-9 or (row == column and not math.isclose(value, 1.0)):
-            raise InputError(
-                f"{place}: row {row + 1}, column {column + 1} of the correlation matrix is "
-                f"{value:g}. Entries must lie within ±1, with 1 on the diagonal."
-            )
+    matrix, given = check_matrix(rows, size, place, slack), np.array(rows, dtype=float)
+    wrong = (np.abs(given) > 1.0 + 1e-9) | np.diag(np.abs(np.diag(given) - 1.0) > 1e-9)
+    for row, column in np.argwhere(wrong):
+        raise InputError(
+            f"{place}: row {row + 1}, column {column + 1} of the correlation matrix is "
+            f"{given[row, column]:g}. Entries must lie within ±1, with 1 on the diagonal."
+        )
+    np.fill_diagonal(matrix, 1.0)
     return matrix

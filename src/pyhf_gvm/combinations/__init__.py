@@ -1,0 +1,1 @@
+"""Averages and curve fits of Gaussian measurements, as problems for the same inference layer."""

@@ -1,0 +1,131 @@
+"""The public description of an average or a curve fit."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Collection, Mapping, Sequence
+from typing import Any
+
+from pyhf_gvm.arrays import Array
+from pyhf_gvm.combinations.problem import gaussian_problem
+from pyhf_gvm.errors import InputError
+from pyhf_gvm.infer.problem import Problem
+from pyhf_gvm.spec import files, formats, schema
+from pyhf_gvm.spec.combination import apply_rules, checked
+from pyhf_gvm.spec.rules import Rules, parse_rules
+from pyhf_gvm.spec.structure import Spec
+
+
+class Combination:
+    """Gaussian measurements of a constant, or of a curve, with errors on their systematic errors.
+
+    Args:
+        values: the measurements.
+        stat: their statistical errors; or give their ``covariance``; or neither.
+        syst: for each a systematic error that is a source of its own, with its ``epsilon``.
+        sources: mappings with ``name``, ``shifts``, and optionally ``correlation`` (``"full"``,
+            ``"none"`` or a matrix), ``epsilon`` and ``variance`` (``"shared"``, ``"independent"``).
+        x, degree: fit a polynomial in ``x`` with coefficients c0, c1, … in place of one value, mu.
+        mean, parameters: fit ``mean(x, *parameters)``; ``parameters`` maps names to initial values.
+
+    >>> import pyhf_gvm
+    >>> five = Combination([8, 9, 20, 11, 12], stat=1, syst=1, epsilon=0.2)
+    >>> round(pyhf_gvm.interval(five).best_fit, 2)
+    10.75
+    """
+
+    def __init__(
+        self,
+        values: Sequence[float],
+        stat: float | Sequence[float] | None = None,
+        *,
+        syst: float | Sequence[float] | None = None,
+        epsilon: float | Sequence[float] | None = None,
+        covariance: Any = None,
+        sources: Sequence[Mapping[str, Any]] = (),
+        names: Sequence[str] | None = None,
+        x: Sequence[float] | None = None,
+        degree: int = 0,
+        mean: Callable[..., Array] | None = None,
+        parameters: Mapping[str, float] | None = None,
+    ) -> None:
+        columns = {
+            "name": names,
+            "value": values,
+            "stat": stat,
+            "syst": syst,
+            "epsilon": epsilon,
+            "x": x,
+        }
+        columns = schema.plain_copy({key: c for key, c in columns.items() if c is not None})
+        if not isinstance(columns.get("value"), list):
+            raise InputError(
+                "values must be a list of numbers. To load a file, use Combination.read."
+            )
+        entries: list[Spec] = [{} for _ in columns["value"]]
+        for key, column in columns.items():
+            cells = column if isinstance(column, list) else [column] * len(entries)
+            if len(cells) != len(entries):
+                raise InputError(
+                    f"'{key}' has {len(cells)} entries for {len(entries)} values. Give one each."
+                )
+            for entry, cell in zip(entries, cells, strict=True):
+                entry[key] = cell
+        given = {"covariance": covariance, "sources": sources or None, "degree": degree or None}
+        spec = {"measurements": entries} | {k: v for k, v in given.items() if v is not None}
+        self._set(spec, mean, parameters)
+
+    def _set(self, spec: Any, mean: Any, parameters: Mapping[str, float] | None) -> None:
+        self._spec = schema.plain_copy(spec)
+        self._data = checked(self._spec)
+        if (mean is None) != (not parameters) or (mean and self._spec.get("degree")):
+            raise InputError("Give either degree, or mean together with its initial parameters.")
+        self._mean, self._parameters = mean, dict(parameters or {})
+
+    @classmethod
+    def from_dict(
+        cls,
+        spec: Mapping[str, Any],
+        *,
+        mean: Callable[..., Array] | None = None,
+        parameters: Mapping[str, float] | None = None,
+    ) -> Combination:
+        """From the content of a file in our own format."""
+        if formats.is_workspace(spec):
+            raise InputError("this is a workspace, not a combination. Use 'fit' or 'interval'.")
+        combination = cls.__new__(cls)
+        combination._set(spec, mean, parameters)
+        return combination
+
+    @classmethod
+    def read(cls, path: files.StrPath) -> Combination:
+        """From our JSON or YAML, the YAML of the GVM-Combinations toolkit, or a table."""
+        with files.blaming(path):
+            return cls.from_dict(formats.read_any(path))
+
+    def to_dict(self) -> Spec:
+        """The data in our own format. A ``mean`` function is no part of it."""
+        return {"version": schema.VERSION, **schema.plain_copy(self._spec)}
+
+    def with_epsilon(self, rules: Rules) -> Combination:
+        """A copy with ε set by rules on the names of the sources. Later ones win."""
+        spec = self.to_dict()
+        apply_rules(spec, parse_rules(rules))
+        return self.from_dict(spec, mean=self._mean, parameters=self._parameters)
+
+    @property
+    def sources(self) -> tuple[str, ...]:
+        return tuple(source.name for source in self._data.sources)
+
+    def __repr__(self) -> str:
+        return f"<Combination of {len(self._data.names)} measurements, {len(self.sources)} sources>"
+
+
+def measurements_of(combination: Combination) -> Any:
+    return combination._data
+
+
+def problem_of(combination: Combination, explicit: Collection[str] = ()) -> Problem:
+    degree = int(combination._spec.get("degree", 0))
+    return gaussian_problem(
+        combination._data, degree, combination._mean, combination._parameters, explicit
+    )

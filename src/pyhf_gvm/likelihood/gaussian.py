@@ -1,0 +1,150 @@
+"""Gaussian measurements whose systematic sources shift them linearly.
+
+Canonero and Cowan, EPJC 85 (2025) 156, Eq. 16. The measurements are rotated to the eigenvectors
+of their known covariance, and each source to those of its correlation matrix, after which all
+observations and all auxiliary data are independent.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from pyhf_gvm.arrays import Array
+from pyhf_gvm.likelihood.matrices import Jacobian, Layout, Symmetric
+from pyhf_gvm.likelihood.numeric import DenseExcursions, NumericResponse
+
+# A direction with no known variance gets this share of its uncertain one, and results change by
+# about as much. It turns an exact condition into one that least squares can hold.
+LEAST_SHARE = 1e-7
+
+
+@dataclass(frozen=True)
+class NormalNoise:
+    """``known`` variances, and the ``uncertain`` ones that sources add, which set their floor."""
+
+    known: Array
+    uncertain: Array
+    log_determinant: float  # of the rotation and scaling that made the observations independent
+    share: float = LEAST_SHARE
+
+    def variance(self, expected: Array) -> Array:
+        return np.broadcast_to(np.maximum(self.known, self.share * self.uncertain), expected.shape)
+
+    def deviance(self, expected: Array, observed: Array) -> Array:
+        value = (expected - observed) ** 2 / self.variance(expected)
+        return np.where(value >= 0.0, value, np.inf)
+
+    def slopes(self, expected: Array, observed: Array) -> tuple[Array, Array]:
+        weight = 2.0 / self.variance(expected)
+        return weight * (expected - observed), weight
+
+    def informative(self, expected: Array) -> Array:
+        return np.ones(expected.shape, bool)
+
+    def allowed(self, expected: Array, reference: Array) -> Array:
+        return expected
+
+    def canonical(self, expected: Array) -> Array:
+        return expected / self.variance(expected)
+
+    def sample(self, expected: Array, rng: np.random.Generator) -> Array:
+        return expected + rng.standard_normal(expected.shape) * np.sqrt(self.variance(expected))
+
+    def saturated(self, observed: Array) -> float:
+        return float(np.log(2.0 * np.pi * self.variance(observed)).sum()) + self.log_determinant
+
+    def resolution(self, observed: Array) -> Array:
+        return np.full(len(observed), np.inf)
+
+    def softened(self, level: Array, expected: Array, observed: Array) -> tuple[NormalNoise, Array]:
+        return replace(self, share=min(float(level.max()), 1.0)), observed
+
+
+@dataclass(frozen=True)
+class Polynomial:
+    """Σ cₖ xᵏ less ``centre``, which is taken off the constant first so as to lose no digits."""
+
+    design: Array
+    centre: float
+
+    def __call__(self, coefficients: Array) -> Array:
+        centred = coefficients - self.centre * (np.arange(coefficients.shape[-1]) == 0)
+        return centred @ self.design.T
+
+
+@dataclass(frozen=True)
+class Curve:
+    """A user's function of (x, *parameters), less ``centre``."""
+
+    function: Callable[..., Array]
+    x: Array
+    centre: float
+
+    def __call__(self, parameters: Array) -> Array:
+        values = np.asarray(self.function(self.x, *parameters), float)
+        return np.broadcast_to(values, self.x.shape) - self.centre
+
+
+@dataclass(frozen=True)
+class _Rotated:
+    mean: Curve
+    rotation: Array
+
+    def __call__(self, parameters: Array) -> Array:
+        return self.rotation @ self.mean(parameters)
+
+
+class ShiftedMean:
+    """rotation × (mean(first parameters) + shifts × the others). ``scale`` is of the first."""
+
+    def __init__(
+        self, mean: Polynomial | Curve, scale: Array, shifts: Array, rotation: Array
+    ) -> None:
+        self.count, self.shifts = len(scale), rotation @ shifts
+        total = self.count + shifts.shape[1]
+        self.layout, self.work = Layout.all_shared(total), total * (total + 12 * len(rotation))
+        self.curved, self.steep = np.zeros(total, bool), np.zeros(total)
+        self.mean: Polynomial | NumericResponse
+        if isinstance(mean, Polynomial):
+            self.mean = replace(mean, design=rotation @ mean.design)
+        else:
+            self.mean = NumericResponse(_Rotated(mean, rotation), scale, self.curved[: self.count])
+
+    def expected(self, x: Array) -> Array:
+        own = x[:, : self.count]
+        mean = self.mean(own) if isinstance(self.mean, Polynomial) else self.mean.expected(own)
+        return mean + x[:, self.count :] @ self.shifts.T
+
+    def expand(self, x: Array) -> _ShiftedExpansion:
+        return _ShiftedExpansion(self, x)
+
+    def negative_samples(self, x: Array) -> list[str]:
+        return []
+
+
+class _ShiftedExpansion:
+    def __init__(self, response: ShiftedMean, x: Array) -> None:
+        self._x, self._count, self.expected = x, response.count, response.expected(x)
+        columns = np.empty((*self.expected.shape, x.shape[1]))
+        columns[:, :, self._count :] = response.shifts
+        self._curve = None
+        if isinstance(response.mean, Polynomial):
+            columns[:, :, : self._count] = response.mean.design
+        else:
+            self._curve = response.mean.expand(x[:, : self._count])
+            columns[:, :, : self._count] = self._curve.jacobian.shared
+        self.jacobian = Jacobian(response.layout, columns, np.zeros((len(x), 0)))
+
+    def add_curvature(self, slopes: Array, hessian: Symmetric) -> None:
+        if self._curve is not None:
+            corner = hessian.shared[:, : self._count, : self._count]
+            self._curve.add_curvature(slopes, replace(hessian, shared=corner))
+
+    def move(self, parameters: Array, values: Array) -> DenseExcursions:
+        """Only sources are moved, and they act linearly."""
+        columns = self.jacobian.shared[:, :, parameters].transpose(0, 2, 1)
+        steps = values - self._x[:, parameters, None]
+        return DenseExcursions(steps[..., None] * columns[:, :, None])
