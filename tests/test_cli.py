@@ -9,7 +9,7 @@ from pyhf.cli import cli as pyhf_cli
 from support import EXAMPLE, built, example, normsys, reference
 
 import pyhf_gvm
-from pyhf_gvm import api
+from pyhf_gvm.api import inference as api
 
 
 @pytest.mark.parametrize(

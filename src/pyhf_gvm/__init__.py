@@ -6,16 +6,19 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from pyhf_gvm.api import average as average
-    from pyhf_gvm.api import coverage as coverage
-    from pyhf_gvm.api import fit as fit
-    from pyhf_gvm.api import fit_epsilon as fit_epsilon
-    from pyhf_gvm.api import goodness_of_fit as goodness_of_fit
-    from pyhf_gvm.api import hypotest as hypotest
-    from pyhf_gvm.api import interval as interval
-    from pyhf_gvm.api import scan as scan
-    from pyhf_gvm.api import significance as significance
-    from pyhf_gvm.api import upper_limit as upper_limit
+    from pyhf_gvm.api.combining import average as average
+    from pyhf_gvm.api.combining import fit_epsilon as fit_epsilon
+    from pyhf_gvm.api.inference import fit as fit
+    from pyhf_gvm.api.inference import goodness_of_fit as goodness_of_fit
+    from pyhf_gvm.api.inference import hypotest as hypotest
+    from pyhf_gvm.api.inference import interval as interval
+    from pyhf_gvm.api.inference import scan as scan
+    from pyhf_gvm.api.inference import significance as significance
+    from pyhf_gvm.api.inference import upper_limit as upper_limit
+    from pyhf_gvm.api.studies import coverage as coverage
+    from pyhf_gvm.api.studies import ranking as ranking
+    from pyhf_gvm.api.studies import region as region
+    from pyhf_gvm.api.studies import stress as stress
     from pyhf_gvm.combinations.combination import Combination as Combination
     from pyhf_gvm.conversions import epsilon_from_relative_error as epsilon_from_relative_error
     from pyhf_gvm.conversions import epsilon_from_sample_size as epsilon_from_sample_size
@@ -25,17 +28,16 @@ if TYPE_CHECKING:
     from pyhf_gvm.errors import GVMError as GVMError
     from pyhf_gvm.errors import InputError as InputError
     from pyhf_gvm.plugin.model import Model as Model
-    from pyhf_gvm.plugin.workspace import PatchSet as PatchSet
+    from pyhf_gvm.plugin.optimizer import newton_optimizer as newton_optimizer
+    from pyhf_gvm.plugin.patchset import PatchSet as PatchSet
     from pyhf_gvm.plugin.workspace import Workspace as Workspace
 
 __version__ = "0.1.0"
 
 # Imported on first use, so that --help and worker processes do not wait for pyhf.
 _PUBLIC = {
-    "api": [
-        "average",
-        "coverage",
-        "fit_epsilon",
+    "api.combining": ["average", "fit_epsilon"],
+    "api.inference": [
         "fit",
         "goodness_of_fit",
         "hypotest",
@@ -44,6 +46,7 @@ _PUBLIC = {
         "significance",
         "upper_limit",
     ],
+    "api.studies": ["coverage", "ranking", "region", "stress"],
     "combinations.combination": ["Combination"],
     "conversions": [
         "epsilon_from_relative_error",
@@ -53,13 +56,17 @@ _PUBLIC = {
     ],
     "errors": ["FitError", "GVMError", "InputError"],
     "plugin.model": ["Model"],
-    "plugin.workspace": ["PatchSet", "Workspace"],
+    "plugin.optimizer": ["newton_optimizer"],
+    "plugin.patchset": ["PatchSet"],
+    "plugin.workspace": ["Workspace"],
 }
 _MODULE_OF = {name: module for module, names in _PUBLIC.items() for name in names}
 __all__ = sorted(_MODULE_OF)
 
 
 def __getattr__(name: str) -> Any:
+    if name == "plot":
+        return import_module("pyhf_gvm.plot")
     if name not in _MODULE_OF:
         raise AttributeError(f"module 'pyhf_gvm' has no attribute '{name}'")
     return getattr(import_module(f"pyhf_gvm.{_MODULE_OF[name]}"), name)

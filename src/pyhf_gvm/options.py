@@ -15,7 +15,6 @@ import numpy as np
 from pyhf_gvm.arrays import Array
 from pyhf_gvm.combinations.combination import Combination, problem_of
 from pyhf_gvm.errors import InputError, suggestion
-from pyhf_gvm.fitting.task import Task
 from pyhf_gvm.infer.ensembles import DEFAULT_TOYS, ToySettings
 from pyhf_gvm.infer.problem import Problem, index_of
 from pyhf_gvm.infer.run import CORRECTIONS, Run
@@ -24,6 +23,8 @@ from pyhf_gvm.runtime import numerics
 from pyhf_gvm.spec.files import StrPath
 
 log = logging.getLogger("pyhf_gvm")
+
+ONE_SIGMA = 0.6827
 
 
 class FitOptions(TypedDict, total=False):
@@ -88,6 +89,10 @@ def confidence_level(cl: Any) -> float:
     return level
 
 
+def confidence_levels(cl: Any) -> list[float]:
+    return [confidence_level(level) for level in numbers("cl", np.ravel(cl), (-1,))]
+
+
 def _indices(name: str, problem: Problem) -> Any:
     """A whole set of per-bin parameters, or one parameter."""
     return problem.sets[name] if name in problem.sets else index_of(name, problem.names)
@@ -118,14 +123,10 @@ def _configured(problem: Problem, fixed: Array, options: FitOptions) -> Problem:
         raise InputError(
             f"The bounds of '{problem.names[index]}' are {limits[index].tolist()}. Give LOW,HIGH."
         )
-    limits[fixed] = start[fixed, None]
-    task = Task(problem.data, limits[None, :, 0].copy(), limits[None, :, 1].copy())
     poi = options.get("poi")
     optimizer = choice("optimizer", options.get("optimizer", "newton"), ("newton", "minuit"))
     return replace(
-        problem,
-        task=task,
-        start=task.clip(start[None]),
+        problem.configured(start, limits, fixed),
         poi=problem.poi if poi is None else index_of(poi, problem.names),
         optimizer=optimizer if optimizer == "minuit" else problem.optimizer,
     )
@@ -148,8 +149,7 @@ def problem_from(
     # Combinations do without pyhf, which is slow to import.
     from pyhf_gvm.plugin.problem import binned_problem, possible_start
 
-    problem = _configured(*binned_problem(data, model), options)
-    return replace(problem, start=possible_start(problem, model))
+    return possible_start(_configured(*binned_problem(data, model), options), model)
 
 
 def whole_number(name: str, value: Any, least: int, most: int = 2**63) -> int:
@@ -163,7 +163,7 @@ def whole_number(name: str, value: Any, least: int, most: int = 2**63) -> int:
     return int(value)
 
 
-def parallelism(options: ToyOptions) -> Parallelism:
+def parallelism(options: Mapping[str, Any]) -> Parallelism:
     jobs = whole_number("jobs", options.get("jobs", 1), 1, 1024)
     found = Parallelism(jobs, options.get("scheduler"), options.get("executor"))
     if found.scheduler is not None and (jobs > 1 or found.executor is not None):

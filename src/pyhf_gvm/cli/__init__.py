@@ -9,14 +9,39 @@ from __future__ import annotations
 import click
 
 from pyhf_gvm import __version__
-from pyhf_gvm.cli import average, inference
+from pyhf_gvm.cli import average, editing, inference, studies
 from pyhf_gvm.cli.command import Group
 
 __all__ = ["cli", "main"]
 
 
+PAPERS = """\
+G. Cowan, Statistical models with uncertain error parameters,
+  Eur. Phys. J. C 79 (2019) 133.
+E. Canonero, A. R. Brazzale, G. Cowan, Higher-order asymptotic corrections and their
+  application to the Gamma Variance Model, Eur. Phys. J. C 83 (2023) 1100.
+E. Canonero, G. Cowan, Correlated systematic uncertainties and errors-on-errors in
+  measurement combinations with an application to the 7-8 TeV ATLAS-CMS top quark mass
+  combination, Eur. Phys. J. C 85 (2025) 156.
+For workspaces, also cite pyhf: see `pyhf --cite`."""
+
+
+def _cite(context: click.Context, _option: click.Parameter, wanted: bool) -> None:
+    if wanted:
+        click.echo(PAPERS)
+        context.exit()
+
+
 @click.group("gvm", cls=Group, context_settings={"help_option_names": ["-h", "--help"]})
 @click.version_option(__version__, prog_name="pyhf-gvm")
+@click.option(
+    "--cite",
+    is_flag=True,
+    is_eager=True,
+    expose_value=False,
+    callback=_cite,
+    help="Print the papers to cite.",
+)
 def cli() -> None:
     """Errors on errors for pyhf workspaces: the Gamma Variance Model, Bartlett-corrected.
 
@@ -26,7 +51,7 @@ def cli() -> None:
     """
 
 
-for _command in (*inference.COMMANDS, average.average):
+for _command in (*inference.COMMANDS, average.average, *studies.COMMANDS, *editing.COMMANDS):
     cli.add_command(_command)
 
 

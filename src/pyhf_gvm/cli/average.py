@@ -9,7 +9,7 @@ import click
 
 import pyhf_gvm
 from pyhf_gvm.cli import options as shared
-from pyhf_gvm.cli.analysis import prepare
+from pyhf_gvm.cli.analysis import draw, prepare
 from pyhf_gvm.spec import files
 
 
@@ -27,6 +27,8 @@ from pyhf_gvm.spec import files
 @shared.fitting
 @shared.calibration
 @shared.output
+@shared.workers
+@shared.plot
 def average(fit_epsilon: bool, sources: tuple[str, ...], **options: Any) -> None:
     """Average of measurements, with its interval and goodness of fit.
 
@@ -49,4 +51,5 @@ def average(fit_epsilon: bool, sources: tuple[str, ...], **options: Any) -> None
             )
             combination = combination.with_epsilon(dict.fromkeys(common.sources, common.best_fit))
         result = pyhf_gvm.average(combination, **options)
-    outputs.show(replace(result, common_epsilon=common))
+    outputs.show(replace(result, common_epsilon=common).to_dict())
+    draw("average", result, inputs, outputs, options)

@@ -9,15 +9,12 @@ import click
 from pyhf_gvm.cli import options as shared
 from pyhf_gvm.cli.analysis import analyse
 
-_fitted = shared.together(shared.workspace, shared.fitting, shared.output, shared.pyhf_only)
-_tested = shared.together(_fitted, shared.calibration)
-
 
 @click.command()
 @click.option(
     "--value", is_flag=True, expose_value=False, help="As in pyhf; twice_nll is always given."
 )
-@_fitted
+@shared.fitted
 def fit(**options: Any) -> None:
     """Best-fit parameters and their uncertainties.
 
@@ -25,13 +22,13 @@ def fit(**options: Any) -> None:
     Example:
       pyhf-gvm fit workspace.json --epsilon 'JES*=0.3'
     """
-    analyse("fit", options)
+    analyse("fit", options, serial=True)
 
 
 @click.command("cls")
 @click.option("--test-poi", "poi_test", default=1.0, show_default=True, help="The value to test.")
 @shared.test_stat
-@_tested
+@shared.tested
 def cls_command(**options: Any) -> None:
     """Observed and expected CLs of one signal strength.
 
@@ -45,7 +42,8 @@ def cls_command(**options: Any) -> None:
 @click.command()
 @shared.confidence_level(0.95)
 @shared.test_stat
-@_tested
+@shared.tested
+@shared.plot
 def limit(**options: Any) -> None:
     """Observed and expected CLs upper limits.
 
@@ -57,7 +55,7 @@ def limit(**options: Any) -> None:
 
 
 @click.command()
-@_tested
+@shared.tested
 def significance(**options: Any) -> None:
     """Observed and expected significance of an excess.
 
@@ -71,7 +69,7 @@ def significance(**options: Any) -> None:
 @click.command()
 @shared.parameter
 @shared.confidence_level(0.6827)
-@_tested
+@shared.tested
 def interval(**options: Any) -> None:
     """Confidence interval of one parameter.
 
@@ -83,7 +81,7 @@ def interval(**options: Any) -> None:
 
 
 @click.command()
-@_tested
+@shared.tested
 def gof(**options: Any) -> None:
     """Goodness of fit against the saturated model.
 
@@ -99,7 +97,8 @@ def gof(**options: Any) -> None:
 @click.option(
     "--values", metavar="A,B,...", callback=shared.numbers, help="[default: the 2.5 sigma range]"
 )
-@_tested
+@shared.tested
+@shared.plot
 def scan(**options: Any) -> None:
     """Profile likelihood ratio along one parameter.
 
@@ -113,14 +112,7 @@ def scan(**options: Any) -> None:
 @click.command()
 @shared.parameter
 @click.option("--value", type=float, help="The true value.  [default: the best fit]")
-@click.option(
-    "--cl",
-    multiple=True,
-    default=["0.6827,0.95"],
-    metavar="A,B,...",
-    callback=lambda _context, _option, texts: shared.number_list(",".join(texts)),
-    help="Confidence levels.  [default: 0.6827,0.95]",
-)
+@shared.confidence_levels
 @click.option(
     "--methods",
     default="none,bartlett,rstar",
@@ -136,8 +128,9 @@ def scan(**options: Any) -> None:
     show_default=True,
     help="The true variances of the systematics.",
 )
-@_fitted
+@shared.fitted
 @shared.toys
+@shared.plot
 def coverage(**options: Any) -> None:
     """Coverage of each method's interval, from toys of this model.
 

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, fields
-from functools import cached_property
+from collections.abc import Callable
+from dataclasses import dataclass, field, fields
 from typing import TYPE_CHECKING, Any, TypeVar
 
 from pyhf_gvm.errors import InputError
@@ -12,6 +12,7 @@ from pyhf_gvm.spec import files
 if TYPE_CHECKING:
     from pyhf_gvm.combinations.combination import Combination
     from pyhf_gvm.plugin.model import Model
+    from pyhf_gvm.plugin.patchset import PatchSet
     from pyhf_gvm.plugin.workspace import Workspace
     from pyhf_gvm.spec.rules import Rule
 
@@ -20,69 +21,116 @@ T = TypeVar("T")
 
 def extract(cls: type[T], options: dict[str, Any]) -> T:
     """Build a dataclass from the options of the same names, which are removed."""
-    names = [field.name for field in fields(cls)]  # type: ignore[arg-type]
+    names = [entry.name for entry in fields(cls)]  # type: ignore[arg-type]
     return cls(**{name: options.pop(name) for name in names if name in options})
 
 
 @dataclass(frozen=True)
 class Inputs:
+    """Each file is read once, since it may be standard input; copies share what was read."""
+
     workspace: str
     measurement: str | None = None
     patch: tuple[str, ...] = ()
+    patchset: str | None = None
+    name: str | None = None
     epsilon: tuple[str, ...] = ()
     epsilon_file: tuple[str, ...] = ()
+    _loaded: dict[tuple[str, str], Any] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         if self.paths.count("-") > 1:
             raise InputError("Only one file can come from standard input. Name the others.")
+        if self.name and not self.patchset:
+            raise InputError("--name chooses a signal point. Give its --patchset too.")
 
     @property
     def paths(self) -> list[str]:
-        return [self.workspace, *self.patch, *self.epsilon_file]
+        return [self.workspace, *self.patch, *self.epsilon_file, *filter(None, [self.patchset])]
+
+    def _load(self, kind: str, path: str, read: Callable[[str], Any]) -> Any:
+        if (kind, path) not in self._loaded:
+            with files.blaming(path):
+                self._loaded[kind, path] = read(path)
+        return self._loaded[kind, path]
 
     def rules(self) -> list[Rule]:
         from pyhf_gvm.spec.rules import parse_rules, read_rules
 
-        from_files = [rule for path in self.epsilon_file for rule in read_rules(path)]
+        from_files = [
+            rule for path in self.epsilon_file for rule in self._load("rules", path, read_rules)
+        ]
         return from_files + parse_rules(self.epsilon, "--epsilon ")
 
-    @cached_property
-    def document(self) -> Any:
+    @property
+    def _document(self) -> Any:
         from pyhf_gvm.spec.formats import read_any
 
-        return read_any(self.workspace)
+        return self._load("document", self.workspace, read_any)
 
     @property
     def is_combination(self) -> bool:
         from pyhf_gvm.spec.formats import is_workspace
 
-        document = self.document
+        document = self._document
         return (
             isinstance(document, dict) and "measurements" in document and not is_workspace(document)
         )
 
-    def combination(self) -> Combination:
+    def combination(self, with_rules: bool = True) -> Combination:
         from pyhf_gvm.combinations.combination import Combination
 
-        rules = self.rules()
+        rules = self.rules() if with_rules else []
         with files.blaming(self.workspace):
-            if self.patch or self.measurement:
+            if self.patch or self.patchset or self.measurement:
                 raise InputError(
-                    "is a combination, which has no --patch or --measurement. Drop it."
+                    "is a combination, which has no patches or --measurement. Drop them."
                 )
-            combination = Combination.from_dict(self.document)
+            combination = Combination.from_dict(self._document)
         return combination.with_epsilon(rules) if rules else combination
 
-    def patched(self) -> Workspace:
+    def _background(self) -> Workspace:
         from pyhf_gvm.plugin.workspace import Workspace
 
+        if self.is_combination:
+            raise InputError(f"{self.workspace}: is a combination, but a workspace is needed here.")
+        return self._load("workspace", self.workspace, lambda _: Workspace(self._document))
+
+    def _signal_points(self) -> PatchSet:
+        from pyhf_gvm.plugin.patchset import PatchSet
+
+        background = self._background()
+
+        def read(path: str) -> PatchSet:
+            patchset = PatchSet(files.read_json(path))
+            patchset.verify(background)
+            return patchset
+
+        return self._load("patchset", self.patchset or "", read)
+
+    def _patches(self) -> list[tuple[str, Any]]:
+        return [(path, self._load("patch", path, files.read_json)) for path in self.patch]
+
+    def load_all(self) -> PatchSet:
+        """Read every file now, so that workers need none, and return the verified patchset."""
+        self.rules()
+        self._patches()
+        return self._signal_points()
+
+    def patched(self) -> Workspace:
+        """The signal point comes first, then the other patches."""
+        workspace, patches = self._background(), self._patches()
+        if self.patchset:
+            with files.blaming(self.patchset):
+                if not self.name:
+                    raise InputError("this command takes one signal point. Choose it with --name.")
+                patches.insert(0, (self.patchset, self._signal_points()[self.name]))
         with files.blaming(self.workspace):
-            if self.is_combination:
-                raise InputError("is a combination, but this command needs a workspace.")
-            workspace = Workspace(self.document)
-        for path in self.patch:
+            if self.measurement is not None:
+                workspace.get_measurement(self.measurement)
+        for path, patch in patches:
             with files.blaming(path):
-                workspace = workspace.with_patches([files.read_json(path)], self.measurement)
+                workspace = workspace.with_patches([patch], self.measurement)
         return workspace
 
     def arguments(self, poi: str | None) -> tuple[Any, Model | None]:

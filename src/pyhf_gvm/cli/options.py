@@ -63,12 +63,30 @@ workspace = together(
     click.argument("workspace", default="-"),
     click.option("--measurement", help="The measurement to use.  [default: the first]"),
     click.option("-p", "--patch", multiple=True, metavar="FILE", help="A JSON patch. Repeatable."),
+    click.option(
+        "--patchset", metavar="FILE", help="Signal points; all are run, unless --name is given."
+    ),
+    click.option("--name", help="The signal point of the patchset."),
     epsilon,
 )
 
-output = together(
+output_file = together(
     click.option("--output-file", metavar="FILE", help="Write the result here, not to the screen."),
     click.option("--overwrite", is_flag=True, help="Allow an output file to replace an input."),
+)
+
+output = together(
+    output_file,
+    click.option(
+        "--format", "style", type=click.Choice(["json", "table"]), default="json", show_default=True
+    ),
+)
+
+plot = click.option("--plot", metavar="FILE", help="Draw the result: PNG, PDF or SVG.")
+
+workers = together(
+    click.option("--jobs", default=1, show_default=True, help="Local processes."),
+    click.option("--scheduler", metavar="ADDRESS", help="Run on this Dask cluster instead."),
 )
 
 fitting = together(
@@ -101,8 +119,6 @@ pyhf_only = together(
 toys = together(
     click.option("--ntoys", default=2000, show_default=True, help="Toys for each hypothesis."),
     click.option("--seed", type=int, help="Fixes the toys.  [default: drawn, and reported]"),
-    click.option("--jobs", default=1, show_default=True, help="Local processes."),
-    click.option("--scheduler", metavar="ADDRESS", help="Run on this Dask cluster instead."),
     click.option("--checkpoint", metavar="FILE", help="Keep finished toys here, and resume."),
 )
 
@@ -131,3 +147,16 @@ test_stat = click.option(
 
 def confidence_level(default: float) -> Decorator:
     return click.option("--cl", default=default, show_default=True, help="Confidence level.")
+
+
+confidence_levels = click.option(
+    "--cl",
+    multiple=True,
+    default=["0.6827,0.95"],
+    metavar="A,B,...",
+    callback=lambda _context, _option, texts: number_list(",".join(texts)),
+    help="Confidence levels.  [default: 0.6827,0.95]",
+)
+
+fitted = together(workspace, fitting, output, workers, pyhf_only)
+tested = together(fitted, calibration)

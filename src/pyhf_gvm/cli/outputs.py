@@ -2,14 +2,18 @@
 
 from __future__ import annotations
 
+import io
 import json
 import os
 from collections.abc import Iterable
 from dataclasses import dataclass
+from importlib import import_module
+from itertools import combinations
 from typing import Any
 
 import click
 
+from pyhf_gvm.cli.tables import table
 from pyhf_gvm.errors import InputError
 from pyhf_gvm.spec import files
 
@@ -24,26 +28,44 @@ def _same_file(first: str, second: str) -> bool:
 class Outputs:
     output_file: str | None = None
     overwrite: bool = False
+    style: str = "json"
+    plot: str | None = None
 
-    @property
-    def paths(self) -> list[str]:
-        return [path for path in (self.output_file,) if path not in (None, "-") and path]
-
-    def check(self, inputs: Iterable[str]) -> None:
-        """Find a bad output path before the work is done."""
+    def check(self, inputs: Iterable[str], checkpoint: str | None) -> None:
+        """Find a bad output path, or a missing extra, before the work is done."""
         inputs = [path for path in inputs if path != "-"]
-        for path in self.paths:
+        paths = [path for path in (self.output_file, self.plot) if path and path != "-"]
+        for first, second in combinations([*paths, *([checkpoint] if checkpoint else [])], 2):
+            if _same_file(first, second):
+                raise InputError(f"{first}: is named for two outputs. Give each its own path.")
+        for path in paths:
             if not self.overwrite and any(_same_file(path, other) for other in inputs):
                 raise InputError(
                     f"{path}: is also an input. Choose another path, or add --overwrite."
                 )
             files.check_writable(path)
+        if self.plot:
+            if self._plot_format not in ("png", "pdf", "svg"):
+                raise InputError(f"{self.plot}: a plot must end in .png, .pdf or .svg. Rename it.")
+            import_module("pyhf_gvm.plot")
 
-    def show(self, result: Any) -> None:
-        self.write_json(result.to_dict())
+    @property
+    def _plot_format(self) -> str:
+        return os.path.splitext(self.plot or "")[1][1:].lower()
+
+    def save(self, figure: Any) -> None:
+        content = io.BytesIO()
+        figure.savefig(content, format=self._plot_format)
+        files.write_whole(self.plot or "", content.getvalue())
+
+    def show(self, document: dict[str, Any]) -> None:
+        if self.style == "table":
+            self.write(table(document))
+        else:
+            self.write_json(document)
 
     def write_json(self, document: Any, sort_keys: bool = True) -> None:
-        self.write(json.dumps(document, indent=4, sort_keys=sort_keys, allow_nan=False))
+        self.write(json.dumps(document, indent=4, sort_keys=sort_keys))
 
     def write(self, text: str) -> None:
         if self.output_file in (None, "-") or not self.output_file:

@@ -5,12 +5,15 @@ from __future__ import annotations
 from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import Any
 
+import numpy as np
+
 from pyhf_gvm.arrays import Array
 from pyhf_gvm.combinations.problem import gaussian_problem
 from pyhf_gvm.errors import InputError
 from pyhf_gvm.infer.problem import Problem
+from pyhf_gvm.infer.results import Measurement
 from pyhf_gvm.spec import files, formats, schema
-from pyhf_gvm.spec.combination import apply_rules, checked
+from pyhf_gvm.spec.combination import Measurements, apply_rules, checked
 from pyhf_gvm.spec.rules import Rules, parse_rules
 from pyhf_gvm.spec.structure import Spec
 
@@ -120,7 +123,7 @@ class Combination:
         return f"<Combination of {len(self._data.names)} measurements, {len(self.sources)} sources>"
 
 
-def measurements_of(combination: Combination) -> Any:
+def measurements_of(combination: Combination) -> Measurements:
     return combination._data
 
 
@@ -129,3 +132,29 @@ def problem_of(combination: Combination, explicit: Collection[str] = ()) -> Prob
     return gaussian_problem(
         combination._data, degree, combination._mean, combination._parameters, explicit
     )
+
+
+def described(combination: Combination, fitted: Array) -> dict[str, Any]:
+    """The inputs with their errors, and the curve at the ``fitted`` parameters if there is one."""
+    data, degree = combination._data, int(combination._spec.get("degree", 0))
+    stat = np.diag(data.covariance)
+    total = stat.copy()
+    for source in data.sources:
+        total[source.shifted] += source.shifts**2
+    is_curve = bool(degree or combination._mean)
+    x = data.x if data.x is not None or not is_curve else np.arange(len(stat), dtype=float)
+    places = [None] * len(stat) if x is None else x.tolist()
+    columns = data.values.tolist(), np.sqrt(stat).tolist(), np.sqrt(total).tolist()
+    curve = None
+    if is_curve and x is not None:
+        if combination._mean is None:
+            grid = np.linspace(x.min(), x.max(), 101)
+            y = np.polynomial.polynomial.polyval(grid, fitted[: degree + 1])
+        else:
+            # A user's function may be defined at the measurements only.
+            y = np.broadcast_to(
+                combination._mean(x, *fitted[: len(combination._parameters)]), x.shape
+            )
+            grid, y = np.sort(x), y[np.argsort(x)]
+        curve = tuple(zip(grid.tolist(), y.tolist(), strict=True))
+    return {"measurements": tuple(map(Measurement, data.names, *columns, places)), "curve": curve}

@@ -78,7 +78,8 @@ class Lines:
         Each of ``points`` comes with a cost of its own. Lines through the later ones count only
         where they gain much more than through the earlier ones.
         """
-        costs = self.costs(*np.indices(self.here.shape, sparse=True), self.nodes)
+        rows, lines = np.indices(self.here.shape, sparse=True)
+        costs = self.costs(rows, lines, self.nodes)
         costs -= np.take_along_axis(costs, self.here[:, :, None], axis=2)
         # Near the current point every line passes, so there it must be much flatter than usual.
         width = self._constraints.width[self.sources, None]

@@ -41,8 +41,6 @@ class Bartlett:
     def _traces(self, held: Sequence[int] = ()) -> tuple[Array, Array]:
         """tr A and tr A² of each source, with the ``held`` parameters fixed."""
         constraints = self._constraints
-        if not self._epsilon.any():
-            return np.zeros_like(self._epsilon), np.zeros_like(self._epsilon)
         index, fixed = constraints.index, np.array(held, int)
         # Fixing parameters takes from the covariance the part that they explain.
         root = np.linalg.cholesky(self.covariance.block(fixed, fixed))
@@ -62,6 +60,8 @@ class Bartlett:
 
     def _terms(self, held: Sequence[int] = ()) -> Array:
         """Each source's term of b (Eq. 58)."""
+        if not self._epsilon.any():
+            return self._epsilon
         first, second = self._traces(held)
         return self._epsilon**2 * (4.0 * first + first**2 - 2.0 * second)
 
@@ -78,13 +78,22 @@ class Bartlett:
         size = self._constraints.size
         return float(((2 * size + size**2) * self._epsilon**2 - self._terms()).sum())
 
+    def shares(self, index: int) -> Array:
+        """Each source's share of the variance of one parameter."""
+        return self._traces()[0] - self._traces([index])[0]
+
     def effective_epsilon(self, index: int) -> float:
         """The error on a parameter's error: each ε times its source's share, in quadrature."""
-        shares = self._traces()[0] - self._traces([index])[0]
-        return float(np.linalg.norm(self._epsilon * shares))
+        return (
+            float(np.linalg.norm(self._epsilon * self.shares(index)))
+            if self._epsilon.any()
+            else 0.0
+        )
 
     def unbiased_variances(self, held: Sequence[int]) -> Array:
         """σ*² of each source (Eq. 63), for a fit in which the ``held`` parameters were fixed."""
+        if not self._epsilon.any():
+            return self.fitted_variances
         return self.fitted_variances * (
             1.0 + gvm.tail_weight(self._epsilon) * self._traces(held)[0]
         )

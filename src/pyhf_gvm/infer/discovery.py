@@ -66,18 +66,33 @@ def _toy_based(run: Run, observed: Profile, asimov: Profile) -> dict[str, Any]:
     return _fields(values, errors)
 
 
-def significance(run: Run) -> SignificanceResult:
+def _profile(run: Run) -> Profile:
     poi = run.problem.tested()
     high = containing_zero(run.problem, poi)[1]
     # q₀ is zero for any deficit, so the fit need not go below zero.
-    problem = run.problem.with_bounds(poi, 0.0, high)
-    observed = Profile(problem, [poi])
+    profile = Profile(run.problem.with_bounds(poi, 0.0, high), [poi])
+    run.inspect(possible(profile, 0.0), tested=[poi])
+    run.inspect(profile.best, tested=[poi] if profile.best.x[0, poi] < high else [])
+    return profile
+
+
+def _calibrated(run: Run, observed: Profile, asimov: Profile) -> dict[str, Any]:
+    methods: dict[str, Any] = {"toybased": _toy_based, "rstar": _rstar}
+    return methods.get(run.method, _bartlett)(run, observed, asimov)
+
+
+def observed_significance(run: Run) -> Estimate:
+    """Without the fits that only the expected one needs."""
+    profile = _profile(run)
+    fields = _calibrated(run, profile, profile)
+    return Estimate(fields["significance"], fields.get("significance_error"))
+
+
+def significance(run: Run) -> SignificanceResult:
+    observed = _profile(run)
+    problem, poi = observed.problem, run.problem.tested()
     truth = Truth.at(problem, possible(observed, 1.0).x, [poi])
     asimov = Profile(truth.asimov(problem.with_bounds(poi, 0.0, np.inf)), [poi])
-    for profile in (observed, asimov):
-        possible(profile, 0.0)
-    methods: dict[str, Any] = {"toybased": _toy_based, "rstar": _rstar}
-    fields = methods.get(run.method, _bartlett)(run, observed, asimov)
-    run.inspect(observed.best, tested=[poi] if observed.best.x[0, poi] < high else [])
-    run.inspect(observed.at(0.0), tested=[poi])
+    possible(asimov, 0.0)
+    fields = _calibrated(run, observed, asimov)
     return SignificanceResult(statistic=observed.statistic(0.0), **fields, **run.common())

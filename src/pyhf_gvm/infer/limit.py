@@ -9,8 +9,9 @@ import numpy as np
 
 from pyhf_gvm.arrays import Array
 from pyhf_gvm.infer import counting
+from pyhf_gvm.infer.counting import Estimate
 from pyhf_gvm.infer.exclusion import Exclusion
-from pyhf_gvm.infer.results import LimitResult
+from pyhf_gvm.infer.results import CLsCurve, LimitResult
 from pyhf_gvm.infer.roots import root_between, walk_out
 from pyhf_gvm.infer.run import Run, propagated
 from pyhf_gvm.infer.tails import two_sided_sigmas
@@ -18,6 +19,7 @@ from pyhf_gvm.infer.toy_cls import toy_limits
 
 # How far beyond the expected sensitivity a limit is looked for.
 _FARTHEST = 1e4
+_CURVE_POINTS = 21
 
 
 def _crossing(log_cls: Callable[[float], float], cl: float, start: float, scale: float) -> float:
@@ -34,8 +36,10 @@ def _crossing(log_cls: Callable[[float], float], cl: float, start: float, scale:
     return np.inf if outside is None else root_between(excess, inside, outside)
 
 
-def _asymptotic_limits(test: Exclusion, cl: float, sensitivity: float, scale: float) -> list[float]:
-    """The observed limit and the five expected ones; ``scale`` multiplies the Bartlett factors."""
+def _asymptotic_limits(
+    test: Exclusion, cl: float, sensitivity: float, count: int, scale: float
+) -> list[float]:
+    """The observed limit and ``count`` expected ones; ``scale`` multiplies Bartlett factors."""
 
     @cache
     def bands(value: float) -> Array:
@@ -45,7 +49,7 @@ def _asymptotic_limits(test: Exclusion, cl: float, sensitivity: float, scale: fl
         return float(bands(value)[index])
 
     expected = [0.0]
-    for index in range(5):
+    for index in range(count):
         start = expected[-1]
         expected.append(
             start if np.isinf(start) else _crossing(partial(band, index), cl, start, sensitivity)
@@ -58,19 +62,19 @@ def _asymptotic_limits(test: Exclusion, cl: float, sensitivity: float, scale: fl
     return [test.profile.settled(observe), *expected[1:]]
 
 
-def _limits(test: Exclusion, cl: float) -> tuple[list[float], list[float | None] | None]:
-    """The six limits, and their Monte Carlo errors if they have any."""
+def _limits(test: Exclusion, cl: float, count: int) -> tuple[list[Estimate], dict[float, Array]]:
+    """The observed limit and ``count`` expected ones; with those, the six CLs at many values."""
     run, sensitivity = test.run, test.asimov.value_near(2.0)
     if sensitivity is None:
         test.note_no_sensitivity()
-        return [np.inf] * 6, None
-    compute = cache(partial(_asymptotic_limits, test, cl, sensitivity))
+        return [Estimate(np.inf)] * (1 + count), {}
+    compute = cache(partial(_asymptotic_limits, test, cl, sensitivity, count))
     limits = compute(1.0)
     if run.method == "toybased":
         counting.require_toys(run.settings.ntoys, 1.0 - cl, f"A limit at {cl:g}")
-        found = toy_limits(test, cl, limits)
-        _note_few_toys(run, cl)
-        return [estimate.value for estimate in found], [estimate.error for estimate in found]
+        if count:
+            _note_few_toys(run, cl)
+        return toy_limits(test, cl, limits, sensitivity)
     scale = test.monte_carlo_scale(limits[0] if np.isfinite(limits[0]) else sensitivity)
     limits = compute(scale.value)
     beyond = [k * limits[0] for k in (1.5, 3.0)] if np.isfinite(limits[0]) else []
@@ -83,7 +87,23 @@ def _limits(test: Exclusion, cl: float) -> tuple[list[float], list[float | None]
                 "limit is excluded. Check it with toys: --calctype toybased.",
             )
             break
-    return limits, propagated(compute, scale)
+    errors = propagated(compute, scale) or [None] * len(limits)
+    curve = _curve(test, limits, sensitivity, scale.value) if count else {}
+    return [Estimate(*pair) for pair in zip(limits, errors, strict=True)], curve
+
+
+def _curve(
+    test: Exclusion, limits: list[float], sensitivity: float, scale: float
+) -> dict[float, Array]:
+    """For the band plot: to just past the limits, unless an upper band runs away."""
+    finite = [limit for limit in limits if np.isfinite(limit)] or [sensitivity]
+    central = max((limit for limit in limits[:4] if np.isfinite(limit)), default=finite[0])
+    values = np.linspace(0.0, 1.15 * min(max(finite), 3.0 * central), _CURVE_POINTS).tolist()
+    return {
+        value: np.exp([test.observed(value, scale).ratio, *test.recipe(value, scale).expected()])
+        for value in values
+        if np.isfinite(test.profile.statistic(value))
+    }
 
 
 def _note_few_toys(run: Run, cl: float) -> None:
@@ -117,18 +137,36 @@ def _note_limits(test: Exclusion, observed: float, expected: list[float]) -> Non
         )
 
 
-def upper_limit(run: Run, cl: float, test_stat: str) -> LimitResult:
+def _checked_limits(
+    run: Run, cl: float, test_stat: str, count: int
+) -> tuple[list[Estimate], dict[float, Array]]:
     # The upper bound plays no part in a one-sided statistic, so it need not stop the search.
     test = Exclusion(run, test_stat, highest=np.inf)
-    (observed, *expected), errors = _limits(test, cl)
+    limits, curve = _limits(test, cl, count)
+    observed, *expected = (limit.value for limit in limits)
     test.inspect(observed if np.isfinite(observed) else 0.0)
     _note_limits(test, observed, expected)
+    return limits, curve
+
+
+def observed_limit(run: Run, cl: float) -> Estimate:
+    return _checked_limits(run, cl, "qtilde", 0)[0][0]
+
+
+def upper_limit(run: Run, cl: float, test_stat: str) -> LimitResult:
+    (observed, *expected), curve = _checked_limits(run, cl, test_stat, 5)
+    rows = [curve[value].tolist() for value in sorted(curve)]
     return LimitResult(
-        limit_obs=observed,
-        limit_exp=tuple(expected),
-        limit_obs_error=errors[0] if errors else None,
-        limit_exp_error=tuple(errors[1:]) if errors else None,
-        parameter=run.problem.names[test.poi],
+        limit_obs=observed.value,
+        limit_exp=tuple(limit.value for limit in expected),
+        limit_obs_error=observed.error,
+        limit_exp_error=tuple(limit.error for limit in expected),
+        curve=CLsCurve(
+            tuple(sorted(curve)),
+            tuple(row[0] for row in rows),
+            tuple(tuple(row[1:]) for row in rows),
+        ),
+        parameter=run.problem.names[run.problem.tested()],
         cl=cl,
         **run.common(),
     )

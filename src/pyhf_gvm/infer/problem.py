@@ -4,6 +4,8 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 
+import numpy as np
+
 from pyhf_gvm.arrays import Array
 from pyhf_gvm.errors import InputError, suggestion
 from pyhf_gvm.fitting.descent import Descent
@@ -66,6 +68,12 @@ class Problem:
         lower[0, index], upper[0, index] = low, high
         task = Task(self.data, lower, upper)
         return replace(self, task=task, start=task.clip(self.start))
+
+    def configured(self, start: Array, bounds: Array, fixed: Array) -> Problem:
+        """With pyhf's initial values, (low, high) pairs, and marks of the fixed parameters."""
+        lower, upper = np.where(fixed, start, bounds.T)
+        task = Task(self.data, lower[None], upper[None])
+        return replace(self, task=task, start=task.clip(start[None]))
 
     def with_data(self, data: Dataset, start: Array | None = None) -> Problem:
         start = self.start if start is None else start

@@ -57,7 +57,8 @@ def _brief(value: Any) -> str:
     else:
         parts, ends = [_brief(item) for item in value], "[]"
     shown = parts if len(parts) <= 6 else [*parts[:5], f"... {len(parts) - 5} more"]
-    return ends[0] + ", ".join(shown) + ends[1]
+    text = ", ".join(shown)
+    return ends[0] + (text if len(text) < 400 else text[:400] + " ...") + ends[1]
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)
@@ -124,6 +125,15 @@ class HypotestResult(Result):
     bartlett_factor_error: float | None = from_toys()
 
 
+@dataclass(frozen=True)
+class CLsCurve:
+    """CLs at a range of values, with the five expected ones at each."""
+
+    values: tuple[float, ...]
+    cls_obs: tuple[float, ...] = named("CLs_obs")
+    cls_exp: tuple[tuple[float, ...], ...] = named("CLs_exp")
+
+
 @dataclass(frozen=True, kw_only=True, repr=False)
 class LimitResult(Result):
     """CLs upper limits. One that does not exist is infinite (null in the JSON)."""
@@ -132,6 +142,7 @@ class LimitResult(Result):
     limit_exp: tuple[float, ...]
     limit_obs_error: float | None = from_toys()
     limit_exp_error: tuple[float | None, ...] | None = from_toys()
+    curve: CLsCurve
     parameter: str
     cl: float
 
@@ -218,9 +229,119 @@ class CommonEpsilonResult(Result):
     sources: tuple[str, ...]
 
 
+@dataclass(frozen=True)
+class Measurement:
+    """One input of a combination, with its statistical and its total error."""
+
+    name: str
+    value: float
+    stat: float
+    total: float
+    x: float | None
+
+
 @dataclass(frozen=True, kw_only=True, repr=False)
 class AverageResult(IntervalResult):
-    """The interval of a combination and its goodness of fit."""
+    """The interval of a combination and its goodness of fit. A fitted ``curve`` is (x, y) pairs."""
 
     gof: GoodnessOfFitResult
+    measurements: tuple[Measurement, ...]
+    curve: tuple[tuple[float, float], ...] | None
     common_epsilon: CommonEpsilonResult | None = None
+
+
+@dataclass(frozen=True)
+class StressCurve:
+    """One source's ``values`` along its grid of ``epsilon``, and the warning codes at each.
+
+    ``effect`` is the largest change along the grid; for an interval, that of either end.
+    """
+
+    name: str
+    epsilon: tuple[float, ...]
+    values: tuple[float, ...]
+    breaking_epsilon: float | None
+    effect: float
+    values_error: tuple[float | None, ...] | None
+    intervals: tuple[tuple[tuple[float, float], ...] | None, ...] | None
+    warnings: tuple[tuple[str, ...], ...]
+
+
+@dataclass(frozen=True, kw_only=True, repr=False)
+class StressResult(Result):
+    """``sources`` has the most dangerous first, and ``all`` is every one of them at once.
+
+    ``baseline`` is the value with ε as given. If ``scaled``, the ε of ``all`` are factors.
+    """
+
+    quantity: str
+    parameter: str | None
+    cl: float | None
+    threshold: float | None
+    scaled: bool
+    baseline: float
+    sources: tuple[StressCurve, ...]
+    all: StressCurve
+
+
+@dataclass(frozen=True)
+class RankedParameter:
+    """``impact`` is the shift of the fitted POI with this parameter at either end of its interval.
+
+    Pulls are (value − auxiliary value) / nominal width, and None without a constraint.
+    """
+
+    name: str
+    source: str | None
+    best_fit: float
+    intervals: tuple[tuple[float, float], ...]
+    pull: float | None
+    pull_intervals: tuple[tuple[float, float], ...] | None
+    impact: tuple[float, float]
+
+
+@dataclass(frozen=True)
+class RankedSource:
+    """``pull`` is √Q, and ``fitted_sigma`` is σ̂ in units of the nominal width.
+
+    ``uncertainty`` is the source's part of the POI's, in quadrature. The ``bartlett_share`` of
+    all sources add up to the Bartlett factor less one.
+    """
+
+    name: str
+    epsilon: float
+    pull: float
+    fitted_sigma: float
+    uncertainty: float
+    bartlett_share: float
+
+
+@dataclass(frozen=True, kw_only=True, repr=False)
+class RankingResult(Result):
+    """The POI's fit, then parameters and sources, each with the largest effect on it first."""
+
+    poi: str
+    best_fit: float
+    intervals: tuple[tuple[float, float], ...]
+    cl: float
+    bartlett_factor: float
+    parameters: tuple[RankedParameter, ...]
+    sources: tuple[RankedSource, ...]
+
+
+@dataclass(frozen=True, kw_only=True, repr=False)
+class RegionResult(Result):
+    """For each level in ``cl``, the closed outlines of the region; holes run clockwise.
+
+    ``statistic[j][i]`` is the uncorrected value at ``x[i]``, ``y[j]``.
+    """
+
+    parameters: tuple[str, ...]
+    best_fit: tuple[float, ...]
+    cl: tuple[float, ...]
+    contours: tuple[tuple[tuple[tuple[float, float], ...], ...], ...]
+    x: tuple[float, ...]
+    y: tuple[float, ...]
+    statistic: tuple[tuple[float, ...], ...]
+    bartlett_factor: float
+    bartlett_factor_error: float | None = from_toys()

@@ -75,14 +75,18 @@ class ToyTest:
         return found
 
 
-def toy_limits(test: Exclusion, cl: float, guesses: list[float]) -> list[Estimate]:
-    """The observed limit and the five expected ones, each looked for from its guess."""
-    level, finite = 1.0 - cl, [guess for guess in guesses if np.isfinite(guess)]
-    origin = float(f"{np.median(finite) if finite else test.asimov.value_near(2.0):.2g}")
+def toy_limits(
+    test: Exclusion, cl: float, guesses: list[float], scale: float
+) -> tuple[list[Estimate], dict[float, Array]]:
+    """The observed limit and any expected ones, each from its guess; and all CLs on the way."""
+    level, curve = 1.0 - cl, {}
+    origin = float(f"{scale:.2g}")
 
     @cache
     def at(step: int) -> ToyTest:
-        return ToyTest(test, origin * _LATTICE**step)
+        toys = ToyTest(test, origin * _LATTICE**step)
+        curve[origin * _LATTICE**step] = toys.values
+        return toys
 
     def crossing(which: int, guess: float) -> Estimate:
         step = round(np.log(guess / origin) / np.log(_LATTICE)) if np.isfinite(guess) else 0
@@ -93,7 +97,7 @@ def toy_limits(test: Exclusion, cl: float, guesses: list[float]) -> list[Estimat
                 return _interpolate(at(low), at(low + 1), which, origin * _LATTICE**low, level)
         return Estimate(np.inf)
 
-    return [crossing(which, guess) for which, guess in enumerate(guesses)]
+    return [crossing(which, guess) for which, guess in enumerate(guesses)], curve
 
 
 def _interpolate(low: ToyTest, high: ToyTest, which: int, value: float, level: float) -> Estimate:

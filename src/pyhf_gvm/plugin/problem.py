@@ -71,11 +71,11 @@ def binned_problem(data: Any, model: pyhf.Model) -> tuple[Problem, Array]:
     return problem, np.array([fixed for p in paramsets for fixed in p.suggested_fixed], bool)
 
 
-def possible_start(problem: Problem, model: pyhf.Model) -> Array:
-    """The initial values, or nearby ones if the data are impossible there."""
+def possible_start(problem: Problem, model: pyhf.Model) -> Problem:
+    """The problem, with nearby initial values if the data are impossible at its own."""
     likelihood, task, start = problem.likelihood, problem.task, problem.start
     if np.isfinite(likelihood.deviance(start, task.data)[0]):
-        return start
+        return problem
     # A normalisation that starts at zero or below, or a bin that only a variation fills.
     neutral = np.ones_like(start)
     neutral[:, likelihood.constraints.index] = task.data.aux
@@ -86,7 +86,7 @@ def possible_start(problem: Problem, model: pyhf.Model) -> Array:
     trials += [neutral + size * uphill for size in (0.1, 0.5, 2.0)]
     for trial in map(task.clip, trials):
         if np.isfinite(likelihood.deviance(trial, task.data)[0]):
-            return trial
+            return problem.with_data(task.data, trial)
     if not empty.any():
         raise InputError("A shapesys factor is held at zero or below. Give it a positive value.")
     index = int(empty.argmax())

@@ -1,4 +1,4 @@
-"""``pyhf.Workspace`` and ``pyhf.PatchSet``, with every operation carrying ε."""
+"""``pyhf.Workspace``, with every operation carrying ε."""
 
 from __future__ import annotations
 
@@ -208,17 +208,3 @@ class Workspace(pyhf.Workspace):
 
 class UnknownMeasurement(InputError, pyhf.exceptions.InvalidMeasurement):
     """Also pyhf's exception, which scripts written for pyhf expect."""
-
-
-class PatchSet(pyhf.PatchSet):
-    """A ``pyhf.PatchSet`` that applies to workspaces with ε."""
-
-    def verify(self, spec: Spec) -> None:
-        """Check the digests against the workspace without its ε fields."""
-        super().verify(stripped(spec))
-
-    def apply(self, spec: Spec, key: Any) -> Workspace:
-        """Verify the workspace, and return it with one patch applied."""
-        workspace = Workspace(spec)
-        self.verify(workspace)
-        return workspace.with_patches([self[key]])

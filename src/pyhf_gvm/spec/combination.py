@@ -158,8 +158,11 @@ def _source(entry: Spec, shifts: Array, errors: Array) -> Source:
     )
 
 
-def apply_rules(spec: Spec, rules: Iterable[Rule]) -> None:
-    """Write ε rules into a specification, in place. A measurement's ``syst`` goes by its name."""
+def apply_rules(spec: Spec, rules: Iterable[Rule]) -> dict[str, str]:
+    """Write ε rules into a specification, in place; return the last rule that set each source.
+
+    A measurement's ``syst`` goes by the name of the measurement.
+    """
     names = _names(spec)
     entries = {n: e for n, e in zip(names, spec["measurements"], strict=True) if "syst" in e}
     entries |= {entry["name"]: entry for entry in spec.get("sources", [])}
@@ -169,14 +172,18 @@ def apply_rules(spec: Spec, rules: Iterable[Rule]) -> None:
         if entry.get("variance") == "independent"
         for index, name in enumerate(names)
     }
+    origins = {}
     for rule in rules:
         if rule.pattern in parts and rule.pattern not in entries:
             entry, index = parts[rule.pattern]
             entry["epsilon"] = np.full(len(names), entry.get("epsilon", 0.0), float).tolist()
             entry["epsilon"][index] = rule.value
+            origins[entry["name"]] = rule.place
             continue
         matched = select(rule.pattern, entries)
         if not matched:
             raise no_match(rule, entries)
         for name in matched:
             entries[name]["epsilon"] = schema.plain_copy(rule.value)
+            origins[name] = rule.place
+    return origins

@@ -1,0 +1,154 @@
+"""Scans, CLs bands, regions and coverage."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from pyhf_gvm.errors import InputError
+from pyhf_gvm.infer.results import CoverageResult, LimitResult, RegionResult, ScanResult
+from pyhf_gvm.plot import style
+from pyhf_gvm.plot.style import GAUSSIAN, METHODS, OURS, Figure
+
+
+def _line(axes: Any, x: Any, y: Any, **look: Any) -> Any:
+    order = np.argsort(x)
+    marker = "o" if len(order) < 10 else None
+    return axes.plot(np.array(x)[order], np.array(y)[order], marker=marker, **look)[0]
+
+
+def scan(result: ScanResult, gaussian: ScanResult | None = None) -> Figure:
+    """The corrected and the uncorrected statistic, with the levels of 1σ and 2σ."""
+    figure, axes = style.canvas()
+    ours = _line(axes, result.values, result.corrected_statistic, color=OURS, lw=2.5)
+    entries = [(ours, METHODS[result.method] if result.epsilon else "Gaussian constraints")]
+    if result.corrected_statistic != result.statistic:
+        entries.append(
+            (_line(axes, result.values, result.statistic, color=OURS, ls=":"), "Uncorrected")
+        )
+    if gaussian:
+        entries.append(
+            (
+                _line(axes, gaussian.values, gaussian.statistic, color=GAUSSIAN, ls="--"),
+                "Gaussian (ε = 0)",
+            )
+        )
+    highest = 1.2 * max((v for v in result.corrected_statistic if np.isfinite(v)), default=1.0)
+    axes.set_ylim(0.0, max(highest, 1.2))
+    for sigmas in (1, 2, 3, 5):
+        if sigmas**2 < axes.get_ylim()[1]:
+            axes.axhline(sigmas**2, color="0.8", lw=1, zorder=0)
+            axes.text(
+                1.01,
+                sigmas**2,
+                f"{sigmas}σ",
+                transform=axes.get_yaxis_transform(),
+                va="center",
+                fontsize=style.SIZE,
+            )
+    style.label(axes, style.short(result.parameter), "−2 Δ ln L")
+    style.legend(axes, entries, loc="upper center")
+    return figure
+
+
+def limit(result: LimitResult, gaussian: LimitResult | None = None) -> Figure:
+    """CLs against the signal strength, with its expected bands."""
+    if not result.curve.values:
+        raise InputError("There is no limit to draw: the data are not sensitive to the signal.")
+    figure, axes = style.canvas()
+    x, bands = result.curve.values, np.array(result.curve.cls_exp).T
+    outer = axes.fill_between(x, bands[0], bands[4], color="#FFD84D", lw=0)
+    inner = axes.fill_between(x, bands[1], bands[3], color="#55B85C", lw=0)
+    entries = [
+        (
+            _line(axes, x, result.curve.cls_obs, color="black", lw=2.5),
+            f"Observed: {result.limit_obs:.3g}",
+        ),
+        (axes.plot(x, bands[2], color="black", ls="--")[0], f"Expected: {result.limit_exp[2]:.3g}"),
+        (inner, "Expected ±1σ"),
+        (outer, "Expected ±2σ"),
+    ]
+    if gaussian and gaussian.curve.values:
+        line = axes.plot(gaussian.curve.values, gaussian.curve.cls_obs, color=OURS, ls="-.", lw=2)[
+            0
+        ]
+        entries.append((line, f"Observed, Gaussian (ε = 0): {gaussian.limit_obs:.3g}"))
+    level = 1.0 - result.cl
+    entries.append((axes.axhline(level, color=style.COLOURS[1]), f"{style.percent(result.cl)} CL"))
+    axes.set(yscale="log", ylim=(level / 50.0, 1.1), xlim=(0.0, max(x)))
+    style.label(axes, style.short(result.parameter), "CLs")
+    style.legend(figure, entries, loc="outside upper center", ncols=3)
+    return figure
+
+
+def region(result: RegionResult, gaussian: RegionResult | None = None) -> Figure:
+    """The confidence regions, darkest for the lowest level."""
+    from matplotlib.patches import PathPatch
+    from matplotlib.path import Path
+
+    figure, axes = style.canvas(7.0, 6.0)
+    entries: list[tuple[Any, str]] = []
+    for cl, rings in sorted(zip(result.cl, result.contours, strict=True), reverse=True):
+        if rings:
+            path = Path.make_compound_path(*(Path(np.array(ring), closed=True) for ring in rings))
+            patch = PathPatch(
+                path,
+                facecolor=(OURS, 0.2 + 0.2 * len(entries) / len(result.cl)),
+                edgecolor=OURS,
+                lw=1.5,
+            )
+            entries.insert(0, (axes.add_patch(patch), f"{style.percent(cl)} CL"))
+    entries.insert(
+        0, (axes.plot(*result.best_fit, "P", color="black", ms=9, clip_on=False)[0], "Best fit")
+    )
+    outlines = [
+        np.array(ring).T for rings in (gaussian.contours if gaussian else ()) for ring in rings
+    ]
+    lines = [axes.plot(*outline, color=GAUSSIAN, ls="--")[0] for outline in outlines]
+    entries += [(line, "Gaussian (ε = 0)") for line in lines[:1]]
+    style.label(axes, *map(style.short, result.parameters))
+    style.legend(figure, entries, loc="outside upper center", ncols=4)
+    return figure
+
+
+def coverage(result: CoverageResult) -> Figure:
+    """Coverage less its nominal value, and the tail of each statistic against χ²."""
+    figure, (left, right) = style.canvas(11.0, 5.0, ncols=2)
+    grid, places = result.distribution["statistic"], np.arange(len(result.cl))
+    entries = [
+        (
+            right.plot(grid, result.distribution["chi2"], color="black", ls="--", zorder=5)[0],
+            "Exact",
+        )
+    ]
+    for number, (method, shares) in enumerate(result.coverage.items()):
+        colour, offset = style.COLOURS[number], 0.12 * (number - (len(result.coverage) - 1) / 2)
+        errors = 100 * np.array(result.coverage_error[method], float)
+        left.errorbar(
+            places + offset,
+            100 * np.subtract(shares, result.cl),
+            errors,
+            fmt="o",
+            color=colour,
+            capsize=3,
+        )
+        tail = np.array(result.distribution[method])
+        entries.append(
+            (
+                right.plot(grid, np.where(tail > 0, tail, np.nan), color=colour, lw=2)[0],
+                METHODS[method],
+            )
+        )
+    left.axhline(0.0, color="black", ls="--")
+    left.set_xticks(places, [style.percent(cl) for cl in result.cl])
+    left.set_xlim(-0.5, len(places) - 0.5)
+    right.set_yscale("log")
+    style.label(
+        left,
+        f"Confidence level for {style.short(result.parameter, 30)}",
+        "Coverage − nominal [points]",
+    )
+    style.label(right, "Test statistic", "Share of toys beyond")
+    style.legend(figure, entries, loc="outside upper center", ncols=len(entries))
+    return figure

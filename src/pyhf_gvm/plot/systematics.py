@@ -1,0 +1,151 @@
+"""Stress tests and rankings."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from pyhf_gvm.infer.results import RankingResult, StressCurve, StressResult
+from pyhf_gvm.plot import style
+from pyhf_gvm.plot.style import Figure
+
+
+def _quantity(result: StressResult) -> str:
+    name, level = style.short(result.parameter or "", 24), style.percent(result.cl or 0.0)
+    return {
+        "significance": "Significance [σ]",
+        "gof": "Tension of the fit [σ]",
+        "limit": f"{level} CL upper limit on {name}",
+        "interval": f"{level} interval of {name}"
+        if result.threshold is not None
+        else f"Half-width of {name} ({level})",
+    }[result.quantity]
+
+
+def _draw(axes: Any, result: StressResult, curve: StressCurve, marked: bool, **look: Any) -> Any:
+    x, tracks = np.array(result.all.epsilon), np.array([curve.values])
+    if curve.intervals and result.threshold is not None:
+        tracks = np.array(
+            [(p[0][0], p[-1][1]) if p else (np.nan, np.nan) for p in curve.intervals]
+        ).T
+    outside = np.array(["outside-expansion" in codes for codes in curve.warnings])
+    for y in tracks:
+        line = axes.plot(x, y, **look)[0]
+        if marked:
+            axes.plot(x[~outside], y[~outside], "o", color=look["color"], ms=5, zorder=line.zorder)
+            axes.plot(
+                x[outside],
+                y[outside],
+                "o",
+                color=look["color"],
+                mfc="white",
+                ms=6,
+                zorder=line.zorder,
+            )
+    return line
+
+
+def stress(result: StressResult, *, top: int = 6) -> Figure:
+    """The ``top`` most dangerous sources in colour, the rest in grey, and all together."""
+    from matplotlib.lines import Line2D
+
+    figure, axes = style.canvas(11.0, 5.5)
+
+    def named(curve: StressCurve, name: str, unit: str = "ε = ") -> str:
+        lost = curve.breaking_epsilon
+        return name if lost is None else f"{name}\nlost at {unit}{lost:.2f}"
+
+    together = _draw(axes, result, result.all, True, color="black", ls="--", lw=2, zorder=20)
+    entries = [(together, named(result.all, "All together", "× " if result.scaled else "ε = "))]
+    for rank, curve in enumerate(result.sources[:top]):
+        colour = style.COLOURS[rank % len(style.COLOURS)]
+        line = _draw(axes, result, curve, True, color=colour, lw=2.2, zorder=19 - rank / top)
+        entries.append((line, named(curve, style.short(curve.name, 36))))
+    others = [
+        _draw(axes, result, curve, False, color="0.8", lw=1, zorder=1)
+        for curve in result.sources[top:]
+    ]
+    entries += [
+        (line, f"{len(others)} other source{'s' * (len(others) > 1)}") for line in others[:1]
+    ]
+    if result.threshold is not None:
+        entries.append(
+            (
+                axes.axhline(result.threshold, color="#B00020", ls=":", lw=2),
+                f"Threshold {result.threshold:g}",
+            )
+        )
+    if any(warning.code == "outside-expansion" for warning in result.warnings):
+        entries.append(
+            (Line2D([], [], marker="o", color="0.3", mfc="white", ls=""), "Outside the expansion")
+        )
+    axes.ticklabel_format(useOffset=False)
+    style.label(
+        axes,
+        "Factor on the ε that is set" if result.scaled else "Error on the error ε",
+        _quantity(result),
+    )
+    style.legend(figure, entries, loc="outside right center")
+    return figure
+
+
+def ranking(result: RankingResult, *, top: int = 20) -> Figure:
+    """For the ``top`` largest impacts: the pull with its interval, the impact, and σ̂."""
+    sources = {source.name: source for source in result.sources}
+    rows: list[Any] = [
+        (p.name, p.pull, p.pull_intervals, p.impact, sources.get(p.source or ""))
+        for p in result.parameters
+    ]
+    listed = {parameter.source for parameter in result.parameters}
+    # A source of several rotated parameters has one row, with its share of the uncertainty.
+    rows += [
+        (s.name, s.pull, (), (-s.uncertainty, s.uncertainty), s)
+        for s in result.sources
+        if s.name not in listed
+    ]
+    rows = sorted(rows, key=lambda row: -np.abs(np.nan_to_num(row[3])).max())[:top]
+    figure, (pulls, impacts, sigmas) = style.canvas(
+        12.0, 1.9 + 0.3 * max(len(rows), 4), ncols=3, sharey=True, width_ratios=[3, 3, 1.3]
+    )
+    places = np.arange(len(rows))
+    band = pulls.axvspan(-1, 1, color="0.9", lw=0)
+    for place, (_, pull, pieces, _, source) in enumerate(rows):
+        if pull is None:
+            pulls.text(
+                0,
+                place,
+                "unconstrained",
+                ha="center",
+                va="center",
+                fontsize=style.SIZE - 3,
+                color="0.4",
+            )
+            continue
+        for piece in pieces:
+            pulls.plot(piece, [place, place], color="black", lw=2)
+        pulls.plot(pull, place, "o", color="black")
+        if source and source.epsilon:
+            sigmas.plot(source.fitted_sigma, place, "D", color=style.COLOURS[2])
+    entries = [(band, "Nominal ±1σ")]
+    for side, words in enumerate(("At the lower end of its interval", "At the upper end")):
+        bars = impacts.barh(
+            places + 0.36 * (side - 0.5),
+            [row[3][side] for row in rows],
+            0.36,
+            color=style.COLOURS[side],
+        )
+        entries += [(bars, words)] if rows else []
+    for axes, centre in ((pulls, 0), (impacts, 0), (sigmas, 1)):
+        axes.axvline(centre, color="0.5", lw=1, zorder=1)
+        axes.grid(axis="y", color="0.93")
+        axes.set_axisbelow(True)
+    pulls.set_yticks(places, [style.short(row[0]) for row in rows], **style.LITERAL)
+    pulls.set_ylim(max(len(rows), 1) - 0.4, -0.6)
+    impacts.locator_params(axis="x", nbins=5)
+    sigmas.set_xlim(min(0.6, sigmas.get_xlim()[0]), max(1.4, sigmas.get_xlim()[1]))
+    style.label(pulls, f"Pull, with {style.percent(result.cl)} interval")
+    style.label(impacts, f"Impact on {style.short(result.poi, 24)}")
+    style.label(sigmas, "Fitted σ / σ")
+    style.legend(figure, entries, loc="outside upper right", ncols=3)
+    return figure

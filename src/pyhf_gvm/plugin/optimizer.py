@@ -1,0 +1,88 @@
+"""The engine as a pyhf optimizer."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pyhf
+from scipy.optimize import OptimizeResult
+
+from pyhf_gvm.errors import FitError
+from pyhf_gvm.infer.estimate import covariance_at, standard_errors
+from pyhf_gvm.infer.problem import Problem
+from pyhf_gvm.infer.profile import Profile
+from pyhf_gvm.plugin.problem import binned_problem, possible_start
+from pyhf_gvm.runtime import numerics
+
+
+class newton_optimizer:
+    """``pyhf.set_backend("numpy", pyhf_gvm.newton_optimizer())`` gives every pyhf fit Newton
+    steps on the sparse engine, and the search over minima.
+
+    An objective other than pyhf's ``twice_nll`` goes to pyhf's own scipy optimizer. Options
+    that tune that one (``tolerance``, ``maxiter``, ``do_grad``) are not needed here.
+    """
+
+    name = "newton"
+
+    def minimize(
+        self,
+        objective: Any,
+        data: Any,
+        pdf: pyhf.Model,
+        init_pars: Sequence[float],
+        par_bounds: Sequence[Sequence[float]],
+        fixed_vals: Sequence[tuple[int, float]] | None = None,
+        **options: Any,
+    ) -> Any:
+        """As pyhf's optimizers, with the same ``return_*`` flags."""
+        if objective is not pyhf.infer.mle.twice_nll:
+            stock = pyhf.optimize.scipy_optimizer()
+            return stock.minimize(
+                objective, data, pdf, init_pars, par_bounds, fixed_vals, **options
+            )
+        start, fixed = np.array(init_pars, float), np.zeros(len(init_pars), bool)
+        for index, value in fixed_vals or ():
+            start[index], fixed[index] = value, True
+        spread = any(
+            options.get(f"return_{name}")
+            for name in ("uncertainties", "correlations", "result_obj")
+        )
+        with numerics():
+            problem = binned_problem(data, pdf)[0].configured(
+                start, np.array(par_bounds, float), fixed
+            )
+            result = _solve(possible_start(problem, pdf), spread)
+        tensor = pyhf.tensorlib.astensor
+        result.x = tensor(
+            np.column_stack([result.x, result.unc])
+            if options.get("return_uncertainties")
+            else result.x
+        )
+        result.fun = tensor(result.fun)
+        extras = {"correlations": result.corr, "fitted_val": result.fun, "result_obj": result}
+        wanted = [value for name, value in extras.items() if options.get(f"return_{name}")]
+        return (result.x, *wanted) if wanted else result.x
+
+
+def _solve(problem: Problem, spread: bool) -> Any:
+    try:
+        best = Profile(problem).best
+    except FitError as error:
+        failure = OptimizeResult(success=False, message=str(error))
+        raise pyhf.exceptions.FailedMinimization(failure) from error
+    value = best.deviance + problem.likelihood.saturated(problem.data)
+    result = OptimizeResult(
+        x=best.x[0], fun=value, success=True, message="Converged.", unc=None, corr=None
+    )
+    if spread:
+        covariance, every = covariance_at(problem, best.x), np.arange(len(problem.names))
+        result.unc = standard_errors(problem, covariance)
+        result.hess_inv = covariance.block(every, every) * np.outer(
+            problem.floating, problem.floating
+        )
+        scale = np.sqrt(covariance.variances)
+        result.corr = pyhf.tensorlib.astensor(result.hess_inv / np.outer(scale, scale))
+    return result

@@ -1,0 +1,71 @@
+"""``pyhf.PatchSet`` for workspaces with ε."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import jsonpatch
+import pyhf
+from pyhf import exceptions
+
+from pyhf_gvm.errors import InputError, suggestion
+from pyhf_gvm.plugin.workspace import Workspace
+from pyhf_gvm.spec.annotations import stripped
+from pyhf_gvm.spec.schema import plain_copy
+from pyhf_gvm.spec.structure import Spec
+
+
+class WrongWorkspace(InputError, exceptions.PatchSetVerificationError):
+    """Also pyhf's exception, which scripts written for pyhf expect."""
+
+
+class UnknownPoint(InputError, exceptions.InvalidPatchLookup):
+    """Likewise."""
+
+
+class PatchSet(pyhf.PatchSet):
+    """A ``pyhf.PatchSet`` whose digests ignore ε, and whose patches keep it."""
+
+    def __init__(self, spec: Any, **config_kwargs: Any) -> None:
+        if not isinstance(spec, dict) or "patches" not in spec:
+            raise InputError(
+                "not a patchset, which has 'metadata' and 'patches'. Give a single patch with -p."
+            )
+        if spec.get("version") != "1.0.0":
+            raise InputError("the 'version' of a patchset must be '1.0.0'. Correct it.")
+        try:
+            super().__init__(plain_copy(spec), **config_kwargs)
+        except exceptions.InvalidSpecification as error:
+            place = "/".join(map(str, error.parent.absolute_path)) or "the patchset"
+            raise InputError(f"{place}: {error.parent.message[-200:]}. Correct it.") from None
+        except (
+            exceptions.InvalidPatchSet,
+            jsonpatch.JsonPatchException,
+            jsonpatch.JsonPointerException,
+        ) as error:
+            raise InputError(f"{error} Correct the patchset.") from None
+
+    def __getitem__(self, key: Any) -> Any:
+        try:
+            return super().__getitem__(key)
+        except exceptions.InvalidPatchLookup:
+            names = [patch.name for patch in self]
+            raise UnknownPoint(
+                f"there is no signal point '{key}'. {suggestion(str(key), names)}"
+            ) from None
+
+    def verify(self, spec: Spec) -> None:
+        """Check the digests against the workspace without its ε fields."""
+        try:
+            super().verify(stripped(spec))
+        except exceptions.PatchSetVerificationError:
+            raise WrongWorkspace(
+                "the patchset was made for another workspace: the digest differs, even without "
+                "epsilon. Use the background-only file that was published with it."
+            ) from None
+
+    def apply(self, spec: Spec, key: Any) -> Workspace:
+        """Verify the workspace, and return it with one patch applied."""
+        workspace = Workspace(spec)
+        self.verify(workspace)
+        return workspace.with_patches([self[key]])
