@@ -1,0 +1,52 @@
+"""Measure pyhf-gvm beside its peers in one run, one thread each, and print Markdown tables.
+
+    pip install -r benchmarks/requirements.txt
+    python benchmarks/run.py DATA [SECTION...]
+
+DATA holds workspaces/*.json.gz and combinations/top_mass. Every comparison checks that the
+answers agree before it gives a ratio. Linux only, for the pinning to one core.
+"""
+
+import logging
+import os
+import sys
+from pathlib import Path
+
+CORES = os.sched_getaffinity(0)
+# Before any library starts its threads.
+os.sched_setaffinity(0, {max(CORES)})
+os.environ.update(dict.fromkeys(["OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "RAYON_NUM_THREADS"], "1"))
+
+
+def main(data, *wanted):
+    import scaling
+    import top_mass
+    import toys
+    import workspaces
+
+    logging.disable(logging.ERROR)
+    folder = Path(data) / "workspaces"
+    paths, sbottom = sorted(folder.glob("*.json.gz")), folder / "atlas_sbottom_A.json.gz"
+
+    def on_all_cores():
+        os.sched_setaffinity(0, CORES)
+        toys.processes(sbottom)
+
+    sections = {
+        "cls": lambda: workspaces.cls(paths),
+        "loading": lambda: workspaces.loading(paths),
+        "process": lambda: workspaces.process(folder / "atlas_1Lbb.json.gz"),
+        "toys": lambda: toys.rates(sbottom),
+        "top-mass": lambda: top_mass.top_mass(Path(data) / "combinations/top_mass/LHC_comb.yaml"),
+        "scaling": scaling.scaling,
+        "processes": on_all_cores,
+    }
+    if set(wanted) - set(sections):
+        sys.exit(f"The sections are: {', '.join(sections)}")
+    for name, section in sections.items():
+        if name in wanted or not wanted:
+            section()
+
+
+if __name__ == "__main__":
+    main(*sys.argv[1:]) if sys.argv[1:] else sys.exit(__doc__)
