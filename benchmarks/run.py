@@ -15,7 +15,9 @@ from pathlib import Path
 CORES = os.sched_getaffinity(0)
 # Before any library starts its threads.
 os.sched_setaffinity(0, {max(CORES)})
-os.environ.update(dict.fromkeys(["OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "RAYON_NUM_THREADS"], "1"))
+os.environ.update(
+    dict.fromkeys(["OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "RAYON_NUM_THREADS"], "1")
+)
 
 
 def main(data, *wanted):

@@ -16,7 +16,13 @@ def generated(bins, systematics=300):
     """A peak on two falling backgrounds, with staterror and shape systematics on every bin."""
     rng, x = np.random.default_rng(0), np.linspace(0, 1, bins)
     peak = 20 * np.exp(-0.5 * ((x - 0.5) / 0.03) ** 2)
-    samples = [{"name": "signal", "data": peak, "modifiers": [{"name": "mu", "type": "normfactor", "data": None}]}]
+    samples = [
+        {
+            "name": "signal",
+            "data": peak,
+            "modifiers": [{"name": "mu", "type": "normfactor", "data": None}],
+        }
+    ]
     for name, data in (("steep", 500 * np.exp(-2 * x)), ("flat", 200 - 50 * x)):
         modifiers = [{"name": "stat", "type": "staterror", "data": 0.3 * np.sqrt(data)}]
         for index in range(systematics):
@@ -26,7 +32,9 @@ def generated(bins, systematics=300):
         samples.append({"name": name, "data": data, "modifiers": modifiers})
     return {
         "channels": [{"name": "spectrum", "samples": samples}],
-        "observations": [{"name": "spectrum", "data": rng.poisson(sum(s["data"] for s in samples))}],
+        "observations": [
+            {"name": "spectrum", "data": rng.poisson(sum(s["data"] for s in samples))}
+        ],
         "measurements": [{"name": "m", "config": {"poi": "mu", "parameters": []}}],
         "version": "1.0.0",
     }
@@ -54,7 +62,9 @@ def scaling():
             line = [sys.executable, __file__, str(bins), str(epsilon)]
             found.append(json.loads(subprocess.run(line, check=True, capture_output=True).stdout))
             row(epsilon, bins, f"{found[-1][0]:.2f}", *(f"{value:.0f}" for value in found[-1][1:]))
-        row(epsilon, "growth", *(f"{ratio:.1f}×" for ratio in np.divide(found[1], found[0])[:2]), "")
+        row(
+            epsilon, "growth", *(f"{ratio:.1f}×" for ratio in np.divide(found[1], found[0])[:2]), ""
+        )
 
 
 if __name__ == "__main__":

@@ -23,4 +23,8 @@ def top_mass(path):
     peer, values = timed(toolkit)
     agree = np.allclose(values, [result.best_fit, *result.intervals[0]], atol=2e-3, rtol=0)
     header("Top mass, ε = 0.5 on LHCbJES", "Ours [ms]", "gvm-combinations ÷ ours")
-    row("fit and interval", f"{1e3 * ours:.1f}", Ratios().cell(path, ours, peer if agree else "differs"))
+    row(
+        "fit and interval",
+        f"{1e3 * ours:.1f}",
+        Ratios().cell(path, ours, peer if agree else "differs"),
+    )

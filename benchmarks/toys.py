@@ -12,7 +12,9 @@ def our_toys(workspace, ntoys, **options):
     model = workspace.model()
     data = workspace.data(model)
     seconds, result = timed(
-        lambda: pyhf_gvm.hypotest(1.0, data, model, calctype="toybased", ntoys=ntoys, seed=1, **options),
+        lambda: pyhf_gvm.hypotest(
+            1.0, data, model, calctype="toybased", ntoys=ntoys, seed=1, **options
+        ),
         budget=3,
         warm=False,
     )
@@ -37,7 +39,9 @@ def pyhf_toys(workspace, backend, count):
             return np.nan
 
     statistic(toys[0])
-    times, values = np.array([timed(lambda t=t: statistic(t), budget=0, warm=False) for t in toys]).T
+    times, values = np.array(
+        [timed(lambda t=t: statistic(t), budget=0, warm=False) for t in toys]
+    ).T
     pyhf.set_backend("numpy")
     agree = np.abs(values - ours) < 0.01
     return times[agree].mean(), f"{agree.sum()} of {len(toys)}"
@@ -56,7 +60,14 @@ def rates(sbottom):
     ):
         ours, _ = our_toys(workspace.with_epsilon({rule: 0.3}), ntoys)
         peer, agree = pyhf_toys(workspace, backend, 100)
-        row(name, f"{1 / ours:.0f}", f"pyhf, {backend}", f"{1 / peer:.1f}", agree, f"{peer / ours:.3g}")
+        row(
+            name,
+            f"{1 / ours:.0f}",
+            f"pyhf, {backend}",
+            f"{1 / peer:.1f}",
+            agree,
+            f"{peer / ours:.3g}",
+        )
 
 
 def processes(sbottom):

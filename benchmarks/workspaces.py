@@ -88,11 +88,17 @@ def loading(paths):
     for path in paths:
         ours, model = timed(lambda path=path: pyhf_gvm.Workspace.read(path).model(), warm=False)
         peer, theirs = timed(
-            lambda path=path: pyhf.Workspace(json.loads(gzip.decompress(path.read_bytes()))).model(),
+            lambda path=path: pyhf.Workspace(
+                json.loads(gzip.decompress(path.read_bytes()))
+            ).model(),
             warm=False,
         )
         same = model.config.par_names == theirs.config.par_names
-        row(path.name.split(".")[0], f"{ours:.2f}", ratios.cell(path, ours, peer if same else "differs"))
+        row(
+            path.name.split(".")[0],
+            f"{ours:.2f}",
+            ratios.cell(path, ours, peer if same else "differs"),
+        )
     row("Geometric mean", "", ratios.mean())
 
 

@@ -19,10 +19,9 @@ TOLERANCE = 1e-6
 _MOST_STEPS = 200
 _MOST_HALVINGS = 40
 _MOST_BOUNDS_PER_STEP = 30
-# The second entry only mends singular matrices. At 2, the far tail of a logarithmic term gets
+# The first entry only mends singular matrices. At 2, the far tail of a logarithmic term gets
 # the step of its tangent Gaussian, which is the recursion of Canonero and Cowan, Sec. 4.1.
-_DAMPING = np.array([0.0, 1e-7, *(2.0 * 4.0 ** np.arange(-3, 30))])
-_UNDAMPED = 1
+_DAMPING = np.array([1e-9, *(2.0 * 4.0 ** np.arange(-2, 30))])
 _ROUNDING = 1e-10
 
 
@@ -60,11 +59,11 @@ def _descend(
         held = ((x <= task.lower) & (slopes.gradient >= 0.0)) | (
             (x >= task.upper) & (slopes.gradient <= 0.0)
         )
-        target, level, complete = _step(slopes, x, task, held, np.where(level > 3, level - 2, 0))
+        target, level, complete = _step(slopes, x, task, held, np.maximum(level - 2, 0))
         promise = np.einsum("rp,rp->r", slopes.gradient, x - target)
         enough = np.maximum(enough, 1e-12 * value)
         flat = complete & (promise < enough)
-        done = flat & (level <= _UNDAMPED)
+        done = flat & (level == 0)
         for row in np.flatnonzero(flat & ~done).tolist():
             target[row] = x[row] + _escape(slopes, row, held[row])
         x, lower, blocked = _line_search(likelihood, task, x, value, target, promise, done)

@@ -27,6 +27,11 @@ def _thorough(likelihood: Likelihood) -> bool:
     return likelihood.response.work < _SMALL or not likelihood.response.curved.any()
 
 
+def most_moves(likelihood: Likelihood) -> int:
+    """For each row, in one round."""
+    return 100 if _thorough(likelihood) else 10
+
+
 class Moves(NamedTuple):
     """Starting points, each for one row of a batch. ``sent`` marks the parameters moved out."""
 
@@ -39,9 +44,8 @@ class Moves(NamedTuple):
     def to(cls, row: Array, start: Array, predicted: Array) -> Moves:
         return cls(row, start, np.zeros(start.shape, bool), predicted)
 
-    def best(self, likelihood: Likelihood) -> Moves:
-        """The lowest of each row, as many as one round can afford."""
-        most = 100 if _thorough(likelihood) else 10
+    def best(self, most: int) -> Moves:
+        """The ``most`` lowest of each row."""
         order = np.lexsort((self.predicted, self.row))
         row = self.row[order]
         return take(self, order[np.arange(len(row)) - np.searchsorted(row, row) < most])
@@ -95,7 +99,7 @@ def probe(
         steps = np.stack([step for step, _ in boosts])[passed.point[pair], passed.row[pair]]
         _magnify(likelihood, dips, base, steps, slopes[needed])
         found.append(dips)
-    moves = _shortened(likelihood, task, base, join(found).best(likelihood))
+    moves = _shortened(likelihood, task, base, join(found).best(most_moves(likelihood)))
     return moves._replace(row=needed[moves.row])
 
 

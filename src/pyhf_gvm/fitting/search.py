@@ -21,14 +21,16 @@ import numpy as np
 from pyhf_gvm.arrays import Array, blocks, join, put, take
 from pyhf_gvm.fitting.descent import Descent
 from pyhf_gvm.fitting.newton import newton
-from pyhf_gvm.fitting.probe import Moves, probe
+from pyhf_gvm.fitting.probe import Moves, most_moves, probe
 from pyhf_gvm.fitting.task import Fits, Task
 from pyhf_gvm.likelihood import gvm
 from pyhf_gvm.likelihood.core import Likelihood
 
 _NO_TENSION = 0.1  # a deviance that no other minimum could undercut by anything that matters
-_ROUGH = 1.0
-_MOST_ROUNDS = 20
+_ROUGH, _FAIR = 1.0, 0.02  # tolerances of the first two stages of a trial
+_WORTH_REPORTING = 10.0  # above the lowest minimum
+_FEW_MOVES = 2
+_MOST_ROUNDS = 100
 _RETURNS_FROM = 0.6  # the value of 2ε²Q/v from which bringing a source back is tried
 _LOOSE = 1e4
 _LOWER = 1e-5  # by how much a minimum must be lower to replace another
@@ -43,20 +45,32 @@ class Minima(NamedTuple):
     deviance: Array
 
 
-def search(descent: Descent, task: Task, fits: Fits, reach: float = 0.0) -> Minima:
-    """Replace ``fits`` in place by the lowest minima found, and return the others that were met.
+class Effort(NamedTuple):
+    """How hard to look."""
 
-    Minima up to ``reach`` above the lowest are looked for too.
-    """
+    reach: float = 0.0  # also find the minima up to this far above the lowest
+    folds: bool = True  # also where no logarithmic term could turn concave
+    decisive: float = np.inf  # a deviance above which only large improvements matter
+
+
+FULL = Effort()
+
+
+def search(descent: Descent, task: Task, fits: Fits, effort: Effort = FULL) -> Minima:
+    """Replace ``fits`` in place by the lowest minima found, and return the others that were met."""
     likelihood = descent.likelihood
     seen = [Minima(np.zeros(0, int), fits.x[:0], fits.deviance[:0])]
     rows = np.flatnonzero(fits.converged)
     for _ in range(_MOST_ROUNDS):
-        moves = _propose(likelihood, task, fits, rows, reach)
-        if not moves.row.size:
-            return _distinct(likelihood, join(seen), fits)
+        moves = _propose(likelihood, task, fits, rows, effort)
+        if moves is None:
+            break
         tasks = take(task, moves.row)
-        trials = descent(tasks, _settled(likelihood, tasks, moves), last_resort=False)
+        start, current = _settled(likelihood, tasks, moves), take(fits, moves.row)
+        kept, trials = _released(descent, tasks, start, current, effort.reach)
+        if not kept.size:
+            break
+        moves, tasks = take(moves, kept), take(tasks, kept)
         lower = trials.deviance < fits.deviance[moves.row] - _LOWER
         retry = np.flatnonzero(lower & ~trials.converged)
         if retry.size:
@@ -67,30 +81,39 @@ def search(descent: Descent, task: Task, fits: Fits, reach: float = 0.0) -> Mini
         seen.append(Minima(rows, fits.x[rows], fits.deviance[rows]))
         # A lower point that did not converge disproves the fit, which then counts as failed.
         put(fits, rows, take(trials, order[first]))
-        rows = rows[fits.converged[rows]]
-    fits.converged[rows] = False
-    return _distinct(likelihood, join(seen), fits)
+        hopeless = fits.deviance[rows] > np.maximum(effort.decisive, 0.8 * seen[-1].deviance)
+        rows = rows[fits.converged[rows] & ~hopeless]
+    else:
+        fits.converged[rows] = False
+    met = join(seen)
+    return take(met, _distance(likelihood, met.x, fits.x[met.row]) > _APART) if seen[1:] else met
 
 
-def _distinct(likelihood: Likelihood, seen: Minima, fits: Fits) -> Minima:
+def _distance(likelihood: Likelihood, first: Array, second: Array) -> Array:
     index, width = likelihood.constraints.index, likelihood.constraints.width
-    distance = np.abs(seen.x[:, index] - fits.x[seen.row][:, index]) / width
-    return take(seen, distance.max(axis=1, initial=0.0) > _APART)
+    return (np.abs(first[:, index] - second[:, index]) / width).max(axis=1, initial=0.0)
 
 
-def _propose(likelihood: Likelihood, task: Task, fits: Fits, rows: Array, reach: float) -> Moves:
+def _propose(
+    likelihood: Likelihood, task: Task, fits: Fits, rows: Array, effort: Effort
+) -> Moves | None:
     constraints, index = likelihood.constraints, likelihood.constraints.index
+    if not rows.size:
+        return None
     task, (x, deviance, _) = take(task, rows), take(fits, rows)
-    goal, singles = deviance + reach, slice(constraints.singles)
+    goal, singles = deviance + effort.reach, slice(constraints.singles)
     floating = constraints.by_source(1 * (task.lower < task.upper)[:, index]) > 0
-    affordable = floating & (
-        gvm.inflection_cost(task.data.epsilon, constraints.size) < goal[:, None]
-    )
-    curved = likelihood.response.curved[index[singles]] & (goal[:, None] > _NO_TENSION)
+    cost = gvm.inflection_cost(task.data.epsilon, constraints.size)
+    affordable, decisive = floating & (cost < goal[:, None]), deviance > effort.decisive
+    folds = affordable.any(axis=1) | (effort.folds & (goal > _NO_TENSION) & ~decisive)
+    curved = likelihood.response.curved[index[singles]] & folds[:, None]
     probed = affordable[:, singles] | (floating[:, singles] & curved)
+    if not (probed.any() or affordable.any()):
+        return None
     far = affordable & (constraints.expansion_parameters(x, task.data) > _RETURNS_FROM)
 
-    staying, (far_rows, far_sources) = np.flatnonzero(probed.any(axis=1)), np.nonzero(far)
+    staying = np.flatnonzero(probed.any(axis=1))
+    far_rows, far_sources = np.nonzero(far & ~decisive[:, None])
     row = np.concatenate([staying, far_rows])
     returned = np.concatenate([np.full(len(staying), -1), far_sources])
     sources = np.flatnonzero(probed.any(axis=0))
@@ -103,17 +126,28 @@ def _propose(likelihood: Likelihood, task: Task, fits: Fits, rows: Array, reach:
         found = probe(likelihood, part, x[chosen], part.clip(base), sources, goal[chosen])
         moves.append(found._replace(row=rows[chosen[found.row]]))
 
-    moves = [join(moves).best(likelihood)]
+    moves = [join(moves).best(_FEW_MOVES if decisive.all() else most_moves(likelihood))]
     row, group = np.nonzero((affordable & ~far)[:, constraints.singles :])
     if row.size:
         loose, entry = take(task, row), (np.arange(len(row)), constraints.singles + group)
         loose.data.variance[entry], loose.data.epsilon[entry] = _LOOSE, 0.0
         start = newton(likelihood, loose, x[row], 1e-2).x
         moves.append(Moves.to(rows[row], start, goal[row]))
-    return join(moves)
+    return join(moves) if any(part.row.size for part in moves) else None
 
 
 def _settled(likelihood: Likelihood, task: Task, moves: Moves) -> Array:
     """Let the others adjust while the source that was sent out is held, lest it roll back."""
     pinned = Task(task.data, *(np.where(moves.sent, moves.start, bound) for bound in task[1:]))
     return newton(likelihood, pinned, moves.start, _ROUGH).x
+
+
+def _released(
+    descent: Descent, task: Task, start: Array, current: Fits, reach: float
+) -> tuple[Array, Fits]:
+    """Fit roughly, and finish only those that have neither rolled back nor ended far too high."""
+    rough = newton(descent.likelihood, task, start, _FAIR)
+    home = _distance(descent.likelihood, rough.x, current.x) < _APART
+    high = rough.deviance > current.deviance + reach + _WORTH_REPORTING
+    rows = np.flatnonzero(~(rough.converged & (home | high)))
+    return rows, descent(take(task, rows), rough.x[rows], last_resort=False) if rows.size else rough

@@ -15,18 +15,27 @@ from scipy.optimize import brentq
 
 from pyhf_gvm.arrays import Array
 from pyhf_gvm.errors import FitError
+from pyhf_gvm.fitting.search import Effort
 from pyhf_gvm.infer.bartlett import Bartlett
 from pyhf_gvm.infer.problem import Problem
 from pyhf_gvm.infer.profile import Point, Profile
 from pyhf_gvm.infer.truth import Truth
 
-_FIRST_DISTANCE = 0.5
+_FIRST_DISTANCE = 0.8
 _RUNG_RATIO = 2.0
 _MOST_RUNGS = 60
 # Past this statistic CLs is below 1e-10, fits are slow, and the curve is extrapolated.
 _DECISIVE = 50.0
 # Two rungs whose slopes differ by more than this have a change of minimum between them.
 _KINK = 0.2
+# The Gaussian distance is only a scale, so it needs no search; nor does W while it equals it.
+_EFFORT = Effort(folds=False, decisive=2.0 * _DECISIVE)
+
+
+def truth_profile(asimov: Problem, x: Array, poi: int, effort: Effort) -> Profile:
+    """The profile of Asimov data, whose best fit is the point ``x`` that they were made from."""
+    deviance = float(asimov.likelihood.deviance(x, asimov.data)[0])
+    return Profile(asimov, [poi], effort, Point(x, deviance))
 
 
 class _Rung(NamedTuple):
@@ -48,13 +57,15 @@ class Curve:
     def __init__(self, rungs: list[_Rung], reach: float) -> None:
         self._gaussian = not rungs
         if rungs:
-            # A quadratic start, as one more rung below the first.
-            first = rungs[0]
+            # One more rung below the first: near zero, ln(√W/t) is linear in t².
+            first, shrink = rungs[0], np.exp(-4.0)
+            bend = 0.5 * (first.slope - 1.0)
             start = first._replace(
-                log_distance=first.log_distance - 1.0, log_root=first.log_root - 1.0
+                log_distance=first.log_distance - 2.0,
+                log_root=first.log_root - 2.0 + bend * (shrink - 1.0),
+                slope=1.0 + 2.0 * bend * shrink,
             )
             _, self._x, _, self._y, self._slope, self._factor = np.array([start, *rungs]).T
-            self._slope[0] = 1.0
             self._end = min(np.log(reach), self._x[-1])
             self._height, slope = self._interpolate(np.array(self._end))
             self._saturation = _saturation(float(slope))
@@ -101,10 +112,12 @@ class BackgroundAsimov:
         self._poi = poi
         self._expansion = Bartlett(problem, background.x)
         asimov = Truth(background.x, self._expansion.unbiased_variances([poi])).asimov(problem)
-        self.profile = _known_profile(asimov, poi)
+        self.profile = truth_profile(asimov, background.x, poi, _EFFORT)
         self._plain = not (asimov.data.epsilon[0] * asimov.live_sources).any()
         gaussian = asimov.with_data(asimov.data.gaussian())
-        self._gaussian = self.profile if self._plain else _known_profile(gaussian, poi)
+        self._gaussian = (
+            self.profile if self._plain else truth_profile(gaussian, background.x, poi, _EFFORT)
+        )
         self.effective_epsilon = self._expansion.effective_epsilon(poi)
         self._rungs: list[_Rung] = []
         self._ended = self._plain
@@ -174,8 +187,3 @@ class BackgroundAsimov:
             logs += [0.5 * np.log(statistic), max(0.5 * value * rise / statistic, 1e-6)]
         factor = Bartlett(self.profile.problem, x).factor([self._poi])
         return _Rung(value, logs[0], logs[1], logs[2], logs[3] / logs[1], factor)
-
-
-def _known_profile(asimov: Problem, poi: int) -> Profile:
-    deviance = float(asimov.likelihood.deviance(asimov.start, asimov.data)[0])
-    return Profile(asimov, [poi], best=Point(asimov.start, deviance))

@@ -7,7 +7,9 @@ from typing import Any
 import numpy as np
 from scipy import special
 
+from pyhf_gvm.fitting.search import FULL
 from pyhf_gvm.infer import counting
+from pyhf_gvm.infer.asimov import truth_profile
 from pyhf_gvm.infer.counting import Estimate
 from pyhf_gvm.infer.exclusion import containing_zero, possible
 from pyhf_gvm.infer.profile import Profile
@@ -92,7 +94,7 @@ def significance(run: Run) -> SignificanceResult:
     observed = _profile(run)
     problem, poi = observed.problem, run.problem.tested()
     truth = Truth.at(problem, possible(observed, 1.0).x, [poi])
-    asimov = Profile(truth.asimov(problem.with_bounds(poi, 0.0, np.inf)), [poi])
+    asimov = truth_profile(truth.asimov(problem.with_bounds(poi, 0.0, np.inf)), truth.x, poi, FULL)
     possible(asimov, 0.0)
     fields = _calibrated(run, observed, asimov)
     return SignificanceResult(statistic=observed.statistic(0.0), **fields, **run.common())

@@ -7,6 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from pyhf_gvm.errors import InputError
+from pyhf_gvm.fitting.search import Effort
 from pyhf_gvm.infer.asimov import BackgroundAsimov
 from pyhf_gvm.infer.counting import Estimate
 from pyhf_gvm.infer.problem import Problem
@@ -27,9 +28,9 @@ def containing_zero(problem: Problem, poi: int) -> tuple[float, float]:
     return low, high
 
 
-def possible(profile: Profile, value: float) -> Point:
+def possible(profile: Profile, value: float, effort: Effort | None = None) -> Point:
     """The fit under a hypothesis that the result cannot do without."""
-    point = profile.at(value)
+    point = profile.at(value, effort=effort)
     if np.isinf(point.deviance):
         raise InputError(
             f"The data are impossible at {profile.problem.names[profile.tested[0]]} = {value:g}: a "
@@ -49,7 +50,9 @@ class Exclusion:
         low, high = 0.0 if self.bounded else low, high if highest is None else highest
         self.problem = run.problem.with_bounds(self.poi, low, high)
         self.profile = Profile(self.problem, [self.poi])
-        self.background = possible(self.profile, 0.0)
+        # Where background only is off by 10σ, CLb is 1 whichever of its minima is the lowest.
+        effort = Effort(decisive=self.profile.best.deviance + 100.0)
+        self.background = possible(self.profile, 0.0, effort)
 
     @cached_property
     def asimov(self) -> BackgroundAsimov:

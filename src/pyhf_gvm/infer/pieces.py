@@ -7,6 +7,7 @@ from itertools import pairwise
 
 import numpy as np
 
+from pyhf_gvm.fitting.search import Effort
 from pyhf_gvm.infer.bartlett import Bartlett
 from pyhf_gvm.infer.problem import Problem
 from pyhf_gvm.infer.profile import Point, Profile, minimise
@@ -23,9 +24,11 @@ _FARTHEST = 1e8
 def wide_profile(problem: Problem, tested: list[int], threshold: float) -> Profile:
     """A profile that knows of the minima which a confidence set could contain."""
     best = Profile(problem).best
-    reach = threshold * Bartlett(problem, best.x).factor(tested)
-    wide = minimise(problem, problem.task, best.x, reach) if problem.epsilon else best
-    return Profile(problem, tested, reach, Point(wide.x, wide.deviance, wide.others + best.others))
+    if not problem.epsilon:
+        return Profile(problem, tested, best=best)
+    effort = Effort(reach=threshold * Bartlett(problem, best.x).factor(tested))
+    wide = minimise(problem, problem.task, best.x, effort)
+    return Profile(problem, tested, effort, Point(wide.x, wide.deviance, wide.others + best.others))
 
 
 def pieces(profile: Profile, excess: Callable[[float], float], sigmas: float) -> Pieces:

@@ -10,7 +10,7 @@ import numpy as np
 
 from pyhf_gvm.arrays import Array
 from pyhf_gvm.errors import FitError
-from pyhf_gvm.fitting.search import search
+from pyhf_gvm.fitting.search import FULL, Effort, search
 from pyhf_gvm.fitting.task import Task
 from pyhf_gvm.infer.problem import Problem
 
@@ -29,19 +29,19 @@ class Point:
     others: tuple[Point, ...] = ()
 
 
-def minimise(problem: Problem, task: Task, start: Array, reach: float = 0.0) -> Point:
+def minimise(problem: Problem, task: Task, start: Array, effort: Effort = FULL) -> Point:
     """The lowest minimum of one row. Raises rather than return a fit that did not converge."""
     descent, likelihood = problem.descent, problem.likelihood
     fits = descent(task, start)
-    if np.isinf(fits.deviance[0]) and np.isfinite(likelihood.deviance(start, task.data)[0]):
-        fits = descent.approach(task, start)
-    if np.isinf(fits.deviance[0]):
-        return Point(fits.x, np.inf)
     if not fits.converged[0] and start is not problem.start:
         again = descent(task, problem.start)
         if again.deviance[0] <= fits.deviance[0] + 1e-3:
             fits = again
-    others = search(descent, task, fits, reach)
+    if np.isinf(fits.deviance[0]) and np.isfinite(likelihood.deviance(start, task.data)[0]):
+        fits = descent.approach(task, start)
+    if np.isinf(fits.deviance[0]):
+        return Point(fits.x, np.inf)
+    others = search(descent, task, fits, effort)
     if not fits.converged[0]:
         moved = np.flatnonzero((task.lower[0] == task.upper[0]) & problem.floating)
         where = ", ".join(f"{problem.names[i]} = {task.lower[0, i]:g}" for i in moved)
@@ -57,36 +57,53 @@ def minimise(problem: Problem, task: Task, start: Array, reach: float = 0.0) -> 
 class Profile:
     """Fits with the ``tested`` parameters fixed, each started from the nearest one before it.
 
-    ``reach`` asks for minima up to that far above the best fit; ``best`` is a known best fit.
+    ``best`` is the best fit, if it is known.
     """
 
     def __init__(
         self,
         problem: Problem,
         tested: Sequence[int] = (),
-        reach: float = 0.0,
+        effort: Effort = FULL,
         best: Point | None = None,
     ) -> None:
-        self.problem, self.tested, self._reach = problem, np.array(tested, int), reach
-        self.best = best or minimise(problem, problem.task, problem.start, reach)
+        self.problem, self.tested, self._effort = problem, np.array(tested, int), effort
+        self.best = best or minimise(problem, problem.task, problem.start, effort)
         self._points: dict[tuple[float, ...], Point] = {}
 
-    def at(self, *values: float) -> Point:
+    def at(self, *values: float, effort: Effort | None = None) -> Point:
         if values in self._points:
             return self._points[values]
         if values == tuple(self.best.x[0, self.tested]):
             return self.best
-        known = [self.best, *self.best.others, *self._points.values()]
-        known = [point for point in known if np.isfinite(point.deviance)]
-        distance = np.abs(np.array([point.x[0, self.tested] for point in known]) - values)
-        scale = np.maximum(distance.max(axis=0), 1e-300)
-        nearest = known[int((distance / scale).sum(axis=1).argmin())]
         task = self.problem.task.fixing(self.tested, np.array(values))
-        point = self._points[values] = minimise(self.problem, task, nearest.x)
+        effort = effort or self._effort._replace(reach=0.0)
+        point = self._points[values] = minimise(
+            self.problem, task, self._start(task, values), effort
+        )
         if point.deviance < self.best.deviance - 1e-5 and self._within_bounds(point):
-            better = minimise(self.problem, self.problem.task, point.x, self._reach)
+            better = minimise(self.problem, self.problem.task, point.x, self._effort)
             self.best = Point(better.x, better.deviance, (*better.others, self.best))
         return point
+
+    def _start(self, task: Task, values: Sequence[float]) -> Array:
+        """The nearest fit, or the straight line through the two nearest if that is lower."""
+        points = [self.best, *self.best.others, *self._points.values()]
+        known = np.concatenate([point.x for point in points if point.deviance < np.inf])
+        distance = np.abs(known[:, self.tested] - values)
+        order = (distance / np.maximum(distance.max(axis=0), 1e-300)).sum(axis=1).argsort()
+        nearest = known[order[:1]]
+        if len(values) > 1 or len(known) < 2:
+            return nearest
+        step = known[order[1]] - nearest
+        share = (values[0] - nearest[0, self.tested[0]]) / step[0, self.tested[0]]
+        if not abs(share) < 4.0:
+            return nearest
+        line = nearest + share * step
+        plain, guess = self.problem.likelihood.deviance(
+            task.clip(np.concatenate([nearest, line])), task.data
+        )
+        return line if guess < plain else nearest
 
     def _within_bounds(self, point: Point) -> bool:
         return bool((self.problem.task.clip(point.x) == point.x).all())

@@ -16,6 +16,7 @@ from scipy import special
 from scipy.optimize import brentq, minimize_scalar
 
 from pyhf_gvm.arrays import Array
+from pyhf_gvm.errors import InputError
 from pyhf_gvm.infer.asimov import BackgroundAsimov
 from pyhf_gvm.infer.tails import BAND_SIGMAS, NoncentralT, log_normal_tail
 
@@ -41,6 +42,11 @@ class Recipe:
     ) -> None:
         self._epsilon, self._correct = asimov.effective_epsilon, correct
         self.distance = asimov.distance(value)
+        if np.isinf(self.distance):
+            raise InputError(
+                f"At a signal strength of {value:g} a bin of the expected data has a negative "
+                "yield. Test a smaller value, or remove the negative signal from that bin."
+            )
         self._curve = asimov.curve(self.distance + BAND_SIGMAS[0])
         self._background = NoncentralT(self.distance, asimov.effective_epsilon)
 

@@ -35,7 +35,7 @@ class Truth:
         likelihood = problem.likelihood
         expected = likelihood.response.expected(self.x)
         aux = self.x[:, likelihood.constraints.index]
-        return problem.with_data(_dataset(problem, expected, aux, self.variances[None]), self.x)
+        return problem.with_data(_dataset(problem, expected, aux, self.variances[None]))
 
     def toys(self, problem: Problem, count: int, seed: np.random.SeedSequence) -> Dataset:
         """Draw the observations, the auxiliary data u and the variance estimates v."""

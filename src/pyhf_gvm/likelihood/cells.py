@@ -111,7 +111,7 @@ class CellMaps:
         )
         tails = ((interp.ABOVE, np.log(hi)), (interp.BELOW, np.log(lo)))
         self.exponent = self._features(count, [(normsys[0], f, normsys[1], v) for f, v in tails])
-        self.sample_exponent = self._features(
+        self._sample_exponent = self._features(
             self.samples, [(sample, f, normsys[1], v) for f, v in tails]
         )
         self.linear = np.unique(linear[1])
@@ -132,8 +132,11 @@ class CellMaps:
         self.shift = self._features(
             count, [(np.arange(count), f, self.shift_parameter, v) for f, v in parts]
         )
-        self.cell_shift = self._features(
+        cell_shift = self._features(
             len(self.bin), [(self.shift_cell, f, self.shift_parameter, v) for f, v in parts]
+        )
+        self.forward = sparse.vstack(
+            [self.polynomial, self._sample_exponent, cell_shift], format="csr"
         )
         self.even_by_parameter = _matrix(
             (self.smooth, len(self.bin)),

@@ -21,19 +21,19 @@ _EVEN = np.array([0.0, 0.0, 15.0, 0.0, -10.0, 0.0, 3.0])
 
 
 def _feature_maps() -> Array:
-    """Features and their two derivatives from [powers inside, α and 1 above, −α and 1 below]."""
+    """Features and their two derivatives from [powers inside, α and 1 above, α and 1 below]."""
     above, is_above, below, is_below = range(POWERS, POWERS + 4)
     value = np.zeros((FEATURES, POWERS + 4))
     value[:POWERS, :POWERS] = np.eye(POWERS)
     value[0, [is_above, is_below]] = 1.0
-    value[ABOVE, above] = value[BELOW, below] = 1.0
-    value[LINEAR, [1, above, below]] = 1.0, 1.0, -1.0
+    value[ABOVE, above], value[BELOW, below] = 1.0, -1.0
+    value[LINEAR, [1, above, below]] = 1.0
     value[EVEN, :POWERS] = _EVEN
-    value[EVEN, [above, below]] = 8.0
+    value[EVEN, [above, below]] = 8.0, -8.0
     derive = np.zeros((POWERS + 4, POWERS + 4))
     derive[:POWERS, :POWERS] = np.diag(_ORDERS[1:], -1)
-    derive[above, is_above], derive[below, is_below] = 1.0, -1.0
-    return np.stack([value, value @ derive, value @ derive @ derive])
+    derive[above, is_above] = derive[below, is_below] = 1.0
+    return np.concatenate([value, value @ derive, value @ derive @ derive])
 
 
 _MAPS = _feature_maps()
@@ -42,12 +42,15 @@ _MAPS = _feature_maps()
 def features(alpha: Array, orders: int = 1) -> Array:
     """Features and derivatives of (parameters, rows): (orders, features × parameters, rows)."""
     basis = np.empty((POWERS + 4, *alpha.shape))
-    basis[POWERS + 1], basis[POWERS + 3] = alpha >= 1.0, alpha <= -1.0
-    basis[0] = 1.0 - basis[POWERS + 1] - basis[POWERS + 3]
+    np.greater_equal(alpha, 1.0, out=basis[POWERS + 1])
+    np.less_equal(alpha, -1.0, out=basis[POWERS + 3])
+    np.less(np.abs(alpha), 1.0, out=basis[0])
     for power in range(1, POWERS):
         np.multiply(basis[power - 1], alpha, out=basis[power])
-    basis[POWERS], basis[POWERS + 2] = alpha * basis[POWERS + 1], -alpha * basis[POWERS + 3]
-    return (_MAPS[:orders] @ basis.reshape(POWERS + 4, -1)).reshape(orders, -1, alpha.shape[1])
+    np.multiply(basis[POWERS + 1 :: 2], alpha, out=basis[POWERS::2])
+    return (_MAPS[: orders * FEATURES] @ basis.reshape(POWERS + 4, -1)).reshape(
+        orders, -1, alpha.shape[1]
+    )
 
 
 def normsys_polynomial(hi: Array, lo: Array) -> Array:

@@ -24,19 +24,22 @@ def _batch_first(values: Array, *shape: int) -> Array:
     return np.ascontiguousarray(values.T).reshape(values.shape[1], *shape)
 
 
-def _with_ones(values: Array) -> Array:
-    return np.concatenate([values, np.ones((1, values.shape[1]))])
-
-
-def _multipliers(maps: CellMaps, features: Array, polynomial: Array, gammas: Array) -> Array:
-    """The product of all factors of each cell."""
-    product = np.exp(maps.sample_exponent @ features)
-    if len(polynomial):
+def _forward(
+    maps: CellMaps, features: Array, gammas: Array, nudge: bool
+) -> tuple[Array, Array, Array]:
+    """The polynomials of the sample factors, the product of each cell's factors, and its yield."""
+    stacked, factors = maps.forward @ features, len(maps.factor_sample)
+    polynomial, product = stacked[:factors], np.exp(stacked[factors : factors + maps.samples])
+    if nudge:
+        polynomial[polynomial == 0.0] = gammas[gammas == 0.0] = _ALMOST_ZERO
+    if factors:
         product[maps.scaled_samples] *= np.multiply.reduceat(polynomial, maps.factor_starts)
-    result = product.take(maps.sample, axis=0)
+    multiplier = product.take(maps.sample, axis=0)
     if len(gammas):
-        result *= _with_ones(gammas).take(maps.gamma_slots, axis=0).prod(axis=0)
-    return result
+        padded = np.concatenate([gammas, np.ones((1, gammas.shape[1]))])
+        for slots in maps.gamma_slots:
+            multiplier *= padded.take(slots, axis=0)
+    return polynomial, multiplier, multiplier * (maps.nominal + stacked[factors + maps.samples :])
 
 
 class SparseYields:
@@ -55,8 +58,7 @@ class SparseYields:
     def _cells(self, values: Array) -> Array:
         maps = self.maps
         features = interp.features(values[: maps.smooth])[0]
-        factor = _multipliers(maps, features, maps.polynomial @ features, values[maps.smooth :])
-        return factor * (maps.nominal + maps.cell_shift @ features)
+        return _forward(maps, features, values[maps.smooth :], nudge=False)[2]
 
     def expected(self, x: Array) -> Array:
         return (self.maps.to_bins @ self._cells(x.T.take(self.maps.order, axis=0))).T
@@ -65,10 +67,9 @@ class SparseYields:
         maps, values = self.maps, x.T.take(self.maps.order, axis=0)
         # A negative normalisation is the user's choice; so is a negative nominal yield.
         values[maps.linear] = np.abs(values[maps.linear])
-        scatter = np.sqrt(np.abs(self.expected(x)[0]) + 1.0)[maps.bin]
-        negative = (self._cells(values)[:, 0] < -_NOTICEABLE * scatter) & (
-            maps.nominal[:, 0] >= 0.0
-        )
+        cells = self._cells(values)[:, 0]
+        scatter = np.sqrt(np.abs(maps.to_bins @ cells) + 1.0)[maps.bin]
+        negative = (cells < -_NOTICEABLE * scatter) & (maps.nominal[:, 0] >= 0.0)
         return [self._labels[sample] for sample in np.unique(maps.sample[negative])]
 
     def expand(self, x: Array) -> SparseExpansion:
@@ -83,11 +84,9 @@ class SparseExpansion:
         values = x.T.take(maps.order, axis=0)
         self._features = value, slope, _ = interp.features(values[: maps.smooth], 3)
         self._gammas = values[maps.smooth :]
-        self._polynomial = maps.polynomial @ value
-        for factors in (self._gammas, self._polynomial):
-            factors[factors == 0.0] = _ALMOST_ZERO
-        self._multiplier = _multipliers(maps, value, self._polynomial, self._gammas)
-        self._cells = self._multiplier * (maps.nominal + maps.cell_shift @ value)
+        self._polynomial, self._multiplier, self._cells = _forward(
+            maps, value, self._gammas, nudge=True
+        )
         self.expected = (maps.to_bins @ self._cells).T
 
         self._polynomial_slope = (maps.polynomial @ slope) / self._polynomial
