@@ -2,7 +2,8 @@
 
 import statistics
 import time
-from dataclasses import dataclass, field
+
+import numpy as np
 
 
 def timed(function, budget=1.0, warm=True):
@@ -17,23 +18,28 @@ def timed(function, budget=1.0, warm=True):
     return statistics.median(times), result
 
 
-@dataclass
+def pair(values, form):
+    """One figure, or those for the numpy and the compiled path."""
+    return " / ".join(f"{value:{form}}" for value in np.atleast_1d(values))
+
+
 class Ratios:
-    """A peer's time over ours, by case. A peer that fails or disagrees gives no ratio."""
+    """A peer's times over ours. A peer that fails or disagrees gives no ratio."""
 
-    values: dict = field(default_factory=dict)
+    def __init__(self):
+        self.values = []
 
-    def cell(self, case, ours, peer):
+    def cell(self, ours, peer):
         """``peer`` is a time, or the reason why there is none."""
         if isinstance(peer, str):
             return peer
-        self.values[case] = peer / ours
-        return f"{peer / ours:.3g}"
+        self.values.append(peer / np.array(ours))
+        return pair(self.values[-1], ".1f")
 
     def mean(self):
         if not self.values:
             return "none"
-        return f"{statistics.geometric_mean(self.values.values()):.3g} ({len(self.values)} cases)"
+        return f"{pair(np.exp(np.log(self.values).mean(axis=0)), '.1f')} (of {len(self.values)})"
 
 
 def row(*cells):

@@ -26,5 +26,5 @@ def top_mass(path):
     row(
         "fit and interval",
         f"{1e3 * ours:.1f}",
-        Ratios().cell(path, ours, peer if agree else "differs"),
+        Ratios().cell(ours, peer if agree else "differs"),
     )

@@ -2,6 +2,7 @@
 
 import gzip
 import json
+import multiprocessing
 import subprocess
 import sys
 import tempfile
@@ -10,18 +11,19 @@ from pathlib import Path
 import nextstat
 import numpy as np
 import pyhf
-from timing import Ratios, header, row, timed
+from timing import Ratios, header, pair, row, timed
 
 import pyhf_gvm
 
 # pyhf's default optimizer stops at about this accuracy in CLs.
 AGREEMENT = 2e-3
+PATIENCE = 60  # seconds
 
 
-def peer_time(function, ours, compiles=False):
+def peer_time(measure, ours):
     """The time of a peer whose CLs values agree with ours, or else what went wrong."""
     try:
-        seconds, values = timed(function, warm=compiles)
+        seconds, values = measure()
     except Exception:  # each peer has its own exceptions
         return "fails"
     gap = np.abs(np.array(values, float) - [ours.cls_obs, *ours.cls_exp][: len(values)]).max()
@@ -38,26 +40,36 @@ def with_jax(spec, ours):
         observed, bands = pyhf.infer.hypotest(1.0, data, model, return_expected_set=True)
         return [observed, *bands]
 
-    seconds = peer_time(compute, ours, compiles=True)
+    seconds = peer_time(lambda: timed(compute), ours)
     pyhf.set_backend("numpy")
     return seconds
 
 
-def with_nextstat(spec, ours):
+def _nextstat(text):
     nextstat.set_threads(1)
-    model = nextstat.HistFactoryModel.from_workspace(json.dumps(spec))
+    model = nextstat.HistFactoryModel.from_workspace(text)
+    # Its one call with bands fits two points. The observed CLs needs the same fits as ours.
+    return timed(lambda: [nextstat.hypotest(1.0, model)], warm=False)
 
-    def compute():
-        # Its one call with bands fits two points. The observed CLs needs the same fits as ours.
-        return [nextstat.hypotest(1.0, model)]
 
-    return peer_time(compute, ours)
+def with_nextstat(spec, ours):
+    """In a process of its own, since nothing else can interrupt it."""
+    with multiprocessing.get_context("spawn").Pool(1) as pool:
+        result = pool.apply_async(_nextstat, [json.dumps(spec)])
+        result.wait(PATIENCE)
+        return peer_time(result.get, ours) if result.ready() else f"over {PATIENCE} s"
 
 
 def our_cls(workspace):
+    """The times with numpy and compiled, and the result on which the two agree."""
     model = workspace.model()
     data = workspace.data(model)
-    return timed(lambda: pyhf_gvm.hypotest(1.0, data, model))
+    (plain, result), (compiled, same) = (
+        timed(lambda name=name: pyhf_gvm.hypotest(1.0, data, model, optimizer=name))
+        for name in ("newton", "compiled")
+    )
+    assert np.allclose([result.cls_obs, *result.cls_exp], [same.cls_obs, *same.cls_exp], atol=1e-5)
+    return (plain, compiled), result
 
 
 def cls(paths):
@@ -73,11 +85,11 @@ def cls(paths):
         row(
             name,
             workspace.model().config.npars,
-            f"{1e3 * plain:.0f}",
-            jax.cell(name, plain, peer),
-            rust.cell(name, plain, with_nextstat(spec, result)),
-            f"{1e3 * uncertain:.0f}",
-            corrected.cell(name, uncertain, peer),
+            pair(1e3 * np.array(plain), ".0f"),
+            jax.cell(plain, peer),
+            rust.cell(plain, with_nextstat(spec, result)),
+            pair(1e3 * np.array(uncertain), ".0f"),
+            corrected.cell(uncertain, peer),
         )
     row("Geometric mean", "", "", jax.mean(), rust.mean(), "", corrected.mean())
 
@@ -97,7 +109,7 @@ def loading(paths):
         row(
             path.name.split(".")[0],
             f"{ours:.2f}",
-            ratios.cell(path, ours, peer if same else "differs"),
+            ratios.cell(ours, peer if same else "differs"),
         )
     row("Geometric mean", "", ratios.mean())
 
@@ -117,4 +129,4 @@ def process(path):
         ours, found = timed(lambda f=flags: run(commands / "pyhf-gvm", "cls", path, *f), budget=5)
         agrees = flags or abs(found["CLs_obs"] - wanted["CLs_obs"]) < AGREEMENT
         label = " ".join(["pyhf-gvm cls", *flags])
-        row(f"`{label}`", f"{ours:.2f}", Ratios().cell(label, ours, peer if agrees else "differs"))
+        row(f"`{label}`", f"{ours:.2f}", Ratios().cell(ours, peer if agrees else "differs"))

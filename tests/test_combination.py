@@ -332,7 +332,7 @@ syst:
         {"name": "t", "shifts": [1, 1]},
     ]
     wanted = pyhf_gvm.average(
-        Combination([1, 4], covariance=[[1, 0.25], [0.25, 4]], sources=sources)
+        Combination([1, 4], names=["a", "2012"], covariance=[[1, 0.25], [0.25, 4]], sources=sources)
     )
     assert command.json("average", saved(text, "two.yaml")) == wanted.to_dict()
 

@@ -124,12 +124,13 @@ def _configured(problem: Problem, fixed: Array, options: FitOptions) -> Problem:
             f"The bounds of '{problem.names[index]}' are {limits[index].tolist()}. Give LOW,HIGH."
         )
     poi = options.get("poi")
-    optimizer = choice("optimizer", options.get("optimizer", "newton"), ("newton", "minuit"))
+    optimizer = choice(
+        "optimizer", options.get("optimizer", "newton"), ("newton", "compiled", "minuit")
+    )
     return replace(
         problem.configured(start, limits, fixed),
         poi=problem.poi if poi is None else index_of(poi, problem.names),
-        optimizer=optimizer if optimizer == "minuit" else problem.optimizer,
-    )
+    ).with_optimizer(optimizer)
 
 
 def combination_in(data: Any, model: Any) -> Combination | None:

@@ -103,10 +103,10 @@ fitting = together(
     ),
     click.option(
         "--optimizer",
-        type=click.Choice(["newton", "minuit", "scipy"]),
+        type=click.Choice(["newton", "compiled", "minuit", "scipy"]),
         default="newton",
         callback=lambda _context, _option, value: "newton" if value == "scipy" else value,
-        help="'scipy', as in pyhf, means the default.  [default: newton]",
+        help="'compiled' needs the extra 'fast'; 'scipy' means the default.  [default: newton]",
     ),
 )
 

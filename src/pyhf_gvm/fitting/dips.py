@@ -13,9 +13,8 @@ from pyhf_gvm.fitting.lines import Lines, Passed
 from pyhf_gvm.fitting.relaxation import Relaxation
 from pyhf_gvm.fitting.task import Task
 
-# A dip counts if it would come within MARGIN of the goal, were the relief that it brings to the
-# rest of the likelihood larger by the share OPTIMISM. scripts/search_study.py measures the misses.
-MARGIN = 1.0
+# A dip counts if it would come within a margin of the goal, were the relief that it brings to the
+# rest of the likelihood larger by this share. scripts/search_study.py measures the misses.
 OPTIMISM = 0.35
 
 # Places between two nodes: even, or from the current point's side up to the parabola's vertex.
@@ -82,7 +81,7 @@ class Profiles:
         stiffness = (self._relax(column) * column).sum(axis=2)
         self._rest -= push**2 / np.where(stiffness > 0.0, stiffness, np.inf)
 
-    def dips(self, goal: Array, surcharge: Array) -> tuple[Array, Array, Array]:
+    def dips(self, goal: Array, margin: Array, surcharge: Array) -> tuple[Array, Array, Array]:
         """The best dip on each side of each line: its pair, its parameters and its deviance."""
         lines, rest, here = self._lines, self._rest, self._here
         values = self._along(lines.nodes[self._pairs])
@@ -95,7 +94,7 @@ class Profiles:
         distant = np.abs(values - current(values)) > lines.inflection[self._pairs][:, None]
         places, scores = np.arange(total.shape[1]), []
         for side, order in ((places < here, slice(None, None, -1)), (places > here, slice(None))):
-            ours = np.where(side & (hopeful < goal[:, None] + MARGIN), hopeful, np.inf)
+            ours = np.where(side & (hopeful < (goal + margin)[:, None]), hopeful, np.inf)
             # Far from the current point even a slope counts, if it leads below the goal.
             dips = distant & (ours <= np.minimum(ours.min(axis=1), goal)[:, None])
             for profile in (total, hopeful):

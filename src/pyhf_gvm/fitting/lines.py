@@ -18,8 +18,9 @@ from pyhf_gvm.likelihood import gvm
 from pyhf_gvm.likelihood.core import Expansion, Likelihood
 
 # Nodes lie where the interpolations bend, and from the inflection point of the term outwards.
-_INNER = np.array([-2.0, -1.0, -0.5, 0.0, 0.5, 1.0, 2.0])
+_INNER = np.array([-1.0, -0.5, 0.0, 0.5, 1.0])
 _OUTER = np.linspace(0.0, 1.0, 4)
+_FARTHEST = 1e6  # in widths; beyond it the near nodes would drown in rounding
 
 
 class Passed(NamedTuple):
@@ -50,7 +51,9 @@ class Lines:
         )
         lower, upper = task.lower[:, parameters, None], task.upper[:, parameters, None]
         self._current = base[:, parameters, None]
-        far = gvm.pull_at(budget[:, None, None], epsilon, 1, variance) * width
+        far = (
+            np.minimum(gvm.pull_at(budget[:, None, None], epsilon, 1, variance), _FARTHEST) * width
+        )
         lower, upper = np.maximum(lower, centre - far), np.minimum(upper, centre + far)
         nodes = [self._current, np.broadcast_to(_INNER * width, (*centre.shape[:2], len(_INNER)))]
         nodes[1] = nodes[1] + np.where(likelihood.response.curved[parameters, None], 0.0, centre)

@@ -13,7 +13,6 @@ import numpy as np
 
 from pyhf_gvm.arrays import Array
 from pyhf_gvm.fitting.task import Task
-from pyhf_gvm.likelihood import gvm
 from pyhf_gvm.likelihood.core import Expansion, Likelihood
 
 _WIDE = 1.0  # the relative width from which a per-bin factor counts
@@ -27,13 +26,12 @@ class Boost(NamedTuple):
     cost: float
 
 
-def boosts(likelihood: Likelihood, task: Task, base: Array, goal: Array) -> list[Boost]:
+def boosts(likelihood: Likelihood, task: Task, base: Array, concave: Array) -> list[Boost]:
     """No step at all; the wide factors raised; and the steep normsys raised as well.
 
-    Only where some term could turn concave: with Gaussian constraints the fit is to be pyhf's.
+    Only in rows where a term could turn ``concave``: without ε the fit is to be pyhf's.
     """
     found = [Boost(np.zeros_like(base), 0.0)]
-    concave = (gvm.inflection_cost(task.data.epsilon) < goal[:, None]).any(axis=1)[:, None]
     if not concave.any():
         return found
     index, width = likelihood.constraints.index, likelihood.constraints.width

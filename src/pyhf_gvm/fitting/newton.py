@@ -7,22 +7,24 @@ when an undamped step promises less than the tolerance, so a saddle is never a r
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 
-from pyhf_gvm.arrays import Array, blocks, join, take
+from pyhf_gvm.arrays import Array, blocks, join, put, take
 from pyhf_gvm.fitting.task import Fits, Task
 from pyhf_gvm.likelihood.core import Derivatives, Likelihood
 from pyhf_gvm.likelihood.matrices import HELD
 
 # The last step is still taken, so the deviance ends up far closer than this to its minimum.
 TOLERANCE = 1e-6
-_MOST_STEPS = 200
-_MOST_HALVINGS = 40
-_MOST_BOUNDS_PER_STEP = 30
+MOST_STEPS = 200
+MOST_HALVINGS = 40
+MOST_BOUNDS_PER_STEP = 30
 # The first entry only mends singular matrices. At 2, the far tail of a logarithmic term gets
 # the step of its tangent Gaussian, which is the recursion of Canonero and Cowan, Sec. 4.1.
-_DAMPING = np.array([1e-9, *(2.0 * 4.0 ** np.arange(-2, 30))])
-_ROUNDING = 1e-10
+DAMPING = np.array([1e-9, *(2.0 * 4.0 ** np.arange(-2, 30))])
+ROUNDING = 1e-10
 
 
 def newton(
@@ -33,22 +35,28 @@ def newton(
     patience: int = 5,
 ) -> Fits:
     """Descend to the nearest minimum; give up after ``patience`` steps cut short by a wall."""
+    enough = np.minimum(tolerance, likelihood.noise.resolution(task.data.observed))
+    if likelihood.kernel is not None:
+        fits, rows = likelihood.kernel(task, start, enough, patience)
+        if rows.size:
+            plain = replace(likelihood, kernel=None)
+            put(fits, rows, newton(plain, take(task, rows), fits.x[rows], tolerance, patience))
+        return fits
     parts = [
-        _descend(likelihood, take(task, rows), start[rows], tolerance, patience)
+        _descend(likelihood, take(task, rows), start[rows], enough[rows], patience)
         for rows in blocks(len(start), likelihood.response.work)
     ]
     return join(parts)
 
 
 def _descend(
-    likelihood: Likelihood, task: Task, start: Array, tolerance: float, patience: int
+    likelihood: Likelihood, task: Task, start: Array, enough: Array, patience: int
 ) -> Fits:
     x = task.clip(start)
     fits = Fits(x, likelihood.deviance(x, task.data), np.zeros(len(x), bool))
-    enough = np.minimum(tolerance, likelihood.noise.resolution(task.data.observed))
     level, walls = np.zeros(len(x), int), np.zeros(len(x), int)
     live, going = np.arange(len(x)), np.isfinite(fits.deviance)
-    for _ in range(_MOST_STEPS):
+    for _ in range(MOST_STEPS):
         if not going.all():
             live, task = live[going], take(task, going)
             level, walls, enough = level[going], walls[going], enough[going]
@@ -68,8 +76,8 @@ def _descend(
             target[row] = x[row] + _escape(slopes, row, held[row])
         x, lower, blocked = _line_search(likelihood, task, x, value, target, promise, done)
         # A stationary point that no direction of negative curvature improves is a flat valley.
-        stuck = value - lower <= np.where(flat, _ROUNDING, 0.0)
-        done |= stuck & complete & (promise < 10.0 * enough) & (_DAMPING[level] <= 2.0)
+        stuck = value - lower <= np.where(flat, ROUNDING, 0.0)
+        done |= stuck & complete & (promise < 10.0 * enough) & (DAMPING[level] <= 2.0)
         fits.x[live], fits.deviance[live], fits.converged[live] = x, lower, done
         walls += blocked
         going = ~done & ~stuck & (walls <= patience)
@@ -89,18 +97,18 @@ def _step(
     rows = np.arange(len(x))
     while rows.size:
         extra[rows] = np.where(
-            held[rows], HELD, _DAMPING[level[rows], None] * slopes.stiffness[rows]
+            held[rows], HELD, DAMPING[level[rows], None] * slopes.stiffness[rows]
         )
         step[rows], definite = slopes.hessian.solve(rows, extra[rows], right[rows])
         rows = rows[~definite]
-        hopeless = level[rows] == len(_DAMPING) - 1
+        hopeless = level[rows] == len(DAMPING) - 1
         step[rows[hopeless]], complete[rows[hopeless]] = 0.0, False
         rows = rows[~hopeless]
         level[rows] += 1
 
     # Walk towards the model's minimum, pin the first bound met, and solve again.
     target, reached, pinned = np.where(held, x, x + step), x.copy(), held.copy()
-    for _ in range(_MOST_BOUNDS_PER_STEP):
+    for _ in range(MOST_BOUNDS_PER_STEP):
         inside = task.clip(target)
         rows = np.flatnonzero((inside != target).any(axis=1))
         if not rows.size:
@@ -143,10 +151,10 @@ def _line_search(
     """Halve each step until it descends; also tell whether an impossible region cut it short."""
     result, lowest, blocked = x.copy(), value.copy(), np.zeros(len(x), bool)
     rows = np.arange(len(x))
-    for halving in range(_MOST_HALVINGS):
+    for halving in range(MOST_HALVINGS):
         target = task.clip(target)
         trial = likelihood.deviance(target, task.data)
-        needed = np.where(last, -_ROUNDING, 0.05 * 0.5**halving * promise)
+        needed = np.where(last, -ROUNDING, 0.05 * 0.5**halving * promise)
         good = value - trial >= needed
         result[rows[good]], lowest[rows[good]] = target[good], trial[good]
         again = ~good & ~last

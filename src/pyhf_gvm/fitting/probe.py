@@ -13,12 +13,15 @@ import numpy as np
 
 from pyhf_gvm.arrays import Array, join, take
 from pyhf_gvm.fitting import magnifiers
-from pyhf_gvm.fitting.dips import MARGIN, OPTIMISM, Profiles
+from pyhf_gvm.fitting.dips import OPTIMISM, Profiles
 from pyhf_gvm.fitting.lines import Lines
 from pyhf_gvm.fitting.relaxation import Relaxation
 from pyhf_gvm.fitting.task import Task
+from pyhf_gvm.likelihood import gvm
 from pyhf_gvm.likelihood.core import Likelihood
 
+# Predictions are better where no logarithmic term can turn concave.
+_MARGIN, _CONVEX_MARGIN = 1.0, 0.25
 _SMALL = 3000  # the work of a model whose fits cost little more than their predictions
 
 
@@ -64,12 +67,14 @@ def probe(
     # The same bound as in the screen, for the base itself.
     floor = level + (slopes * (point.expected - reference)).sum(axis=1)
     lines = Lines(likelihood, task, base, sources, goal + 1.0)
-    boosts = magnifiers.boosts(likelihood, task, base, goal)
+    concave = (gvm.inflection_cost(task.data.epsilon) < goal[:, None]).any(axis=1)
+    margin = np.where(concave, _MARGIN, _CONVEX_MARGIN)
+    boosts = magnifiers.boosts(likelihood, task, base, concave[:, None])
     points = [
         (point, 0.0),
         *((likelihood.response.expand(base + step), cost) for step, cost in boosts[1:]),
     ]
-    passed = lines.screen(points, slopes, np.maximum(goal - floor, 0.0) + MARGIN)
+    passed = lines.screen(points, slopes, np.maximum(goal - floor, 0.0) + margin)
     needed = np.union1d(passed.row, np.flatnonzero(returned))
     if not needed.size:
         return Moves.to(needed, base[:0], goal[:0])
@@ -85,13 +90,13 @@ def probe(
     returns, hopeful = _returns(
         likelihood, model, task, base != minimum[needed], expected, level[needed]
     )
-    found = [take(returns, _thorough(likelihood) | (hopeful < goal[returns.row] + MARGIN))]
+    found = [take(returns, _thorough(likelihood) | (hopeful < goal[returns.row] + _MARGIN))]
     if passed.row.size:
         rows = np.searchsorted(needed, passed.row)
         profiles = Profiles(model, lines, passed, rows, expected)
         profiles.release(task, base)
         pair, start, total = profiles.dips(
-            goal[rows], np.array([cost for _, cost in boosts])[passed.point]
+            goal[rows], margin[passed.row], np.array([cost for _, cost in boosts])[passed.point]
         )
         dips = Moves(
             rows[pair], start, np.arange(base.shape[1]) == profiles.parameter[pair, None], total

@@ -98,7 +98,7 @@ class Relaxation:
         """For ``expected`` of (pairs, trials, bins), each pair in one of the ``rows``."""
         observed = self._observed[rows, None]
         expected = self._noise.allowed(expected, self._reference[rows, None])
-        deviance = np.minimum(self._noise.deviance(expected, observed), 1e12)
+        deviance = np.minimum(self._noise.deviance(expected, observed), 1e60)
         return np.copysign(np.sqrt(deviance), expected - observed)
 
     def column(self, rows: Array, parameters: Array) -> Array:

@@ -127,17 +127,39 @@ def _propose(
         moves.append(found._replace(row=rows[chosen[found.row]]))
 
     moves = [join(moves).best(_FEW_MOVES if decisive.all() else most_moves(likelihood))]
-    row, group = np.nonzero((affordable & ~far)[:, constraints.singles :])
+    worthwhile = affordable & ~far
+    if worthwhile[:, constraints.singles :].any():
+        worthwhile &= _could_gain(likelihood, task, x, goal, effort.reach)
+    row, group = np.nonzero(worthwhile[:, constraints.singles :])
     if row.size:
         loose, entry = take(task, row), (np.arange(len(row)), constraints.singles + group)
         loose.data.variance[entry], loose.data.epsilon[entry] = _LOOSE, 0.0
-        start = newton(likelihood, loose, x[row], 1e-2).x
-        moves.append(Moves.to(rows[row], start, goal[row]))
+        freed = newton(likelihood, loose, x[row], 1e-2)
+        # No point past the inflection is lower than the loose fit plus the cost of getting there.
+        lowest = freed.deviance + cost[row, entry[1]]
+        promising = ~freed.converged | (lowest < goal[row] + 0.5)
+        moves.append(take(Moves.to(rows[row], freed.x, lowest), promising))
     return join(moves) if any(part.row.size for part in moves) else None
+
+
+def _could_gain(likelihood: Likelihood, task: Task, x: Array, goal: Array, reach: float) -> Array:
+    """The bound of :mod:`~pyhf_gvm.fitting.lines` for sources that act linearly, in any direction.
+
+    The data pull no harder than the term holds back. Past the inflection point the bound is
+    concave, so it is lowest at the largest pull that the goal can pay for.
+    """
+    constraints, data = likelihood.constraints, task.data
+    pull = np.sqrt(constraints.squared_pulls(x[:, constraints.index], data.aux))
+    farthest = gvm.pull_at(goal[:, None], data.epsilon, constraints.size, data.variance)
+    gain = 2.0 * pull / constraints.fitted_variances(x, data) * (farthest - pull)
+    curved = constraints.by_source(1 * likelihood.response.curved[constraints.index]) > 0
+    return curved | (goal[:, None] - constraints.terms(x, data) - gain < reach + 0.5)
 
 
 def _settled(likelihood: Likelihood, task: Task, moves: Moves) -> Array:
     """Let the others adjust while the source that was sent out is held, lest it roll back."""
+    if not moves.sent.any():
+        return moves.start
     pinned = Task(task.data, *(np.where(moves.sent, moves.start, bound) for bound in task[1:]))
     return newton(likelihood, pinned, moves.start, _ROUGH).x
 

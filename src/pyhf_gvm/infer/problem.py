@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from pyhf_gvm.arrays import Array
-from pyhf_gvm.errors import InputError, suggestion
+from pyhf_gvm.errors import InputError, missing_extra, suggestion
 from pyhf_gvm.fitting.descent import Descent
 from pyhf_gvm.fitting.task import Task
 from pyhf_gvm.infer.results import Notice
@@ -74,6 +74,19 @@ class Problem:
         lower, upper = np.where(fixed, start, bounds.T)
         task = Task(self.data, lower[None], upper[None])
         return replace(self, task=task, start=task.clip(start[None]))
+
+    def with_optimizer(self, optimizer: str) -> Problem:
+        """A model that needs Minuit keeps it, and one without a kernel stays with numpy."""
+        if optimizer != "compiled":
+            return self if optimizer == "newton" else replace(self, optimizer=optimizer)
+        try:
+            from pyhf_gvm.compiled.kernel import accelerated
+        except ImportError:
+            raise missing_extra("The compiled optimizer", "fast") from None
+        likelihood = accelerated(self.likelihood)
+        return (
+            replace(self, likelihood=likelihood, optimizer=optimizer) if likelihood.kernel else self
+        )
 
     def with_data(self, data: Dataset, start: Array | None = None) -> Problem:
         start = self.start if start is None else start

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
@@ -67,6 +67,7 @@ class Likelihood:
     response: Response
     noise: Noise
     constraints: Constraints
+    kernel: Any = None  # compiled Newton steps for this likelihood, if the user asked for them
 
     def deviance(self, x: Array, data: Dataset) -> Array:
         main = self.noise.deviance(self.response.expected(x), data.observed)

@@ -31,7 +31,7 @@ class NormalNoise:
     share: float = LEAST_SHARE
 
     def variance(self, expected: Array) -> Array:
-        return np.broadcast_to(np.maximum(self.known, self.share * self.uncertain), expected.shape)
+        return np.maximum(self.known, self.share * self.uncertain) + np.zeros(expected.shape)
 
     def deviance(self, expected: Array, observed: Array) -> Array:
         value = (expected - observed) ** 2 / self.variance(expected)

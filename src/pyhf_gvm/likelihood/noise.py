@@ -47,12 +47,12 @@ class Noise(Protocol):
 
 # Asimov data and some published files have counts below this. They enter the value, but as
 # barriers before ν = 0 they are too thin for Newton's method, and they do not forbid ν = 0.
-_NO_EVENTS = 2e-8
+NO_EVENTS = 2e-8
 
 
 def poisson_deviance(expected: Array, observed: Array) -> Array:
     """2 (ν − n + n ln(n/ν)), free of cancellation at large counts."""
-    seen = observed > _NO_EVENTS
+    seen = observed > NO_EVENTS
     excess = (expected - observed) / np.where(seen, observed, 1.0)
     value = 2.0 * np.where(seen, observed * (excess - np.log1p(excess)), expected)
     faint = (observed > 0.0) & ~seen
@@ -71,12 +71,12 @@ class PoissonNoise:
         return poisson_deviance(expected, observed)
 
     def slopes(self, expected: Array, observed: Array) -> tuple[Array, Array]:
-        inverse = 1.0 / np.where(observed > _NO_EVENTS, expected, np.inf)
+        inverse = 1.0 / np.where(observed > NO_EVENTS, expected, np.inf)
         ratio = observed * inverse
         return 2.0 - 2.0 * ratio, 2.0 * ratio * inverse
 
     def variance(self, expected: Array) -> Array:
-        return np.maximum(expected, _NO_EVENTS)
+        return np.maximum(expected, NO_EVENTS)
 
     def informative(self, expected: Array) -> Array:
         return expected > 1e-30
@@ -95,7 +95,7 @@ class PoissonNoise:
 
     def resolution(self, observed: Array) -> Array:
         # n ln ν is far from quadratic once it has changed by about n.
-        return 0.01 * np.where(observed > _NO_EVENTS, observed, np.inf).min(axis=-1)
+        return 0.01 * np.where(observed > NO_EVENTS, observed, np.inf).min(axis=-1)
 
     def softened(self, level: Array, expected: Array, observed: Array) -> tuple[Noise, Array]:
         # A fraction of an event in an empty bin is a logarithmic barrier before ν = 0.

@@ -15,7 +15,7 @@ from pyhf_gvm.likelihood.matrices import Jacobian, Symmetric, diagonal
 
 # Derivatives divide a product by one of its factors. A factor of zero is replaced by this,
 # which the division removes again and which is far below the rounding of any yield.
-_ALMOST_ZERO = 1e-40
+ALMOST_ZERO = 1e-40
 _STEEP = 5.0  # the factor from which a normsys can magnify other systematics
 _NOTICEABLE = 0.5  # a negative yield, in units of the Poisson error of its bin
 
@@ -31,7 +31,7 @@ def _forward(
     stacked, factors = maps.forward @ features, len(maps.factor_sample)
     polynomial, product = stacked[:factors], np.exp(stacked[factors : factors + maps.samples])
     if nudge:
-        polynomial[polynomial == 0.0] = gammas[gammas == 0.0] = _ALMOST_ZERO
+        polynomial[polynomial == 0.0] = gammas[gammas == 0.0] = ALMOST_ZERO
     if factors:
         product[maps.scaled_samples] *= np.multiply.reduceat(polynomial, maps.factor_starts)
     multiplier = product.take(maps.sample, axis=0)

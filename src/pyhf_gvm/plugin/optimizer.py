@@ -27,6 +27,10 @@ class newton_optimizer:
 
     name = "newton"
 
+    def __init__(self, *, compiled: bool = False) -> None:
+        """``compiled`` needs the extra ``fast``."""
+        self._optimizer = "compiled" if compiled else "newton"
+
     def minimize(
         self,
         objective: Any,
@@ -54,7 +58,7 @@ class newton_optimizer:
             problem = binned_problem(data, pdf)[0].configured(
                 start, np.array(par_bounds, float), fixed
             )
-            result = _solve(possible_start(problem, pdf), spread)
+            result = _solve(possible_start(problem.with_optimizer(self._optimizer), pdf), spread)
         tensor = pyhf.tensorlib.astensor
         result.x = tensor(
             np.column_stack([result.x, result.unc])
