@@ -57,6 +57,14 @@ def read_bytes(path: StrPath) -> bytes:
     return raw
 
 
+def is_unicode(raw: bytes) -> bool:
+    try:
+        raw.decode(json.detect_encoding(raw))
+    except UnicodeDecodeError:
+        return False
+    return True
+
+
 def decode(raw: bytes, legacy: str | None = None) -> str:
     """UTF-8, -16 or -32 with any line ends; failing those, the code page ``legacy`` if given."""
     try:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import logging
 import os
 import re
 from pathlib import Path
@@ -30,7 +31,14 @@ def read_any(path: files.StrPath) -> Any:
         text = files.decode(raw, legacy="cp1252")
         named = name.endswith((".json", ".yaml", ".yml"))
         if name.endswith((".csv", ".tsv")) or not (named or _DOCUMENT_START.search(text)):
-            return from_table(text)
+            table = from_table(text)
+            if not files.is_unicode(raw):
+                logging.getLogger("pyhf_gvm").warning(
+                    "%s is not Unicode, and was read as Windows-1252. If names look wrong, "
+                    "save it as UTF-8.",
+                    path,
+                )
+            return table
         document = files.parse_document(files.decode(raw), path)
         if isinstance(document, dict) and not is_workspace(document):
             document = plain_copy(document)

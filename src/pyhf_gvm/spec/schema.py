@@ -25,7 +25,13 @@ _NUMBERS = frozenset({int, float})
 _LARGEST = 1e100
 # The keys whose values a schema looks at, beyond their type.
 _JUDGED = frozenset({"type", "version", "epsilon", "variance"})
-_TYPE_NAMES = {"array": "a list", "object": "a mapping", "string": "text", "null": "null"}
+_TYPE_NAMES = {
+    "array": "a list",
+    "object": "a mapping",
+    "string": "text",
+    "null": "null",
+    "integer": "a whole number",
+}
 
 
 def plain_copy(value: Any, depth: int = 0) -> Any:
@@ -129,7 +135,9 @@ def _place(node: Any, path: Iterable[Any]) -> str:
 
 def _complaint(error: Any) -> str:
     found, wanted = error.instance, error.validator_value
-    shown = {"dict": "a mapping", "list": "a list"}.get(type(found).__name__, repr(found)[:60])
+    shown = {"dict": "a mapping", "list": "a list", "NoneType": "null"}.get(
+        type(found).__name__, repr(found)[:60]
+    )
     if error.validator == "additionalProperties":
         known = error.schema["properties"]
         key = next(str(key) for key in found if key not in known)

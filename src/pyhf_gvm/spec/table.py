@@ -5,6 +5,7 @@ from __future__ import annotations
 import csv
 import difflib
 import io
+import math
 import re
 
 from pyhf_gvm.errors import InputError, listing
@@ -15,6 +16,7 @@ COLUMNS = ("name", "value", "stat", "syst", "epsilon", "x")
 _NUMBER = re.compile(r"[-+]?([0-9]+[.,]?[0-9]*|[.,][0-9]+)([eE][-+]?[0-9]+)?")
 # Could be a decimal number, or a whole one with a separator of thousands.
 _AMBIGUOUS = re.compile(r"[-+]?[1-9][0-9]{0,2}[.,][0-9]{3}")
+_SUMMARY = re.compile(r"(grand |sub|weighted )?(totals?|sum|average|mean):?", re.IGNORECASE)
 _LINES_BEFORE_HEADER = 100
 
 Row = tuple[int, list[str]]
@@ -130,7 +132,27 @@ def from_table(text: str) -> Spec:
         if name != "name"
     ]
     mark = _decimal_mark(numeric, delimiter)
-    return {"measurements": [_measurement(line, record, mark) for line, record in records]}
+    measurements = [_measurement(line, record, mark) for line, record in records]
+    _refuse_summary([line for line, _ in records], measurements)
+    return {"measurements": measurements}
+
+
+def _refuse_summary(lines: list[int], measurements: list[Spec]) -> None:
+    """A row that sums up the others would be averaged in with them."""
+    *others, last = measurements
+    columns = [name for name in ("value", "stat", "syst") if last.get(name)]
+    is_sum = len(others) > 2 and len(columns) > 1
+    if is_sum and all(math.isclose(last[c], sum(m.get(c, 0) for m in others)) for c in columns):
+        raise InputError(
+            f"line {lines[-1]} is the sum of the rows above it. Remove it, or move it up if it "
+            "is a measurement."
+        )
+    for line, entry in zip(lines, measurements, strict=True):
+        if others and _SUMMARY.fullmatch(entry.get("name", "")):
+            raise InputError(
+                f"line {line}: '{entry['name']}' seems to sum up other rows. Remove it, or rename "
+                "it if it is a measurement."
+            )
 
 
 def _measurement(line: int, record: dict[str, str], mark: str) -> Spec:

@@ -1,0 +1,96 @@
+"""Damaged files give a result or a message: never a traceback, a hang or a NaN."""
+
+import copy
+import faulthandler
+import json
+import os
+import random
+
+import pytest
+from support import ROOT, generated, normsys, sample, signal, workspace
+
+ROUNDS = int(os.environ.get("MUTATIONS", 100))
+ODD = [
+    *(None, True, "", "x", "ugly", "mu", [], {}, [[]], [0], [1, 2, 3], {"name": 1}),
+    *(0, -1, 0.5, 2, 1e-300, 1e-12, 1e12, 1e99, -1e99, 1e300, 10**400, float("nan"), float("inf")),
+]
+BASE = workspace([75], signal([10]), sample("b", [50], normsys("x", 1.1)))
+PATCH = [
+    {"op": "replace", "path": "/observations/0/data", "value": [60]},
+    {"op": "add", "path": "/channels/0/samples/1/modifiers/0/epsilon", "value": 0.3},
+    {"op": "copy", "from": "/channels/0/samples/0/data", "path": "/channels/0/samples/1/data"},
+]
+COMBINATION = {
+    "version": "1.0.0",
+    "degree": 1,
+    "measurements": [
+        {"name": name, "value": value, "stat": 1, "syst": 0.5, "epsilon": 0.2, "x": x}
+        for name, value, x in [("a", 1, 0), ("b", 4, 1), ("c", 3, 2)]
+    ],
+    "sources": [
+        {"name": "s", "shifts": [1, 2, 1], "correlation": "full", "epsilon": 0.3},
+        {"name": "t", "shifts": [1, 1, 1], "correlation": [[1, 0.5, 0], [0.5, 1, 0], [0, 0, 1]]},
+    ],
+}
+
+
+def places(node):
+    keys = node if isinstance(node, dict) else range(len(node)) if isinstance(node, list) else ()
+    for key in keys:
+        yield node, key
+        yield from places(node[key])
+
+
+def mutated_document(document, rng):
+    document = copy.deepcopy(document)
+    parent, key = rng.choice(list(places(document)))
+    draw = rng.random()
+    if draw < 0.15:
+        del parent[key]
+    elif draw < 0.25 and isinstance(parent, list):
+        parent.append(parent[key])
+    else:
+        parent[key] = rng.choice(ODD)
+    return json.dumps(document)
+
+
+def mutated_bytes(text, rng):
+    raw, at = text.encode(), rng.randrange(len(text))
+    odd = rng.choice([*(bytes([b]) for b in b"\0\xff\"',;:-.09e&*[{\n\t "), b"e99", b"nan", b""])
+    return raw[:at] + odd + rng.choice([raw[at:], raw[at + 1 :], raw[at + 7 :], b""])
+
+
+def case(kind, rng, base):
+    """The content of a damaged file, and the command line that takes it last."""
+    if kind == "workspace":
+        name = rng.choice(["fit", "cls", "significance", "interval", "gof", "inspect", "strip"])
+        return mutated_document(generated(rng.randrange(4), bins=1), rng), [name]
+    if kind == "one bin":
+        name = rng.choice(["cls", "limit", "scan", "ranking", "stress", "annotate"])
+        return mutated_document(BASE, rng), [name, "--epsilon", "*=0.3"]
+    if kind == "patch":
+        return mutated_document(PATCH, rng), ["cls", base, "-p"]
+    if kind == "rules":
+        return mutated_bytes("'*': 0.1\nx: ugly\n", rng), ["cls", base, "--epsilon-file"]
+    if kind == "combination":
+        return mutated_document(COMBINATION, rng), ["average"]
+    return mutated_bytes((ROOT / "examples" / kind).read_text(), rng), ["average"]
+
+
+@pytest.mark.parametrize(
+    "kind", ["workspace", "one bin", "patch", "rules", "combination", "outlier.csv", "muon_g2.yaml"]
+)
+def test_mutated_files(command, saved, kind):
+    base, faults, statuses = saved(BASE, "base.json"), [], set()
+    for seed in range(ROUNDS):
+        content, line = case(kind, random.Random(seed), base)
+        faulthandler.dump_traceback_later(120, exit=True, file=2)  # a hang ends the test run
+        result = command.run(*line, saved(content, "input"))
+        faulthandler.cancel_dump_traceback_later()
+        statuses.add(result.exit_code)
+        if result.exit_code == 0:
+            json.loads(result.stdout, parse_constant=faults.append)
+        elif not isinstance(result.exception, SystemExit) or "internal error" in result.stderr:
+            faults.append((seed, line[0], result.stderr))
+    assert not faults
+    assert {0, 2} <= statuses
