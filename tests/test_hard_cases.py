@@ -155,3 +155,9 @@ def test_two_normalisations_that_the_data_cannot_tell_apart(rules):
         pyhf_gvm.fit(*one).uncertainties["mu"], rel=1e-4
     )
     assert pyhf_gvm.goodness_of_fit(*two).ndof == 0
+
+
+def test_an_outlier_by_twelve_orders_of_magnitude():
+    shared = {"name": "s", "shifts": [1, 2, 1], "correlation": "full"}
+    values = pyhf_gvm.Combination([1, 1e12, 3], 1, syst=0.5, epsilon=0.2, sources=[shared])
+    assert pyhf_gvm.fit(values).mle_parameters["mu"] == pytest.approx([2], abs=1e-3)

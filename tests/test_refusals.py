@@ -44,6 +44,7 @@ def refused(command, path, *line):
         (f"{STAT}/data", [2], ["modifier 'mc'", "bins"]),
         ("/observations/0/data", [55], ["'SR'", "bins"]),
         ("/channels/0/samples/0/modifiers", [], ["'mu'", "patch"]),
+        (STAT, modifier("mc", "shapesys", [1e-300, 1]), ["modifier 'mc'", "Write 0"]),
         (f"{JES}/data/lo", 0, [*AT_JES, "lo"]),
         ("/observations/0/data/1", -1, ["'SR'", "negative"]),
     ],

@@ -10,6 +10,8 @@ import numpy as np
 import scipy.linalg  # noqa: F401 (loads its BLAS, so that the controller sees it)
 from threadpoolctl import ThreadpoolController
 
+from pyhf_gvm.errors import FitError
+
 
 @cache
 def _thread_pools() -> ThreadpoolController:
@@ -24,4 +26,10 @@ def numerics() -> Iterator[None]:
     are expected on trial steps, and are rejected by their value.
     """
     with _thread_pools().limit(limits=1, user_api="blas"), np.errstate(all="ignore"):
-        yield
+        try:
+            yield
+        except np.linalg.LinAlgError as error:
+            raise FitError(
+                f"A matrix of the fit is singular to rounding ({error}). Look for a value or an "
+                "error that is off by many orders of magnitude."
+            ) from error

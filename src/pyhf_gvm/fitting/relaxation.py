@@ -17,6 +17,18 @@ from pyhf_gvm.likelihood.matrices import Jacobian, diagonal
 _UNCONSTRAINED = 1e6
 
 
+def _inverse(matrices: Array) -> Array:
+    """An enormous pull makes a matrix singular to rounding; it must not stop the whole batch."""
+    try:
+        return np.linalg.inv(matrices)
+    except np.linalg.LinAlgError:
+        return (
+            np.stack([_inverse(m) for m in matrices])
+            if matrices.ndim > 2
+            else np.linalg.pinv(matrices)
+        )
+
+
 class Relaxation:
     """Linear least squares around ``base``: residuals r relax to K r, and then cost rᵀ K r.
 
@@ -87,12 +99,12 @@ class Relaxation:
         if self._few_bins:
             matrix = self._columns @ self._spread
             diagonal(matrix)[...] += noise
-            self._inverse = np.linalg.inv(matrix)
+            self._inverse = _inverse(matrix)
         else:
             self._weight, self._scaled = 1.0 / noise[:, None], self._columns / noise[:, :, None]
             matrix = self._spread @ self._scaled
             diagonal(matrix)[...] += 1.0
-            self._inverse = np.linalg.solve(matrix, self._spread * self._weight)
+            self._inverse = _inverse(matrix) @ (self._spread * self._weight)
 
     def residuals(self, rows: Array, expected: Array) -> Array:
         """For ``expected`` of (pairs, trials, bins), each pair in one of the ``rows``."""

@@ -115,6 +115,11 @@ def _check_sample(channel: str, sample: Spec, first: Spec) -> None:
                         f"{place}, modifier '{modifier['name']}': has {len(values)} values for "
                         f"{bins} bins. Give one for each bin."
                     )
+            if kind == "shapesys" and any(0 < error < 1e-100 for error in data):
+                raise InputError(
+                    f"{place}, modifier '{modifier['name']}': an error below 1e-100 cannot be "
+                    "squared. Write 0 for no uncertainty."
+                )
 
 
 def _check_size(spec: Spec, parameters: dict[str, Parameter]) -> None:
