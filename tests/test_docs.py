@@ -1,0 +1,87 @@
+"""The commands and code of the manual and of --help run as printed."""
+
+import re
+import shlex
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+from support import EXAMPLE, ROOT
+
+import pyhf_gvm
+from pyhf_gvm.cli import cli
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+BLOCK = re.compile(r"^```(bash|python|yaml)\n(.*?)^```", re.MULTILINE | re.DOTALL)
+
+
+@pytest.fixture(autouse=True)
+def in_a_copy(tmp_path, monkeypatch):
+    shutil.copytree(ROOT / "examples", tmp_path / "examples")
+    monkeypatch.chdir(tmp_path)
+
+
+def run(command, line):
+    program, *arguments = shlex.split(line)
+    if program == "echo":
+        Path(arguments[2]).write_text(arguments[0])
+        return
+    result = command.run(*arguments)
+    assert (program, result.exit_code) == ("pyhf-gvm", 0), f"{line}\n{result.output}"
+
+
+@pytest.mark.parametrize(
+    "page", [p for p in PAGES if BLOCK.search(p.read_text("utf-8"))], ids=lambda page: page.name
+)
+def test_blocks_run(command, saved, page):
+    names = {}
+    for language, text in BLOCK.findall(page.read_text("utf-8")):
+        if language == "python":
+            exec(text, names)
+        elif language == "yaml":
+            assert command.json("average", saved(text, "input.yaml"))["intervals"]
+        else:
+            for line in text.replace("\\\n", "").splitlines():
+                run(command, line)
+
+
+def test_links_lead_somewhere():
+    for page in PAGES:
+        for name, anchor in re.findall(r"\]\(([^)#]*)#?([^)]*)\)", page.read_text("utf-8")):
+            target = page.parent / name if name else page
+            assert target.exists(), (page.name, name)
+            if anchor:
+                headings = re.findall(r"^#+ (.*)", target.read_text("utf-8"), re.MULTILINE)
+                assert anchor in [h.lower().replace(" ", "-") for h in headings], page.name
+
+
+def test_every_public_name_is_in_the_manual():
+    python, commands = (
+        (ROOT / "docs" / f"{p}.md").read_text("utf-8") for p in ("python", "commands")
+    )
+    assert [name for name in pyhf_gvm.__all__ if name not in python] == []
+    assert [name for name in cli.commands if f"| `{name}` |" not in commands] == []
+
+
+def test_quoted_limit(command):
+    limit = command.json("limit", EXAMPLE, "--epsilon", "*=0")["limit_obs"]
+    assert f"μ < {limit:.2f}" in (ROOT / "docs" / "tutorial.md").read_text("utf-8")
+
+
+@pytest.mark.parametrize("name", cli.commands)
+def test_help_example_runs(command, name):
+    shutil.copy(EXAMPLE, "workspace.json")
+    shutil.copy("examples/outlier.csv", "measurements.csv")
+    run(command, re.search(r"Example:\s+(.*)", command.run(name, "--help").stdout)[1])
+
+
+def test_citation(command):
+    assert "Eur. Phys. J. C 79 (2019) 133" in command.run("--cite").stdout
+
+
+def test_the_papers_cases_are_drawn():
+    line = [sys.executable, "examples/papers.py", "figures"]
+    assert "10.75" in subprocess.run(line, capture_output=True, text=True, check=True).stdout
+    assert len(list(Path("figures").glob("*.png"))) == 3
