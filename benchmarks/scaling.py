@@ -1,10 +1,11 @@
 """Fit time and memory against the number of bins, each size in a process of its own."""
 
 import json
-import resource
+import re
 import subprocess
 import sys
 import tracemalloc
+from pathlib import Path
 
 import numpy as np
 from timing import header, row, timed
@@ -51,7 +52,9 @@ def measure(bins, epsilon):
     tracemalloc.stop()
     assert abs(result.twice_nll + 2 * model.logpdf(result.parameters, data)[0]) < 1e-6
     seconds, _ = timed(lambda: pyhf_gvm.fit(data, model), budget=3, warm=False)
-    return seconds, engine / 2**20, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**10
+    # Not ru_maxrss, which a process inherits from the one that started it.
+    peak = int(re.search(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[1])
+    return seconds, engine / 2**20, peak / 2**10
 
 
 def scaling():
