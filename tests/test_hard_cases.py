@@ -161,3 +161,11 @@ def test_an_outlier_by_twelve_orders_of_magnitude():
     shared = {"name": "s", "shifts": [1, 2, 1], "correlation": "full"}
     values = pyhf_gvm.Combination([1, 1e12, 3], 1, syst=0.5, epsilon=0.2, sources=[shared])
     assert pyhf_gvm.fit(values).mle_parameters["mu"] == pytest.approx([2], abs=1e-3)
+
+
+@pytest.mark.parametrize("optimizer", ["newton", "compiled", "minuit"])
+def test_a_minimum_with_every_parameter_on_a_bound(optimizer):
+    data, model = built(counting(10, normsys("x", 1.1, epsilon=0.3), n=75, b=0.5))
+    result = pyhf_gvm.fit(data, model, fix={"mu": 0}, optimizer=optimizer)
+    assert result.mle_parameters["x"] == [model.config.param_set("x").suggested_bounds[0][1]]
+    assert "at-bound" in codes(result)

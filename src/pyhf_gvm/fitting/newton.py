@@ -71,7 +71,7 @@ def _descend(
         promise = np.einsum("rp,rp->r", slopes.gradient, x - target)
         enough = np.maximum(enough, 1e-12 * value)
         flat = complete & (promise < enough)
-        done = flat & (level == 0)
+        done = flat & ((level == 0) | held.all(axis=1))
         for row in np.flatnonzero(flat & ~done).tolist():
             target[row] = x[row] + _escape(slopes, row, held[row])
         x, lower, blocked = _line_search(likelihood, task, x, value, target, promise, done)
