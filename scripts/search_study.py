@@ -43,10 +43,10 @@ def exhaustive(problem, task, fits):
     return fits
 
 
-def study(path, epsilon, count):
+def study(path, epsilon, count, optimizer):
     workspace = pyhf_gvm.Workspace.read(path).with_epsilon({"*": epsilon})
     model = workspace.model()
-    with running(workspace.data(model), model, {}) as run:
+    with running(workspace.data(model), model, {"optimizer": optimizer}) as run:
         problem, poi = run.problem, run.problem.poi
         best = Profile(problem).best.x
         data = Truth.at(problem, best, []).toys(problem, count, np.random.SeedSequence(1))
@@ -79,12 +79,13 @@ def main():
     parser.add_argument("workspaces", nargs="+")
     parser.add_argument("--toys", type=int, default=100)
     parser.add_argument("--epsilon", type=float, nargs="+", default=[0.3, 0.6])
+    parser.add_argument("--optimizer", default="newton")
     args = parser.parse_args()
     print("| Workspace | ε | Fit | One start | Exhaustive | Ours | Worst miss | Failed | ms |")
     print("|---" * 9 + "|")
     for path in args.workspaces:
         for epsilon in args.epsilon:
-            study(path, epsilon, args.toys)
+            study(path, epsilon, args.toys, args.optimizer)
 
 
 if __name__ == "__main__":

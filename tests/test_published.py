@@ -6,7 +6,11 @@ import pytest
 from support import codes, published, random_point, realdata, reference
 
 import pyhf_gvm
+from pyhf_gvm.arrays import take
+from pyhf_gvm.fitting.batch import fit_all, gaussian_start
+from pyhf_gvm.infer.bartlett import Bartlett
 from pyhf_gvm.infer.profile import Profile
+from pyhf_gvm.infer.truth import Truth
 from pyhf_gvm.options import running
 
 ROWS = reference("binned.json")
@@ -86,3 +90,15 @@ def test_warnings_name_the_source():
     assert codes(result) == {"outside-expansion", "several-minima"}
     assert all("ttt_Xsec" in warning.message for warning in result.warnings)
     assert "negative-yield" in codes(pyhf_gvm.scan(*published("atlas_3L_eRJR", 0.6), values=[1]))
+
+
+@realdata
+def test_a_minimum_that_only_a_raised_normalisation_reaches():
+    """A toy whose lowest minimum has five times the single top, found by the exhaustive search."""
+    with running(*published("atlas_1Lbb", 0.6), {}) as run:
+        problem, best = run.problem, Profile(run.problem).best.x
+        toy = take(Truth.at(problem, best, []).toys(problem, 50, np.random.SeedSequence(1)), [27])
+        tested = best[0, problem.poi] + 3 * Bartlett(problem, best).resolution(problem.poi)
+        task = problem.task._replace(data=toy).fixing([problem.poi], tested)
+        fits = fit_all(problem.descent, task, gaussian_start(problem.descent, task, best), best)
+    assert fits.deviance[0] == pytest.approx(38.014, abs=0.01)

@@ -59,3 +59,21 @@ def relevant(
     result = np.zeros_like(step)
     result[:, parameters] = step[:, parameters] * ((rank < _MOST_AT_ONCE) & (synergy > 0.0))
     return result
+
+
+def raised(
+    likelihood: Likelihood, task: Task, x: Array, wanted: Array
+) -> tuple[Array, Array, Array]:
+    """Rows, points and masks, each with one free normalisation quadrupled.
+
+    Several systematics together can leave little of an elastic sample, in a shape that suits the
+    data, and normalisations then make up for it. No single systematic leads there. Models without
+    such a sample are spared the fits.
+    """
+    free = np.ones(x.shape[1], bool)
+    free[likelihood.constraints.index] = False
+    free &= likelihood.response.elastic[free].any()
+    far = np.minimum(4.0 * np.maximum(x, 1.0), task.upper)
+    row, parameter = np.nonzero(wanted[:, None] & free & (far > 2.0 * np.abs(x)))
+    sent = np.arange(x.shape[1]) == parameter[:, None]
+    return row, np.where(sent, far[row], x[row]), sent

@@ -3,11 +3,12 @@
 The logarithmic term is concave past its inflection point, so the likelihood can have a minimum
 for each source that is able to take the blame for a tension. A systematic whose two variations
 go the same way has a minimum on either side, even with a Gaussian constraint. From the lowest
-minimum known the search tries three moves, and repeats until none leads lower:
+minimum known the search tries four moves, and repeats until none leads lower:
 
 - send one source over a barrier;
 - bring back one that is far out, alone or with another sent out in its place;
-- loosen a source of several parameters, whose direction the data must choose.
+- loosen a source of several parameters, whose direction the data must choose;
+- raise a free normalisation, so that several shape systematics cancel most of its sample.
 
 :func:`~pyhf_gvm.fitting.probe.probe` predicts the first two, and only promising ones are fitted.
 """
@@ -19,6 +20,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pyhf_gvm.arrays import Array, blocks, join, put, take
+from pyhf_gvm.fitting import magnifiers
 from pyhf_gvm.fitting.descent import Descent
 from pyhf_gvm.fitting.newton import newton
 from pyhf_gvm.fitting.probe import Moves, most_moves, probe
@@ -127,6 +129,9 @@ def _propose(
         moves.append(found._replace(row=rows[chosen[found.row]]))
 
     moves = [join(moves).best(_FEW_MOVES if decisive.all() else most_moves(likelihood))]
+    tense = affordable.any(axis=1) & ~decisive
+    row, start, sent = magnifiers.raised(likelihood, task, x, tense)
+    moves.append(Moves(rows[row], start, sent, goal[row]))
     worthwhile = affordable & ~far
     if worthwhile[:, constraints.singles :].any():
         worthwhile &= _could_gain(likelihood, task, x, goal, effort.reach)

@@ -42,6 +42,7 @@ class Response(Protocol):
     layout: Layout
     curved: Array  # per parameter: whether its effect can bend enough to make a second minimum
     steep: Array  # per parameter: +1 or -1 if a unit step that way multiplies a yield, else 0
+    elastic: Array  # per parameter: whether it scales yields that shape systematics could cancel
     work: int  # how many numbers one row's derivatives occupy, roughly
 
     def expected(self, x: Array) -> Array: ...

@@ -107,6 +107,7 @@ class ShiftedMean:
         total = self.count + shifts.shape[1]
         self.layout, self.work = Layout.all_shared(total), total * (total + 12 * len(rotation))
         self.curved, self.steep = np.zeros(total, bool), np.zeros(total)
+        self.elastic = np.zeros(total, bool)
         self.mean: Polynomial | NumericResponse
         if isinstance(mean, Polynomial):
             self.mean = replace(mean, design=rotation @ mean.design)

@@ -19,7 +19,7 @@ class NumericResponse:
 
     def __init__(self, function: Callable[[Array], Array], scale: Array, curved: Array) -> None:
         self.function, self.scale, self.curved = function, scale, curved
-        self.steep = np.zeros(len(scale))
+        self.steep, self.elastic = np.zeros(len(scale)), np.zeros(len(scale), bool)
         self.layout = Layout.all_shared(len(scale))
         self.work = 100 * len(scale) ** 2
 

@@ -42,6 +42,16 @@ def _forward(
     return polynomial, multiplier, multiplier * (maps.nominal + stacked[factors + maps.samples :])
 
 
+def _elastic(maps: CellMaps) -> Array:
+    """The factors of yields whose shape systematics amount to more than a quarter of them."""
+    squares = np.bincount(maps.shift_cell, (maps.shift_parts**2).sum(axis=0), len(maps.sample))
+    excess = np.bincount(
+        maps.sample, np.sqrt(squares) - 0.25 * np.abs(maps.nominal[:, 0]), maps.samples
+    )
+    scaled = maps.order[maps.factor_parameter]
+    return np.bincount(scaled, excess[maps.factor_sample], len(maps.order)) > 0.0
+
+
 class SparseYields:
     """The response of a binned model."""
 
@@ -52,6 +62,7 @@ class SparseYields:
         _, parameter, hi, lo = cells.scales
         self.steep = np.zeros(cells.parameter_count)
         self.steep[parameter[lo > _STEEP]], self.steep[parameter[hi > _STEEP]] = -1.0, 1.0
+        self.elastic = _elastic(maps)
         shared = len(self.layout.shared)
         self.work = shared * (shared + maps.bins + maps.samples) + 2 * len(maps.entry_bin)
 
