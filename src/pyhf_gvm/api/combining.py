@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
 
 import numpy as np
+from typing_extensions import Unpack
 
 from pyhf_gvm.combinations.combination import Combination, described, problem_of
 from pyhf_gvm.errors import InputError
@@ -19,10 +19,6 @@ from pyhf_gvm.options import (
     running,
 )
 from pyhf_gvm.spec.rules import select_all
-
-if TYPE_CHECKING:
-    import numpy as np
-from typing_extensions import Unpack
 
 
 def average(

@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
+
+from typing_extensions import Unpack
 
 from pyhf_gvm.infer import discovery, estimate, goodness, intervals, limit, results
 from pyhf_gvm.infer import hypotest as testing
@@ -17,10 +19,6 @@ from pyhf_gvm.options import (
     numbers,
     running,
 )
-
-if TYPE_CHECKING:
-    pass
-from typing_extensions import Unpack
 
 _TEST_STATS = ("qtilde", "q")
 

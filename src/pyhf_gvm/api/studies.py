@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
+from typing_extensions import Unpack
 
 from pyhf_gvm.errors import InputError
 from pyhf_gvm.infer import coverage as covering
@@ -29,10 +30,6 @@ from pyhf_gvm.options import (
 from pyhf_gvm.spec.rules import select_all
 from pyhf_gvm.spec.values import check_epsilon
 from pyhf_gvm.variations import BinnedVariations, CombinationVariations
-
-if TYPE_CHECKING:
-    import numpy as np
-from typing_extensions import Unpack
 
 _GRID = (0.0, 0.1, 0.2, 0.3, 0.4, 0.5, 0.6)
 _FACTORS = (0.0, 0.5, 1.0, 1.5, 2.0)

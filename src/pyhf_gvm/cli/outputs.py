@@ -68,7 +68,7 @@ class Outputs:
         self.write(json.dumps(document, indent=4, sort_keys=sort_keys))
 
     def write(self, text: str) -> None:
-        if self.output_file in (None, "-") or not self.output_file:
+        if not self.output_file or self.output_file == "-":
             click.echo(text)
             return
         try:

@@ -21,6 +21,7 @@ from pyhf_gvm.infer.problem import Problem
 from pyhf_gvm.infer.results import StressCurve, StressResult
 from pyhf_gvm.infer.run import Run
 from pyhf_gvm.parallel.workers import Parallelism, Workers, progress
+from pyhf_gvm.spec.values import LARGEST_EPSILON
 
 QUANTITIES = ("interval", "significance", "limit", "gof")
 
@@ -96,7 +97,10 @@ class _Study:
 
     def epsilon(self, names: Sequence[str], step: float) -> dict[str, float]:
         set_now = self.variations.epsilon
-        return {name: min(step * set_now[name], 2.0) if self.scale else step for name in names}
+        return {
+            name: min(step * set_now[name], LARGEST_EPSILON) if self.scale else step
+            for name in names
+        }
 
     def point(self, values: Mapping[str, float]) -> _Point:
         if all(self.variations.epsilon[name] == value for name, value in values.items()):
