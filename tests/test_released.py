@@ -1,0 +1,162 @@
+"""The two promises: programs written against a release keep working, and its files open.
+
+Each folder in releases/ was written by scripts/pin_release.py with that release installed.
+Never edit one: a failure here is a break.
+"""
+
+import ast
+import base64
+import json
+import shutil
+import zlib
+from pathlib import Path
+
+import interface
+import numpy as np
+import pytest
+from support import ROOT
+
+import pyhf_gvm
+
+RELEASES = sorted((ROOT / "tests" / "releases").iterdir())
+
+
+def pinned(release, name):
+    return json.loads((release / f"{name}.json").read_text())
+
+
+def cases(name):
+    return [
+        pytest.param(release, key, value, id=f"{release.name}-{key}")
+        for release in RELEASES
+        for key, value in pinned(release, name).items()
+    ]
+
+
+every_release = pytest.mark.parametrize("release", RELEASES, ids=lambda folder: folder.name)
+
+
+@pytest.fixture(autouse=True)
+def among_its_files(release, tmp_path, monkeypatch):
+    shutil.copytree(ROOT / "examples", tmp_path / "examples")
+    shutil.copytree(release / "stored", tmp_path / "stored")
+    monkeypatch.chdir(tmp_path)
+
+
+def lost(old, new, place=""):
+    """The places of ``old`` that ``new`` lacks or has changed. Additions are no loss."""
+    if isinstance(old, dict) and isinstance(new, dict):
+        return [
+            where
+            for key, value in old.items()
+            for where in lost(value, new.get(key, "gone"), f"{place}/{key}")
+        ]
+    if isinstance(old, list) and isinstance(new, list) and len(old) == len(new):
+        return lost(dict(enumerate(old)), dict(enumerate(new)), place)
+    same = new == (pytest.approx(old, rel=1e-4, abs=1e-6) if isinstance(old, float) else old)
+    return [] if same else [f"{place}: {old!r} is now {new!r}"]
+
+
+def numbers_of(result):
+    """The wording of a warning may change, and a later release may add one."""
+    return {key: value for key, value in result.items() if key != "warnings"}
+
+
+def newly_required(old, new):
+    """The required arguments of functions, methods and commands that a release did not have."""
+    found = []
+    for name, value in new.items():
+        if name not in old:
+            is_flag = isinstance(value, dict)
+            required = value.get("required") is True if is_flag else value.endswith("required")
+            found += [name] if required else []
+        elif isinstance(value, dict):
+            found += newly_required(old[name], value)
+    return found
+
+
+@every_release
+@pytest.mark.parametrize(
+    ("name", "describe"), [("python", interface.python_names), ("flags", interface.command_flags)]
+)
+def test_names_keywords_and_flags_remain(release, name, describe):
+    assert lost(pinned(release, name), describe()) == []
+    assert newly_required(pinned(release, name), describe()) == []
+
+
+@every_release
+def test_a_break_is_noticed(release, monkeypatch):
+    def upper_limit(data, model=None, *, level, test_stat="q") -> None: ...
+
+    monkeypatch.setattr(pyhf_gvm, "upper_limit", upper_limit)
+    old, new = pinned(release, "python"), interface.python_names()
+    places = {where.split(":")[0] for where in lost(old, new)}
+    assert {f"/upper_limit/{name}" for name in ("cl", "test_stat", "seed")} < places
+    assert newly_required(old, new) == ["level"]
+
+
+@pytest.mark.parametrize(("release", "line", "keys"), cases("json_keys"))
+def test_json_keys_and_their_types_remain(release, line, keys):
+    assert set(keys) - interface.key_types(interface.printed(line)) == set()
+
+
+@every_release
+def test_warning_codes_remain(release):
+    """Each is still raised somewhere, and explained in the manual."""
+    calls = [
+        node
+        for path in Path(pyhf_gvm.__file__).parent.rglob("*.py")
+        for node in ast.walk(ast.parse(path.read_text("utf-8")))
+        if isinstance(node, ast.Call | ast.Tuple)
+    ]
+    firsts = [(getattr(node, "args", None) or getattr(node, "elts", []))[:1] for node in calls]
+    raised = {first[0].value for first in firsts if first and isinstance(first[0], ast.Constant)}
+    manual = (ROOT / "docs" / "commands.md").read_text("utf-8")
+    codes = pinned(release, "warning_codes")
+    assert [code for code in codes if code not in raised or f"`{code}`" not in manual] == []
+
+
+@pytest.mark.parametrize(("release", "line", "result"), cases("results"))
+def test_stored_files_give_the_same_result(release, line, result):
+    assert lost(numbers_of(result), interface.printed(line)) == []
+
+
+@every_release
+def test_stored_files_open_whole(release):
+    for name, cls in (("workspace", pyhf_gvm.Workspace), ("combination", pyhf_gvm.Combination)):
+        opened = cls.read(f"stored/{name}.json")
+        content = opened.to_dict() if name == "combination" else dict(opened)
+        assert content == json.loads(Path(f"stored/{name}.json").read_text())
+
+
+def chunks_of(path):
+    whole = path.read_bytes().rpartition(b"\n")[0].splitlines()
+    return [entry for entry in map(json.loads, whole) if "values" in entry]
+
+
+@pytest.mark.parametrize(("release", "name", "run"), cases("checkpoints"))
+def test_checkpoints_resume(release, name, run):
+    """Every finished chunk goes into the file, so one that was drawn again would show there."""
+    path = Path(f"stored/{name}.jsonl")
+    before = chunks_of(path)
+    assert lost(numbers_of(run["result"]), interface.printed(run["line"])) == []
+    after = chunks_of(path)
+    assert after[: len(before)] == before
+    assert len(after) - len(before) == (2 if name == "cut_off" else 0)
+
+
+@every_release
+@pytest.mark.parametrize(
+    ("name", "keys"), [("significance", ["p_value"]), ("cls", ["CLsb", "CLb"])]
+)
+def test_the_stored_toys_are_the_ones_used(release, name, keys):
+    """With every fourth stored statistic made huge and the others zero, each tail is a quarter."""
+    path = Path(f"stored/{name}.jsonl")
+    lines = [json.loads(line) for line in path.read_text().splitlines()]
+    for entry in (entry for entry in lines if "values" in entry):
+        raw = np.where(np.arange(entry["rows"]) % 4, 0.0, 1e3).astype("<f8").tobytes()
+        entry["values"] = base64.b64encode(raw).decode()
+        entry["crc32"] = zlib.crc32(entry["key"].encode() + raw)
+    path.write_text("".join(json.dumps(entry) + "\n" for entry in lines))
+    result = interface.printed(pinned(release, "checkpoints")[name]["line"])
+    assert [result[key] for key in keys] == [0.25] * len(keys)
