@@ -13,14 +13,14 @@ from pathlib import Path
 import numpy as np
 
 import pyhf_gvm
-from pyhf_gvm.arrays import put, take
+from pyhf_gvm.api.options import running
+from pyhf_gvm.calibration.bartlett import Bartlett
+from pyhf_gvm.calibration.generating_values import GeneratingValues
 from pyhf_gvm.fitting.batch import fit_all, gaussian_start
 from pyhf_gvm.fitting.newton import newton
+from pyhf_gvm.fitting.profile import Profile
 from pyhf_gvm.fitting.task import Task
-from pyhf_gvm.infer.bartlett import Bartlett
-from pyhf_gvm.infer.profile import Profile
-from pyhf_gvm.infer.truth import Truth
-from pyhf_gvm.options import running
+from pyhf_gvm.numerics.arrays import put, take
 
 
 def exhaustive(problem, task, fits):
@@ -49,7 +49,9 @@ def study(path, epsilon, count, optimizer):
     with running(workspace.data(model), model, {"optimizer": optimizer}) as run:
         problem, poi = run.problem, run.problem.poi
         best = Profile(problem).best.x
-        data = Truth.at(problem, best, []).toys(problem, count, np.random.SeedSequence(1))
+        data = GeneratingValues.at(problem, best, []).toys(
+            problem, count, np.random.SeedSequence(1)
+        )
         free = Task(data, *(np.repeat(b, count, axis=0) for b in problem.task[1:]))
         tested = best[0, poi] + 3 * Bartlett(problem, best).resolution(poi)
         for label, task in (("free", free), ("held", free.fixing([poi], tested))):

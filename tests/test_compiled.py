@@ -21,7 +21,7 @@ from test_engine import engine
 from test_groups import three_measurements
 
 import pyhf_gvm
-from pyhf_gvm.compiled import deviance
+from pyhf_gvm.fitting.compiled import deviance
 from pyhf_gvm.likelihood import gvm
 
 

@@ -8,9 +8,10 @@ from hypothesis import strategies as st
 from support import built, generated, modifier, normsys, random_point, sample, signal, workspace
 
 import pyhf_gvm
-from pyhf_gvm.arrays import take
+from pyhf_gvm.fitting.search.excursions import excursions_from
 from pyhf_gvm.likelihood.matrices import Covariance
-from pyhf_gvm.plugin.problem import binned_problem
+from pyhf_gvm.numerics.arrays import take
+from pyhf_gvm.plugin.binned_problem import binned_problem
 
 seeds = st.integers(0, 10**6)
 # Fourteen bins a channel are enough for per-bin parameters to be eliminated.
@@ -97,7 +98,7 @@ def test_excursions_equal_moving_one_parameter(seed, bins):
     x = np.array([random_point(model, rng) for _ in range(2)])
     every = np.arange(x.shape[1])
     values = x[:, :, None] + rng.normal(size=(*x.shape, 3))
-    excursions = response.expand(x).move(every, values)
+    excursions = excursions_from(response.expand(x), every, values)
     changes = excursions.changes(np.ones_like(every), every)
     for trial in range(3):
         moved = np.where(np.eye(len(every), dtype=bool), values[1, :, trial], x[1])

@@ -1,19 +1,27 @@
-"""Imports run one way, in the order of the table in docs/architecture.md, and are declared."""
+"""The code is laid out as docs/architecture.md says, and what is public explains itself."""
 
 import ast
+import inspect
 import re
 import sys
+from collections import Counter
+from dataclasses import fields
 from importlib import metadata
 
+import interface
+import pytest
 from support import ROOT
+
+PACKAGE = ROOT / "src" / "pyhf_gvm"
+ARCHITECTURE = (ROOT / "docs" / "architecture.md").read_text("utf-8")
 
 
 def test_imports_run_one_way():
-    rows = re.findall(r"^\| (`.*?) \|", (ROOT / "docs/architecture.md").read_text("utf-8"), re.M)
+    rows = re.findall(r"^\| (`.*?) \|", ARCHITECTURE, re.M)
     level = {name: i for i, row in enumerate(rows) for name in re.findall(r"`(\w+)`", row)}
-    package, upward = ROOT / "src" / "pyhf_gvm", set()
-    for path in package.rglob("*.py"):
-        own = path.relative_to(package).parts[0].removesuffix(".py")
+    upward = set()
+    for path in PACKAGE.rglob("*.py"):
+        own = path.relative_to(PACKAGE).parts[0].removesuffix(".py")
         imports = re.findall(
             r"^\s*from pyhf_gvm(?:\.| import )(\w+)", path.read_text("utf-8"), re.M
         )
@@ -39,3 +47,36 @@ def test_every_import_is_a_declared_dependency():
                 imported.add(node.module.split(".")[0])
     outside = imported - sys.stdlib_module_names - {"pyhf_gvm"}
     assert {provided_by.get(name, name) for name in outside} <= declared
+
+
+def test_no_two_files_share_a_name():
+    names = Counter(path.name for path in PACKAGE.rglob("*.py"))
+    assert [name for name, count in names.items() if count > 1] == ["__init__.py"]
+
+
+def test_the_files_that_the_architecture_names_exist():
+    named = re.findall(r"`([\w/]+/\w+\.py)`", ARCHITECTURE)
+    assert named
+    assert [
+        name for name in named if not ((PACKAGE / name).exists() or (ROOT / name).exists())
+    ] == []
+
+
+@pytest.mark.parametrize("name", interface.public_objects())
+def test_help_names_every_keyword_and_has_an_example(name):
+    thing = interface.public_objects()[name]
+    if inspect.isclass(thing) and issubclass(thing, Exception):
+        assert thing.__doc__
+        return
+    keywords = [key for key in interface.arguments(thing) if " " not in key]
+    assert [key for key in keywords if f"    {key}: " not in thing.__doc__] == []
+    assert ">>> " in thing.__doc__
+
+
+@pytest.mark.parametrize(
+    "cls", sorted(interface.result_classes(), key=str), ids=lambda cls: cls.__name__
+)
+def test_help_names_every_field_of_a_result(cls):
+    text = "".join(base.__doc__ for base in cls.__mro__)
+    names = [field.name.removesuffix("_error") for field in fields(cls)]
+    assert [name for name in names if f"    {name}: " not in text] == []

@@ -15,7 +15,7 @@ import pytest
 from support import REFERENCE, built, reference
 
 import pyhf_gvm
-from pyhf_gvm.infer import ensembles
+from pyhf_gvm.calibration.toys import ensembles
 from pyhf_gvm.parallel.workers import Parallelism, Workers
 
 FILE = REFERENCE / "cls_toys" / "one_bin_excess.json"

@@ -6,12 +6,12 @@ import pytest
 from support import codes, published, random_point, realdata, reference
 
 import pyhf_gvm
-from pyhf_gvm.arrays import take
+from pyhf_gvm.api.options import running
+from pyhf_gvm.calibration.bartlett import Bartlett
+from pyhf_gvm.calibration.generating_values import GeneratingValues
 from pyhf_gvm.fitting.batch import fit_all, gaussian_start
-from pyhf_gvm.infer.bartlett import Bartlett
-from pyhf_gvm.infer.profile import Profile
-from pyhf_gvm.infer.truth import Truth
-from pyhf_gvm.options import running
+from pyhf_gvm.fitting.profile import Profile
+from pyhf_gvm.numerics.arrays import take
 
 ROWS = reference("binned.json")
 # Where a lower minimum than the table's is known: w, and the Bartlett factor there. The test
@@ -97,7 +97,10 @@ def test_a_minimum_that_only_a_raised_normalisation_reaches():
     """A toy whose lowest minimum has five times the single top, found by the exhaustive search."""
     with running(*published("atlas_1Lbb", 0.6), {}) as run:
         problem, best = run.problem, Profile(run.problem).best.x
-        toy = take(Truth.at(problem, best, []).toys(problem, 50, np.random.SeedSequence(1)), [27])
+        toy = take(
+            GeneratingValues.at(problem, best, []).toys(problem, 50, np.random.SeedSequence(1)),
+            [27],
+        )
         tested = best[0, problem.poi] + 3 * Bartlett(problem, best).resolution(problem.poi)
         task = problem.task._replace(data=toy).fixing([problem.poi], tested)
         fits = fit_all(problem.descent, task, gaussian_start(problem.descent, task, best), best)

@@ -8,7 +8,7 @@ import jsonpointer
 import pytest
 from support import modifier, normsys, sample, signal, workspace
 
-from pyhf_gvm.spec import limits
+from pyhf_gvm.spec import size_limits
 
 BACKGROUND = "/channels/0/samples/1"
 JES, STAT = f"{BACKGROUND}/modifiers/0", f"{BACKGROUND}/modifiers/1"
@@ -84,7 +84,7 @@ def test_wrong_correlations(command, saved, matrix, cause):
 
 
 def test_size_is_limited_after_decompression(command, saved, monkeypatch):
-    monkeypatch.setattr(limits, "FILE_BYTES", 2**20)
+    monkeypatch.setattr(size_limits, "FILE_BYTES", 2**20)
     assert "limit of 1 MiB" in refused(command, saved(gzip.compress(b" " * 2**21)))
 
 
@@ -102,9 +102,9 @@ def test_yaml_builds_no_objects(command, saved, tmp_path):
 
 
 def test_parameters_are_limited(command, saved):
-    ones = [1] * (limits.PARAMETERS + 1)
+    ones = [1] * (size_limits.PARAMETERS + 1)
     spec = workspace(ones, signal(ones, modifier("free", "shapefactor")))
-    assert f"{limits.PARAMETERS:,}" in refused(command, saved(spec))
+    assert f"{size_limits.PARAMETERS:,}" in refused(command, saved(spec))
 
 
 def test_an_input_is_replaced_only_when_asked(command, saved, tmp_path):

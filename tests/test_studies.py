@@ -19,7 +19,7 @@ from support import (
 
 import pyhf_gvm
 from pyhf_gvm import Combination
-from pyhf_gvm.infer import discovery
+from pyhf_gvm.infer import significance
 
 
 def excess():
@@ -95,14 +95,14 @@ def test_stress_with_toys_shares_one_seed():
 
 
 def test_a_failed_point_is_reported_and_the_rest_finish(monkeypatch):
-    real = discovery.observed_significance
+    real = significance.observed_significance
 
     def flaky(run):
         if run.problem.epsilon == {"rare": 0.3}:
             raise pyhf_gvm.FitError("no luck")
         return real(run)
 
-    monkeypatch.setattr(discovery, "observed_significance", flaky)
+    monkeypatch.setattr(significance, "observed_significance", flaky)
     result = pyhf_gvm.stress(
         *built(excess()), quantity="significance", grid=[0, 0.3, 0.6], threshold=3
     )

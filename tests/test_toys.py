@@ -19,10 +19,10 @@ from support import (
 )
 
 import pyhf_gvm
-from pyhf_gvm.infer import measures
-from pyhf_gvm.infer.run import bounded_mean
-from pyhf_gvm.infer.truth import Truth
-from pyhf_gvm.options import running
+from pyhf_gvm.api.options import running
+from pyhf_gvm.calibration.generating_values import GeneratingValues
+from pyhf_gvm.calibration.run import bounded_mean
+from pyhf_gvm.calibration.toys import statistics
 
 TOYS = {"calctype": "toybased", "seed": 7}
 
@@ -41,7 +41,9 @@ def test_toys_draw_counts_pulls_and_variances():
     with running(*built(example(), {"JES": 0.3}), {"fix": {"JER": 0.5}}) as run:
         problem, names = run.problem, run.problem.likelihood.constraints.names
         x = problem.start + 0.25 * problem.floating
-        toys = Truth(x, np.full(len(names), 4.0)).toys(problem, 5000, np.random.SeedSequence(0))
+        toys = GeneratingValues(x, np.full(len(names), 4.0)).toys(
+            problem, 5000, np.random.SeedSequence(0)
+        )
     jes, jer, btag = (names.index(name) for name in ("JES", "JER", "btag"))
     assert stats.kstest(toys.aux[:, jes], stats.norm(0.25, 2).cdf).pvalue > 0.01
     assert (
@@ -206,14 +208,14 @@ def test_coverage_with_toys_within_toys():
 
 
 def test_failed_toys_are_counted_and_reported(monkeypatch):
-    real = measures.fit_all
+    real = statistics.fit_all
 
     def flaky(descent, task, *starts):
         fits = real(descent, task, *starts)
         fits.converged[task.data.observed[:, 0] == 5] = False
         return fits
 
-    monkeypatch.setattr(measures, "fit_all", flaky)
+    monkeypatch.setattr(statistics, "fit_all", flaky)
     result = pyhf_gvm.significance(*counting(7), ntoys=2000, **TOYS)
     assert result.toy_failures == pytest.approx(2000 * stats.poisson.pmf(5, 3), rel=0.25)
     assert f"{result.toy_failures} of 2000" in result.warnings[0].message

@@ -8,6 +8,10 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from pyhf_gvm.api.combining import average as average
     from pyhf_gvm.api.combining import fit_epsilon as fit_epsilon
+    from pyhf_gvm.api.conversions import epsilon_from_relative_error as epsilon_from_relative_error
+    from pyhf_gvm.api.conversions import epsilon_from_sample_size as epsilon_from_sample_size
+    from pyhf_gvm.api.conversions import relative_error as relative_error
+    from pyhf_gvm.api.conversions import sample_size as sample_size
     from pyhf_gvm.api.inference import fit as fit
     from pyhf_gvm.api.inference import goodness_of_fit as goodness_of_fit
     from pyhf_gvm.api.inference import hypotest as hypotest
@@ -20,10 +24,6 @@ if TYPE_CHECKING:
     from pyhf_gvm.api.studies import region as region
     from pyhf_gvm.api.studies import stress as stress
     from pyhf_gvm.combinations.combination import Combination as Combination
-    from pyhf_gvm.conversions import epsilon_from_relative_error as epsilon_from_relative_error
-    from pyhf_gvm.conversions import epsilon_from_sample_size as epsilon_from_sample_size
-    from pyhf_gvm.conversions import relative_error as relative_error
-    from pyhf_gvm.conversions import sample_size as sample_size
     from pyhf_gvm.errors import FitError as FitError
     from pyhf_gvm.errors import GVMError as GVMError
     from pyhf_gvm.errors import InputError as InputError
@@ -48,7 +48,7 @@ _PUBLIC = {
     ],
     "api.studies": ["coverage", "ranking", "region", "stress"],
     "combinations.combination": ["Combination"],
-    "conversions": [
+    "api.conversions": [
         "epsilon_from_relative_error",
         "epsilon_from_sample_size",
         "relative_error",

@@ -7,20 +7,24 @@ from collections.abc import Sequence
 import numpy as np
 from typing_extensions import Unpack
 
-from pyhf_gvm.combinations.combination import Combination, described, problem_of
-from pyhf_gvm.errors import InputError
-from pyhf_gvm.infer import common_epsilon, goodness, intervals, results
-from pyhf_gvm.infer.profile import Profile
-from pyhf_gvm.options import (
+from pyhf_gvm import results
+from pyhf_gvm.api.docstrings import documented
+from pyhf_gvm.api.options import (
     ONE_SIGMA,
     FitOptions,
     Options,
     confidence_level,
     running,
 )
+from pyhf_gvm.combinations.combination import Combination, described, problem_of
+from pyhf_gvm.errors import InputError
+from pyhf_gvm.fitting.profile import Profile
+from pyhf_gvm.infer import goodness_of_fit, interval
 from pyhf_gvm.spec.rules import select_all
+from pyhf_gvm.studies import common_epsilon
 
 
+@documented
 def average(
     combination: Combination,
     *,
@@ -28,15 +32,36 @@ def average(
     cl: float = ONE_SIGMA,
     **options: Unpack[Options],
 ) -> results.AverageResult:
-    """:func:`interval` and :func:`goodness_of_fit` of a combination, in one result."""
+    """What is the average of these measurements, and do they agree?
+
+    :func:`interval` and :func:`goodness_of_fit` in one result, for the likelihood of Canonero and
+    Cowan, Eur. Phys. J. C 85 (2025) 156, Eq. 16. Without ε it is the best linear unbiased estimate.
+
+    Args:
+        combination: the measurements, as a :class:`Combination`.
+        parameter: for a curve fit, the parameter whose interval is wanted; by default the first.
+        cl: the confidence level; 0.6827 is 1σ.
+        {shared keywords}
+
+    Returns:
+        {result}
+
+    Example:
+        >>> import pyhf_gvm
+        >>> five = pyhf_gvm.Combination([8, 9, 20, 11, 12], stat=1, syst=1, epsilon=0.2)
+        >>> result = pyhf_gvm.average(five)
+        >>> round(result.best_fit, 2), round(result.gof.significance, 1)
+        (10.75, 4.6)
+    """
     with running(combination, None, options) as run:
-        level, gof = confidence_level(cl), goodness.goodness_of_fit(run)
+        level, gof = confidence_level(cl), goodness_of_fit.goodness_of_fit(run)
         inputs = described(combination, Profile(run.problem).best.x[0])
         return results.AverageResult(
-            gof=gof, **inputs, **vars(intervals.interval(run, parameter, level))
+            gof=gof, **inputs, **vars(interval.interval(run, parameter, level))
         )
 
 
+@documented
 def fit_epsilon(
     combination: Combination,
     *,
@@ -44,7 +69,26 @@ def fit_epsilon(
     cl: float = ONE_SIGMA,
     **options: Unpack[FitOptions],
 ) -> results.CommonEpsilonResult:
-    """One ε common to the ``sources`` (names or patterns), fitted to the measurements."""
+    """Which ε, common to the sources, does the scatter of the measurements suggest?
+
+    The counterpart of the PDG's scale factor that Cowan, Eur. Phys. J. C 79 (2019) 133, Sec. 8,
+    suggests. We normalise each term as a Student-t density, as in its Sec. 3.3.
+
+    Args:
+        combination: the measurements, as a :class:`Combination`.
+        sources: names or patterns of the sources that share the ε. The others keep their own.
+        cl: the confidence level; 0.6827 is 1σ.
+        {shared keywords}
+
+    Returns:
+        {result}
+
+    Example:
+        >>> import pyhf_gvm
+        >>> five = pyhf_gvm.Combination([8, 9, 20, 11, 12], stat=1, syst=1, epsilon=0.2)
+        >>> round(pyhf_gvm.fit_epsilon(five).best_fit, 2)
+        0.69
+    """
     if not isinstance(combination, Combination):
         raise InputError(
             "A common epsilon is fitted to a Combination. For a workspace, use stress."

@@ -8,14 +8,9 @@ from typing import Any
 import numpy as np
 from typing_extensions import Unpack
 
-from pyhf_gvm.errors import InputError
-from pyhf_gvm.infer import coverage as covering
-from pyhf_gvm.infer import ranking as ranks
-from pyhf_gvm.infer import region as regions
-from pyhf_gvm.infer import results
-from pyhf_gvm.infer import stress as stressing
-from pyhf_gvm.infer.run import METHODS
-from pyhf_gvm.options import (
+from pyhf_gvm import results
+from pyhf_gvm.api.docstrings import documented
+from pyhf_gvm.api.options import (
     ONE_SIGMA,
     Options,
     ToyOptions,
@@ -24,17 +19,25 @@ from pyhf_gvm.options import (
     confidence_level,
     confidence_levels,
     numbers,
+    problem_builder,
     running,
     whole_number,
 )
+from pyhf_gvm.calibration.run import METHODS
+from pyhf_gvm.errors import InputError
 from pyhf_gvm.spec.rules import select_all
 from pyhf_gvm.spec.values import check_epsilon
-from pyhf_gvm.variations import BinnedVariations, CombinationVariations
+from pyhf_gvm.studies import coverage as covering
+from pyhf_gvm.studies import ranking as ranks
+from pyhf_gvm.studies import region as regions
+from pyhf_gvm.studies import stress as stressing
+from pyhf_gvm.studies.variations import BinnedVariations, CombinationVariations
 
 _GRID = (0.0, 0.1, 0.2, 0.3, 0.4, 0.5, 0.6)
 _FACTORS = (0.0, 0.5, 1.0, 1.5, 2.0)
 
 
+@documented
 def stress(
     data: Any,
     model: Any = None,
@@ -48,12 +51,37 @@ def stress(
     cl: float | None = None,
     **options: Unpack[Options],
 ) -> results.StressResult:
-    """Follow a ``quantity`` as ε rises along ``grid``, for each source and for all together.
+    """Which systematic would change the result if its size were wrong, and at what ε?
 
-    The quantity is half the length of the ``"interval"``, the observed ``"significance"`` or
-    ``"limit"``, or the tension of the fit in σ (``"gof"``). ``threshold`` asks at which ε it
-    crosses that value; for an interval, at which ε an end does. With ``scale`` the grid holds
-    factors for the ε already set. ``sources`` are names or patterns.
+    Repeats the analysis as ε rises, for each source alone and for all together, as Canonero and
+    Cowan, Eur. Phys. J. C 85 (2025) 156, Sec. 5, does for the top mass with the likelihood of its
+    Eq. 16.
+
+    Args:
+        {data and model}
+        quantity: what to follow: half the length of the ``"interval"``, the observed
+            ``"significance"`` or ``"limit"``, or the tension of the fit in σ (``"gof"``).
+        threshold: find the ε at which the quantity crosses this; for an interval, at which an end
+            does.
+        grid: the values of ε; by default 0 to 0.6 in steps of 0.1.
+        scale: take the grid as factors for the ε already set; by default 0 to 2.
+        sources: names or patterns; by default those that ``*`` reaches, and any that have ε.
+        parameter: for an interval, its name; by default the parameter of interest.
+        cl: the confidence level; by default 0.6827, or 0.95 for a limit.
+        {shared keywords}
+
+    Returns:
+        {result}
+
+    Example:
+        >>> import pyhf, pyhf_gvm
+        >>> plain = pyhf.simplemodels.correlated_background([20], [50], [58], [42])
+        >>> workspace = pyhf_gvm.Workspace.build(plain, [90, 0]).with_epsilon({"*": 0.3})
+        >>> model = workspace.model()
+        >>> data = workspace.data(model)
+        >>> result = pyhf_gvm.stress(data, model, quantity="significance", threshold=3)
+        >>> round(result.sources[0].breaking_epsilon, 2)
+        0.25
     """
     quantity = choice("quantity", quantity, stressing.QUANTITIES)
     if parameter is not None and quantity != "interval":
@@ -72,9 +100,9 @@ def stress(
     with running(data, model, options) as run:
         combination = combination_in(data, model)
         variations = (
-            CombinationVariations(combination, options)
+            CombinationVariations(combination, problem_builder(options))
             if combination
-            else BinnedVariations(run.problem, model, options)
+            else BinnedVariations(run.problem, model, options.get("bounds") or ())
         )
         names = (
             variations.usual or list(variations.epsilon)
@@ -92,15 +120,40 @@ def stress(
         return stressing.stress(run, variations, names, question, steps, scale)
 
 
+@documented
 def ranking(
     data: Any, model: Any = None, *, cl: float = ONE_SIGMA, **options: Unpack[Options]
 ) -> results.RankingResult:
-    """Every nuisance parameter's pull, interval and impact, and every source's σ̂ and shares."""
+    """Which systematics matter most for the parameter of interest?
+
+    Gives each nuisance parameter's pull, corrected interval and impact, and each source's fitted
+    error σ̂ and its part of the Bartlett factor (Canonero and Cowan, Eur. Phys. J. C 85 (2025) 156,
+    Eqs. 15 and 58). It draws no toys, and takes the corrections ``"bartlett"`` and ``"none"`` only.
+
+    Args:
+        {data and model}
+        cl: the confidence level; 0.6827 is 1σ.
+        {shared keywords}
+
+    Returns:
+        {result}
+
+    Example:
+        >>> import pyhf, pyhf_gvm
+        >>> plain = pyhf.simplemodels.correlated_background([20], [50], [58], [42])
+        >>> workspace = pyhf_gvm.Workspace.build(plain, [70, 0]).with_epsilon({"*": 0.3})
+        >>> model = workspace.model()
+        >>> data = workspace.data(model)
+        >>> first = pyhf_gvm.ranking(data, model).parameters[0]
+        >>> first.name, [round(shift, 2) for shift in first.impact]
+        ('correlated_bkg_uncertainty', [0.44, -0.44])
+    """
     combination = combination_in(data, model)
     with running(data, model, options, explicit=combination.sources if combination else ()) as run:
         return ranks.ranking(run, confidence_level(cl), with_members=combination is None)
 
 
+@documented
 def region(
     data: Any,
     model: Any = None,
@@ -110,7 +163,31 @@ def region(
     points: int = 25,
     **options: Unpack[Options],
 ) -> results.RegionResult:
-    """Confidence regions for two ``parameters``; a single one is paired with the POI."""
+    """Which pairs of values of two parameters do the data allow?
+
+    Contours of the Bartlett-corrected profile likelihood ratio (Canonero and Cowan, Eur. Phys. J. C
+    85 (2025) 156, Eqs. 28 and 58), from fits on a grid.
+
+    Args:
+        {data and model}
+        parameters: two names; or one, which is paired with the parameter of interest.
+        cl: one confidence level or several.
+        points: the number of grid points along each axis.
+        {shared keywords}
+
+    Returns:
+        {result}
+
+    Example:
+        >>> import pyhf, pyhf_gvm
+        >>> plain = pyhf.simplemodels.correlated_background([20], [50], [58], [42])
+        >>> workspace = pyhf_gvm.Workspace.build(plain, [70, 0]).with_epsilon({"*": 0.3})
+        >>> model = workspace.model()
+        >>> data = workspace.data(model)
+        >>> result = pyhf_gvm.region(data, model, parameters="correlated_bkg_uncertainty", points=9)
+        >>> result.parameters, len(result.contours)
+        (('mu', 'correlated_bkg_uncertainty'), 2)
+    """
     names = [parameters] if isinstance(parameters, str) else parameters
     with running(data, model, options) as run:
         return regions.region(
@@ -118,6 +195,7 @@ def region(
         )
 
 
+@documented
 def coverage(
     data: Any,
     model: Any = None,
@@ -130,10 +208,32 @@ def coverage(
     inner_toys: int = 500,
     **options: Unpack[ToyOptions],
 ) -> results.CoverageResult:
-    """How often each method's interval contains the true value, in toys.
+    """How often does each method's interval contain the true value, in toys of this model?
 
-    The truth is the best fit, or the fit at ``value``, with the ``"fitted"`` (bias-corrected) or
-    the ``"nominal"`` variances. ``"bartlett-mc"`` and ``"toybased"`` draw ``inner_toys`` per toy.
+    The check of Cowan, Eur. Phys. J. C 79 (2019) 133, Fig. 8. Toys draw the counts, the auxiliary
+    values and the estimates of their variances; the true variances are by default those of Canonero
+    and Cowan, Eur. Phys. J. C 85 (2025) 156, Eq. 63.
+
+    Args:
+        {data and model}
+        parameter: its name; by default the parameter of interest.
+        value: the true value; by default the best fit. The other parameters are fitted at it.
+        cl: one confidence level or several.
+        methods: any of ``"none"``, ``"bartlett"``, ``"rstar"``, ``"bartlett-mc"`` and
+            ``"toybased"``.
+        variances: the true variances: ``"fitted"`` (and corrected for bias) or ``"nominal"``.
+        inner_toys: the toys within each toy, for ``"bartlett-mc"`` and ``"toybased"``.
+        {shared keywords}
+
+    Returns:
+        {result}
+
+    Example:
+        >>> import pyhf_gvm
+        >>> five = pyhf_gvm.Combination([8, 9, 20, 11, 12], stat=1, syst=1, epsilon=0.2)
+        >>> result = pyhf_gvm.coverage(five, cl=0.68, methods="bartlett", ntoys=200, seed=1)
+        >>> round(result.coverage["bartlett"][0], 1)
+        0.7
     """
     levels = confidence_levels(cl)
     names = [methods] if isinstance(methods, str) else dict.fromkeys(methods)

@@ -9,7 +9,7 @@ from __future__ import annotations
 import click
 
 from pyhf_gvm import __version__
-from pyhf_gvm.cli import average, editing, inference, studies
+from pyhf_gvm.cli import average_command, editing_commands, inference_commands, study_commands
 from pyhf_gvm.cli.command import Group
 
 __all__ = ["cli", "main"]
@@ -51,7 +51,12 @@ def cli() -> None:
     """
 
 
-for _command in (*inference.COMMANDS, average.average, *studies.COMMANDS, *editing.COMMANDS):
+for _command in (
+    *inference_commands.COMMANDS,
+    average_command.average,
+    *study_commands.COMMANDS,
+    *editing_commands.COMMANDS,
+):
     cli.add_command(_command)
 
 

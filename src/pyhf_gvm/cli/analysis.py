@@ -10,7 +10,7 @@ import pyhf_gvm
 from pyhf_gvm.cli.command import quiet
 from pyhf_gvm.cli.inputs import Inputs, extract
 from pyhf_gvm.cli.outputs import Outputs
-from pyhf_gvm.cli.patchsets import every_point
+from pyhf_gvm.cli.signal_grid import every_point
 from pyhf_gvm.errors import GVMError
 from pyhf_gvm.spec import files
 

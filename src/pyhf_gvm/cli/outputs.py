@@ -13,7 +13,7 @@ from typing import Any
 
 import click
 
-from pyhf_gvm.cli.tables import table
+from pyhf_gvm.cli.text_output import table
 from pyhf_gvm.errors import InputError
 from pyhf_gvm.spec import files
 

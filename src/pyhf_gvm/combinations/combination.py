@@ -7,13 +7,13 @@ from typing import Any
 
 import numpy as np
 
-from pyhf_gvm.arrays import Array
-from pyhf_gvm.combinations.problem import gaussian_problem
+from pyhf_gvm.combinations.gaussian_problem import gaussian_problem
 from pyhf_gvm.errors import InputError
-from pyhf_gvm.infer.problem import Problem
-from pyhf_gvm.infer.results import Measurement
+from pyhf_gvm.fitting.problem import Problem
+from pyhf_gvm.numerics.arrays import Array
+from pyhf_gvm.results import Measurement
 from pyhf_gvm.spec import files, formats, schema
-from pyhf_gvm.spec.combination import Measurements, apply_rules, checked
+from pyhf_gvm.spec.measurements import Measurements, apply_rules, checked
 from pyhf_gvm.spec.rules import Rules, parse_rules
 from pyhf_gvm.spec.structure import Spec
 
@@ -21,19 +21,27 @@ from pyhf_gvm.spec.structure import Spec
 class Combination:
     """Gaussian measurements of a constant, or of a curve, with errors on their systematic errors.
 
+    The likelihood is that of Canonero and Cowan, Eur. Phys. J. C 85 (2025) 156, Eq. 16.
+
     Args:
         values: the measurements.
-        stat: their statistical errors; or give their ``covariance``; or neither.
-        syst: for each a systematic error that is a source of its own, with its ``epsilon``.
+        stat: their statistical errors.
+        syst: for each a systematic error that is a source of its own.
+        epsilon: the error on each ``syst``.
+        covariance: the statistical covariance, in place of ``stat``.
         sources: mappings with ``name``, ``shifts``, and optionally ``correlation`` (``"full"``,
             ``"none"`` or a matrix), ``epsilon`` and ``variance`` (``"shared"``, ``"independent"``).
-        x, degree: fit a polynomial in ``x`` with coefficients c0, c1, … in place of one value, mu.
-        mean, parameters: fit ``mean(x, *parameters)``; ``parameters`` maps names to initial values.
+        names: of the measurements.
+        x: the place of each measurement along a curve.
+        degree: fit a polynomial in ``x`` with coefficients c0, c1, … in place of one value, mu.
+        mean: fit the function ``mean(x, *parameters)``.
+        parameters: the names of its parameters, with their initial values.
 
-    >>> import pyhf_gvm
-    >>> five = Combination([8, 9, 20, 11, 12], stat=1, syst=1, epsilon=0.2)
-    >>> round(pyhf_gvm.interval(five).best_fit, 2)
-    10.75
+    Example:
+        >>> import pyhf_gvm
+        >>> five = pyhf_gvm.Combination([8, 9, 20, 11, 12], stat=1, syst=1, epsilon=0.2)
+        >>> round(pyhf_gvm.interval(five).best_fit, 2)
+        10.75
     """
 
     def __init__(

@@ -4,11 +4,11 @@ from __future__ import annotations
 
 import numpy as np
 
-from pyhf_gvm.arrays import Array, put, take
 from pyhf_gvm.fitting.descent import Descent
 from pyhf_gvm.fitting.newton import newton
 from pyhf_gvm.fitting.search import search
 from pyhf_gvm.fitting.task import Fits, Task
+from pyhf_gvm.numerics.arrays import Array, put, take
 
 
 def fit_all(descent: Descent, task: Task, start: Array, spare: Array) -> Fits:

@@ -6,11 +6,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pyhf_gvm.arrays import Array, put, take
 from pyhf_gvm.fitting.minuit import migrad
 from pyhf_gvm.fitting.newton import newton
 from pyhf_gvm.fitting.task import Fits, Task
 from pyhf_gvm.likelihood.core import Likelihood
+from pyhf_gvm.numerics.arrays import Array, put, take
 
 # Edges are softened by these shares of the deviance in turn, down to a negligible level.
 _SOFTNESS = 10.0 ** -np.arange(2.0, 20.0, 1.5)

@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import numpy as np
 
-from pyhf_gvm.arrays import Array, join, take
 from pyhf_gvm.fitting.task import Fits, Task
 from pyhf_gvm.likelihood.core import Likelihood
+from pyhf_gvm.numerics.arrays import Array, join, take
 
 # Minuit maps a two-sided range through a sine, which cannot resolve one wider than this.
 _WIDEST = 1e6

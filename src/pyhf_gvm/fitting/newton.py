@@ -11,10 +11,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from pyhf_gvm.arrays import Array, blocks, join, put, take
 from pyhf_gvm.fitting.task import Fits, Task
 from pyhf_gvm.likelihood.core import Derivatives, Likelihood
 from pyhf_gvm.likelihood.matrices import HELD
+from pyhf_gvm.numerics.arrays import Array, blocks, join, put, take
 
 # The last step is still taken, so the deviance ends up far closer than this to its minimum.
 TOLERANCE = 1e-6

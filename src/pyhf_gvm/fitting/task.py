@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pyhf_gvm.arrays import Array
 from pyhf_gvm.likelihood.constraints import Dataset
+from pyhf_gvm.numerics.arrays import Array
 
 
 class Task(NamedTuple):

@@ -6,14 +6,15 @@ from functools import cached_property
 
 import numpy as np
 
+from pyhf_gvm.calibration.asimov import BackgroundAsimov
+from pyhf_gvm.calibration.asymptotic_cls import AsymptoticCLs, LogTails
+from pyhf_gvm.calibration.run import Run
+from pyhf_gvm.calibration.toys.tail_estimates import Estimate
+from pyhf_gvm.calibration.toys.toy_cls import ToyTest
 from pyhf_gvm.errors import InputError
+from pyhf_gvm.fitting.problem import Problem
+from pyhf_gvm.fitting.profile import Profile, possible
 from pyhf_gvm.fitting.search import Effort
-from pyhf_gvm.infer.asimov import BackgroundAsimov
-from pyhf_gvm.infer.counting import Estimate
-from pyhf_gvm.infer.problem import Problem
-from pyhf_gvm.infer.profile import Point, Profile
-from pyhf_gvm.infer.recipe import LogTails, Recipe
-from pyhf_gvm.infer.run import Run
 
 
 def containing_zero(problem: Problem, poi: int) -> tuple[float, float]:
@@ -28,18 +29,6 @@ def containing_zero(problem: Problem, poi: int) -> tuple[float, float]:
     return low, high
 
 
-def possible(profile: Profile, value: float, effort: Effort | None = None) -> Point:
-    """The fit under a hypothesis that the result cannot do without."""
-    point = profile.at(value, effort=effort)
-    if np.isinf(point.deviance):
-        raise InputError(
-            f"The data are impossible at {profile.problem.names[profile.tested[0]]} = {value:g}: a "
-            "bin would have a negative yield, or events but no yield. Give such a bin a small "
-            "background, or merge it with another."
-        )
-    return point
-
-
 class Exclusion:
     """The fits behind CLs, shared between the values that are tested."""
 
@@ -51,17 +40,15 @@ class Exclusion:
         self.problem = run.problem.with_bounds(self.poi, low, high)
         self.profile = Profile(self.problem, [self.poi])
         # Where background only is off by 10σ, CLb is 1 whichever of its minima is the lowest.
-        effort = Effort(decisive=self.profile.best.deviance + 100.0)
+        effort = Effort(far_tail=self.profile.best.deviance + 100.0)
         self.background = possible(self.profile, 0.0, effort)
 
     @cached_property
     def asimov(self) -> BackgroundAsimov:
         return BackgroundAsimov(self.problem, self.poi, self.background)
 
-    def statistic(self, value: float) -> float:
-        """q or q̃, uncorrected."""
-        statistic = self.profile.statistic(value)
-        return 0.0 if self.profile.best.x[0, self.poi] > value else statistic
+    def toy_test(self, value: float) -> ToyTest:
+        return ToyTest(self.run.toys, self.profile, value)
 
     def factor(self, value: float) -> float:
         """The analytic Bartlett factor, at the fit under the tested hypothesis."""
@@ -75,15 +62,17 @@ class Exclusion:
         factor, error = self.run.factor(self.problem, x, [self.poi], held=True)
         return Estimate(factor / analytic, (error or 0.0) / analytic)
 
-    def recipe(self, value: float, scale: float) -> Recipe:
+    def asymptotic(self, value: float, scale: float) -> AsymptoticCLs:
         """``scale`` multiplies every Bartlett factor."""
         if self.run.method == "none":
-            return Recipe(self.asimov, value, np.ones_like)
-        return Recipe(self.asimov, value, lambda factors: scale * factors)
+            return AsymptoticCLs(self.asimov, value, np.ones_like)
+        return AsymptoticCLs(self.asimov, value, lambda factors: scale * factors)
 
     def observed(self, value: float, scale: float) -> LogTails:
         factor = scale * self.factor(value)
-        return self.recipe(value, scale).observed(self.statistic(value), factor, self.bounded)
+        return self.asymptotic(value, scale).observed(
+            self.profile.upper_statistic(value), factor, self.bounded
+        )
 
     def inspect(self, value: float) -> None:
         """Note the caveats of a test at ``value``."""

@@ -7,15 +7,15 @@ from functools import cache, partial
 
 import numpy as np
 
-from pyhf_gvm.arrays import Array
-from pyhf_gvm.infer import counting
-from pyhf_gvm.infer.counting import Estimate
+from pyhf_gvm.calibration.distributions import two_sided_sigmas
+from pyhf_gvm.calibration.run import Run, propagated
+from pyhf_gvm.calibration.toys import tail_estimates
+from pyhf_gvm.calibration.toys.tail_estimates import Estimate
+from pyhf_gvm.calibration.toys.toy_cls import toy_limits
 from pyhf_gvm.infer.exclusion import Exclusion
-from pyhf_gvm.infer.results import CLsCurve, LimitResult
-from pyhf_gvm.infer.roots import root_between, walk_out
-from pyhf_gvm.infer.run import Run, propagated
-from pyhf_gvm.infer.tails import two_sided_sigmas
-from pyhf_gvm.infer.toy_cls import toy_limits
+from pyhf_gvm.numerics.arrays import Array
+from pyhf_gvm.numerics.roots import root_between, walk_out
+from pyhf_gvm.results import CLsCurve, LimitResult
 
 # How far beyond the expected sensitivity a limit is looked for.
 _FARTHEST = 1e4
@@ -43,7 +43,7 @@ def _asymptotic_limits(
 
     @cache
     def bands(value: float) -> Array:
-        return test.recipe(value, scale).expected()
+        return test.asymptotic(value, scale).expected()
 
     def band(index: int, value: float) -> float:
         return float(bands(value)[index])
@@ -71,10 +71,10 @@ def _limits(test: Exclusion, cl: float, count: int) -> tuple[list[Estimate], dic
     compute = cache(partial(_asymptotic_limits, test, cl, sensitivity, count))
     limits = compute(1.0)
     if run.method == "toybased":
-        counting.require_toys(run.settings.ntoys, 1.0 - cl, f"A limit at {cl:g}")
+        tail_estimates.require_toys(run.settings.ntoys, 1.0 - cl, f"A limit at {cl:g}")
         if count:
             _note_few_toys(run, cl)
-        return toy_limits(test, cl, limits, sensitivity)
+        return toy_limits(test.toy_test, cl, limits, sensitivity)
     scale = test.monte_carlo_scale(limits[0] if np.isfinite(limits[0]) else sensitivity)
     limits = compute(scale.value)
     beyond = [k * limits[0] for k in (1.5, 3.0)] if np.isfinite(limits[0]) else []
@@ -100,7 +100,9 @@ def _curve(
     central = max((limit for limit in limits[:4] if np.isfinite(limit)), default=finite[0])
     values = np.linspace(0.0, 1.15 * min(max(finite), 3.0 * central), _CURVE_POINTS).tolist()
     return {
-        value: np.exp([test.observed(value, scale).ratio, *test.recipe(value, scale).expected()])
+        value: np.exp(
+            [test.observed(value, scale).ratio, *test.asymptotic(value, scale).expected()]
+        )
         for value in values
         if np.isfinite(test.profile.statistic(value))
     }

@@ -6,12 +6,12 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from pyhf_gvm.calibration.confidence_sets import below_threshold, wide_profile
+from pyhf_gvm.calibration.rstar import RStar
+from pyhf_gvm.calibration.run import Run
 from pyhf_gvm.errors import InputError
-from pyhf_gvm.infer.pieces import threshold_pieces, wide_profile
-from pyhf_gvm.infer.profile import Profile
-from pyhf_gvm.infer.results import ScanResult
-from pyhf_gvm.infer.rstar import RStar
-from pyhf_gvm.infer.run import Run
+from pyhf_gvm.fitting.profile import Profile
+from pyhf_gvm.results import ScanResult
 
 _AUTOMATIC_SIGMAS = 2.5
 _AUTOMATIC_POINTS = 31
@@ -19,7 +19,7 @@ _AUTOMATIC_POINTS = 31
 
 def extent(profile: Profile, threshold: float) -> tuple[float, float]:
     """The range over which the statistic stays below ``threshold``."""
-    found = threshold_pieces(profile, threshold)
+    found = below_threshold(profile, threshold)
     if max(abs(found[0][0]), abs(found[-1][1])) >= 1e30:
         name = profile.problem.names[profile.tested[0]]
         raise InputError(

@@ -2,7 +2,7 @@
 
 The yield of a cell is (nominal + histosys shifts) × (factors of its sample in its channel) ×
 (per-bin factors). Its derivative with respect to one modifier is an *entry*; constant sparse
-matrices sum entries into the Jacobian and into the pieces of the Hessian.
+matrices sum entries into the Jacobian and into the parts of the Hessian.
 """
 
 from __future__ import annotations
@@ -13,9 +13,9 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from pyhf_gvm.arrays import Array, ranges
 from pyhf_gvm.likelihood import interpolation as interp
 from pyhf_gvm.likelihood.matrices import Layout
+from pyhf_gvm.numerics.arrays import Array, ranges
 
 # With fewer local parameters than this, eliminating them costs more than it saves.
 _FEWEST_LOCAL = 24

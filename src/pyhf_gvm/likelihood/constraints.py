@@ -8,10 +8,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pyhf_gvm.arrays import Array
 from pyhf_gvm.likelihood import gvm
 from pyhf_gvm.likelihood.matrices import Symmetric
 from pyhf_gvm.likelihood.noise import PoissonNoise, poisson_deviance
+from pyhf_gvm.numerics.arrays import Array
 
 
 class Dataset(NamedTuple):

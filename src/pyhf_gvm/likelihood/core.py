@@ -7,20 +7,10 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
-from pyhf_gvm.arrays import Array
 from pyhf_gvm.likelihood.constraints import Constraints, Dataset
 from pyhf_gvm.likelihood.matrices import Jacobian, Layout, Symmetric
 from pyhf_gvm.likelihood.noise import Noise
-
-
-class Excursions(Protocol):
-    """The exact changes of the expected values as single parameters move far."""
-
-    def weighted(self, weights: Array) -> Array:
-        """Summed over bins with ``weights`` (rows, bins): (rows, parameters, trials)."""
-
-    def changes(self, rows: Array, which: Array) -> Array:
-        """For pairs of a row and a position in ``parameters``: (pairs, trials, bins)."""
+from pyhf_gvm.numerics.arrays import Array
 
 
 class Expansion(Protocol):
@@ -32,17 +22,14 @@ class Expansion(Protocol):
     def add_curvature(self, slopes: Array, hessian: Symmetric) -> None:
         """Add Σ slopes × ∂²(expected) in place."""
 
-    def move(self, parameters: Array, values: Array) -> Excursions:
-        """Let each of ``parameters`` alone take ``values``: (rows, parameters, trials)."""
-
 
 class Response(Protocol):
     """The expected value of every observation, as a function of (rows, parameters)."""
 
     layout: Layout
-    curved: Array  # per parameter: whether its effect can bend enough to make a second minimum
-    steep: Array  # per parameter: +1 or -1 if a unit step that way multiplies a yield, else 0
-    elastic: Array  # per parameter: whether it scales yields that shape systematics could cancel
+    interpolated: (
+        Array  # per parameter: whether its effect can bend enough to make a second minimum
+    )
     work: int  # how many numbers one row's derivatives occupy, roughly
 
     def expected(self, x: Array) -> Array: ...

@@ -12,9 +12,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from pyhf_gvm.arrays import Array
+from pyhf_gvm.likelihood.finite_differences import NumericResponse
 from pyhf_gvm.likelihood.matrices import Jacobian, Layout, Symmetric
-from pyhf_gvm.likelihood.numeric import DenseExcursions, NumericResponse
+from pyhf_gvm.numerics.arrays import Array
 
 # A direction with no known variance gets this share of its uncertain one, and results change by
 # about as much. It turns an exact condition into one that least squares can hold.
@@ -106,13 +106,14 @@ class ShiftedMean:
         self.count, self.shifts = len(scale), rotation @ shifts
         total = self.count + shifts.shape[1]
         self.layout, self.work = Layout.all_shared(total), total * (total + 12 * len(rotation))
-        self.curved, self.steep = np.zeros(total, bool), np.zeros(total)
-        self.elastic = np.zeros(total, bool)
+        self.interpolated = np.zeros(total, bool)
         self.mean: Polynomial | NumericResponse
         if isinstance(mean, Polynomial):
             self.mean = replace(mean, design=rotation @ mean.design)
         else:
-            self.mean = NumericResponse(_Rotated(mean, rotation), scale, self.curved[: self.count])
+            self.mean = NumericResponse(
+                _Rotated(mean, rotation), scale, self.interpolated[: self.count]
+            )
 
     def expected(self, x: Array) -> Array:
         own = x[:, : self.count]
@@ -144,8 +145,8 @@ class _ShiftedExpansion:
             corner = hessian.shared[:, : self._count, : self._count]
             self._curve.add_curvature(slopes, replace(hessian, shared=corner))
 
-    def move(self, parameters: Array, values: Array) -> DenseExcursions:
+    def changes(self, parameters: Array, values: Array) -> Array:
         """Only sources are moved, and they act linearly."""
         columns = self.jacobian.shared[:, :, parameters].transpose(0, 2, 1)
         steps = values - self._x[:, parameters, None]
-        return DenseExcursions(steps[..., None] * columns[:, :, None])
+        return steps[..., None] * columns[:, :, None]

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 from scipy.special import gammaln
 
-from pyhf_gvm.arrays import Array
+from pyhf_gvm.numerics.arrays import Array
 
 GAUSSIAN_BOUND = 5.0
 _WIDEST_BOUND = 100.0

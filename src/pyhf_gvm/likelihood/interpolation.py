@@ -9,7 +9,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from pyhf_gvm.arrays import Array
+from pyhf_gvm.numerics.arrays import Array
 
 # Rows 0 to 6 are the powers of α where |α| < 1, and those of 0 elsewhere.
 POWERS = 7

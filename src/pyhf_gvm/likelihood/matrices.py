@@ -12,8 +12,8 @@ from functools import cached_property
 import numpy as np
 from scipy.linalg import lapack
 
-from pyhf_gvm.arrays import Array
 from pyhf_gvm.errors import FitError
+from pyhf_gvm.numerics.arrays import Array
 
 # Added to the diagonal to hold a parameter still, which is cheaper than cutting it out.
 HELD = 1e150

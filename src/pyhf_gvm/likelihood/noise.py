@@ -8,7 +8,7 @@ from typing import Protocol
 import numpy as np
 from scipy.special import gammaln, xlogy
 
-from pyhf_gvm.arrays import Array
+from pyhf_gvm.numerics.arrays import Array
 
 
 class Noise(Protocol):

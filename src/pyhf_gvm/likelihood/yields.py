@@ -5,19 +5,29 @@ Inside this module the batch axis is the last, which is how sparse products want
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import numpy as np
 
-from pyhf_gvm.arrays import Array
 from pyhf_gvm.likelihood import interpolation as interp
 from pyhf_gvm.likelihood.cells import CellMaps, Cells
-from pyhf_gvm.likelihood.excursions import SparseExcursions, State
 from pyhf_gvm.likelihood.matrices import Jacobian, Symmetric, diagonal
+from pyhf_gvm.numerics.arrays import Array
 
 # Derivatives divide a product by one of its factors. A factor of zero is replaced by this,
 # which the division removes again and which is far below the rounding of any yield.
 ALMOST_ZERO = 1e-40
-_STEEP = 5.0  # the factor from which a normsys can magnify other systematics
 _NOTICEABLE = 0.5  # a negative yield, in units of the Poisson error of its bin
+
+
+class State(NamedTuple):
+    """The engine at a batch of points, with the rows on the last axis."""
+
+    values: Array
+    features: Array
+    polynomial: Array
+    multiplier: Array
+    cells: Array
 
 
 def _batch_first(values: Array, *shape: int) -> Array:
@@ -42,27 +52,14 @@ def _forward(
     return polynomial, multiplier, multiplier * (maps.nominal + stacked[factors + maps.samples :])
 
 
-def _elastic(maps: CellMaps) -> Array:
-    """The factors of yields whose shape systematics amount to more than a quarter of them."""
-    squares = np.bincount(maps.shift_cell, (maps.shift_parts**2).sum(axis=0), len(maps.sample))
-    excess = np.bincount(
-        maps.sample, np.sqrt(squares) - 0.25 * np.abs(maps.nominal[:, 0]), maps.samples
-    )
-    scaled = maps.order[maps.factor_parameter]
-    return np.bincount(scaled, excess[maps.factor_sample], len(maps.order)) > 0.0
-
-
 class SparseYields:
     """The response of a binned model."""
 
     def __init__(self, cells: Cells) -> None:
+        self.cells = cells
         self.maps = maps = CellMaps(cells)
         self.layout, self._labels = maps.layout, cells.labels
-        self.curved = self.layout.position < maps.smooth
-        _, parameter, hi, lo = cells.scales
-        self.steep = np.zeros(cells.parameter_count)
-        self.steep[parameter[lo > _STEEP]], self.steep[parameter[hi > _STEEP]] = -1.0, 1.0
-        self.elastic = _elastic(maps)
+        self.interpolated = self.layout.position < maps.smooth
         shared = len(self.layout.shared)
         self.work = shared * (shared + maps.bins + maps.samples) + 2 * len(maps.entry_bin)
 
@@ -91,7 +88,7 @@ class SparseExpansion:
     """Yields and their Jacobian at a batch of points, with what the Hessian needs of them."""
 
     def __init__(self, maps: CellMaps, x: Array) -> None:
-        self._maps = maps
+        self.maps = maps
         values = x.T.take(maps.order, axis=0)
         self._features = value, slope, _ = interp.features(values[: maps.smooth], 3)
         self._gammas = values[maps.smooth :]
@@ -116,10 +113,10 @@ class SparseExpansion:
         end = maps.bins * shared
         dense = _batch_first(summed[:end], maps.bins, shared)
         self.jacobian = Jacobian(maps.layout, dense, summed[end:].T)
-        self._state = State(values, value, self._polynomial, self._multiplier, self._cells)
+        self.state = State(values, value, self._polynomial, self._multiplier, self._cells)
 
     def add_curvature(self, slopes: Array, hessian: Symmetric) -> None:
-        maps, slopes = self._maps, slopes.T
+        maps, slopes = self.maps, slopes.T
         smooth, scaling, shared = maps.smooth, maps.scaling, len(maps.layout.shared)
         entries = self._entries * slopes.take(maps.entry_bin, axis=0)
         cell_slopes = slopes.take(maps.bin, axis=0)
@@ -148,6 +145,3 @@ class SparseExpansion:
             hessian.shared[:, smooth:] += rows[:, : shared - smooth]
             hessian.shared[:, :, smooth:] += rows[:, : shared - smooth].transpose(0, 2, 1)
             hessian.cross[...] += rows[:, shared - smooth :]
-
-    def move(self, parameters: Array, values: Array) -> SparseExcursions:
-        return SparseExcursions(self._maps, self._state, parameters, values)

@@ -15,8 +15,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pyhf_gvm.arrays import Array
 from pyhf_gvm.errors import InputError
+from pyhf_gvm.numerics.arrays import Array
 from pyhf_gvm.spec import files
 
 _FORMAT = "pyhf-gvm checkpoint"

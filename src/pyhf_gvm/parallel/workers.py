@@ -15,7 +15,7 @@ import cloudpickle
 from tqdm import tqdm
 
 from pyhf_gvm.errors import FitError, InputError, missing_extra
-from pyhf_gvm.runtime import numerics
+from pyhf_gvm.numerics.runtime import numerics
 
 Task = TypeVar("Task")
 Outcome = TypeVar("Outcome")

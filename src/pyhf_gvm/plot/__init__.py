@@ -3,7 +3,7 @@
 Where a function takes ``gaussian``, that is the same result without ε, drawn for comparison.
 """
 
-from pyhf_gvm.plot.combination import average
+from pyhf_gvm.plot.averages import average
 from pyhf_gvm.plot.curves import coverage, limit, region, scan
 from pyhf_gvm.plot.systematics import ranking, stress
 

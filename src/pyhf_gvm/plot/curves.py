@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 
 from pyhf_gvm.errors import InputError
-from pyhf_gvm.infer.results import CoverageResult, LimitResult, RegionResult, ScanResult
 from pyhf_gvm.plot import style
 from pyhf_gvm.plot.style import GAUSSIAN, METHODS, OURS, Figure
+from pyhf_gvm.results import CoverageResult, LimitResult, RegionResult, ScanResult
 
 
 def _line(axes: Any, x: Any, y: Any, **look: Any) -> Any:
@@ -19,7 +19,20 @@ def _line(axes: Any, x: Any, y: Any, **look: Any) -> Any:
 
 
 def scan(result: ScanResult, gaussian: ScanResult | None = None) -> Figure:
-    """The corrected and the uncorrected statistic, with the levels of 1σ and 2σ."""
+    """The corrected and the uncorrected statistic, with the levels of 1σ and 2σ.
+
+    Args:
+        result: from :func:`pyhf_gvm.scan`.
+        gaussian: the same result without ε, to draw beside it.
+
+    Returns:
+        A matplotlib figure. Write it to a file with ``savefig``.
+
+    Example:
+        >>> import pyhf_gvm
+        >>> five = pyhf_gvm.Combination([8, 9, 20, 11, 12], stat=1, syst=1, epsilon=0.2)
+        >>> figure = pyhf_gvm.plot.scan(pyhf_gvm.scan(five))
+    """
     figure, axes = style.canvas()
     ours = _line(axes, result.values, result.corrected_statistic, color=OURS, lw=2.5)
     entries = [(ours, METHODS[result.method] if result.epsilon else "Gaussian constraints")]
@@ -53,7 +66,20 @@ def scan(result: ScanResult, gaussian: ScanResult | None = None) -> Figure:
 
 
 def limit(result: LimitResult, gaussian: LimitResult | None = None) -> Figure:
-    """CLs against the signal strength, with its expected bands."""
+    """CLs against the signal strength, with its expected bands.
+
+    Args:
+        result: from :func:`pyhf_gvm.upper_limit`.
+        gaussian: the same result without ε, to draw beside it.
+
+    Returns:
+        A matplotlib figure. Write it to a file with ``savefig``.
+
+    Example:
+        >>> import pyhf_gvm
+        >>> one = pyhf_gvm.Combination([0.5], stat=1, syst=1, epsilon=0.3)
+        >>> figure = pyhf_gvm.plot.limit(pyhf_gvm.upper_limit(one))
+    """
     if not result.curve.values:
         raise InputError("There is no limit to draw: the data are not sensitive to the signal.")
     figure, axes = style.canvas()
@@ -83,7 +109,20 @@ def limit(result: LimitResult, gaussian: LimitResult | None = None) -> Figure:
 
 
 def region(result: RegionResult, gaussian: RegionResult | None = None) -> Figure:
-    """The confidence regions, darkest for the lowest level."""
+    """The confidence regions, darkest for the lowest level.
+
+    Args:
+        result: from :func:`pyhf_gvm.region`.
+        gaussian: the same result without ε, to draw beside it.
+
+    Returns:
+        A matplotlib figure. Write it to a file with ``savefig``.
+
+    Example:
+        >>> import pyhf_gvm
+        >>> line = pyhf_gvm.Combination([1, 3, 4], stat=0.5, x=[0, 1, 2], degree=1)
+        >>> figure = pyhf_gvm.plot.region(pyhf_gvm.region(line, parameters="c1", points=9))
+    """
     from matplotlib.patches import PathPatch
     from matplotlib.path import Path
 
@@ -113,7 +152,19 @@ def region(result: RegionResult, gaussian: RegionResult | None = None) -> Figure
 
 
 def coverage(result: CoverageResult) -> Figure:
-    """Coverage less its nominal value, and the tail of each statistic against χ²."""
+    """Coverage less its nominal value, and the tail of each statistic against χ².
+
+    Args:
+        result: from :func:`pyhf_gvm.coverage`.
+
+    Returns:
+        A matplotlib figure. Write it to a file with ``savefig``.
+
+    Example:
+        >>> import pyhf_gvm
+        >>> five = pyhf_gvm.Combination([8, 9, 20, 11, 12], stat=1, syst=1, epsilon=0.2)
+        >>> figure = pyhf_gvm.plot.coverage(pyhf_gvm.coverage(five, ntoys=20, seed=1))
+    """
     figure, (left, right) = style.canvas(11.0, 5.0, ncols=2)
     grid, places = result.distribution["statistic"], np.arange(len(result.cl))
     entries = [

@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from pyhf_gvm.infer.results import RankingResult, StressCurve, StressResult
 from pyhf_gvm.plot import style
 from pyhf_gvm.plot.style import Figure
+from pyhf_gvm.results import RankingResult, StressCurve, StressResult
 
 
 def _quantity(result: StressResult) -> str:
@@ -47,7 +47,20 @@ def _draw(axes: Any, result: StressResult, curve: StressCurve, marked: bool, **l
 
 
 def stress(result: StressResult, *, top: int = 6) -> Figure:
-    """The ``top`` most dangerous sources in colour, the rest in grey, and all together."""
+    """The quantity against ε, for each source and for all together.
+
+    Args:
+        result: from :func:`pyhf_gvm.stress`.
+        top: how many of the most dangerous sources are in colour. The rest are grey.
+
+    Returns:
+        A matplotlib figure. Write it to a file with ``savefig``.
+
+    Example:
+        >>> import pyhf_gvm
+        >>> five = pyhf_gvm.Combination([8, 9, 20, 11, 12], stat=1, syst=1, epsilon=0.2)
+        >>> figure = pyhf_gvm.plot.stress(pyhf_gvm.stress(five, grid=[0, 0.3]))
+    """
     from matplotlib.lines import Line2D
 
     figure, axes = style.canvas(11.0, 5.5)
@@ -91,7 +104,20 @@ def stress(result: StressResult, *, top: int = 6) -> Figure:
 
 
 def ranking(result: RankingResult, *, top: int = 20) -> Figure:
-    """For the ``top`` largest impacts: the pull with its interval, the impact, and σ̂."""
+    """For each parameter: the pull with its interval, the impact, and σ̂.
+
+    Args:
+        result: from :func:`pyhf_gvm.ranking`.
+        top: how many of the largest impacts are shown.
+
+    Returns:
+        A matplotlib figure. Write it to a file with ``savefig``.
+
+    Example:
+        >>> import pyhf_gvm
+        >>> five = pyhf_gvm.Combination([8, 9, 20, 11, 12], stat=1, syst=1, epsilon=0.2)
+        >>> figure = pyhf_gvm.plot.ranking(pyhf_gvm.ranking(five))
+    """
     sources = {source.name: source for source in result.sources}
     rows: list[Any] = [
         (p.name, p.pull, p.pull_intervals, p.impact, sources.get(p.source or ""))

@@ -14,13 +14,13 @@ from weakref import WeakKeyDictionary
 import numpy as np
 import pyhf
 
-from pyhf_gvm.arrays import Array, ranges
 from pyhf_gvm.errors import InputError
 from pyhf_gvm.likelihood.cells import Cells
 from pyhf_gvm.likelihood.core import Likelihood, Response
+from pyhf_gvm.likelihood.finite_differences import NumericResponse
 from pyhf_gvm.likelihood.noise import PoissonNoise
-from pyhf_gvm.likelihood.numeric import NumericResponse
 from pyhf_gvm.likelihood.yields import SparseYields
+from pyhf_gvm.numerics.arrays import Array, ranges
 from pyhf_gvm.plugin.model import Model
 from pyhf_gvm.plugin.sources import Sources
 from pyhf_gvm.spec.epsilon import Assignment, Ledger
@@ -60,11 +60,11 @@ def engine_of(model: pyhf.Model) -> Engine:
         raise InputError("This model is evaluated by pyhf, whose backend must then be 64-bit.")
     scale = np.ones(model.config.npars)
     scale[constraints.index] = np.minimum(constraints.width, 1.0)
-    curved = np.zeros(model.config.npars, bool)
+    interpolated = np.zeros(model.config.npars, bool)
     for name, kind in model.config.modifiers:
-        curved[model.config.par_slice(name)] = kind not in BIN_CONSTRAINED
+        interpolated[model.config.par_slice(name)] = kind not in BIN_CONSTRAINED
     # Not cached: it refers to the model, which could then never be freed.
-    response = NumericResponse(partial(_yields, model), scale, curved)
+    response = NumericResponse(partial(_yields, model), scale, interpolated)
     return Engine(Likelihood(response, PoissonNoise(), constraints), sources, False)
 
 

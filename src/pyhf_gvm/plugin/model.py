@@ -10,9 +10,9 @@ from pyhf import exceptions
 
 from pyhf_gvm.errors import InputError
 from pyhf_gvm.likelihood import gvm
-from pyhf_gvm.plugin.constraint import GammaVarianceConstraint
 from pyhf_gvm.plugin.modifiers import reading_epsilon
 from pyhf_gvm.plugin.sources import Sources
+from pyhf_gvm.plugin.student_t import GammaVarianceConstraint
 from pyhf_gvm.spec import schema
 from pyhf_gvm.spec.epsilon import Ledger, assign
 from pyhf_gvm.spec.structure import INTERPOLATED, Spec, check_model
@@ -36,9 +36,25 @@ def default_bounded(spec: Spec, config: Any) -> list[str]:
 class Model(pyhf.Model):
     """A ``pyhf.Model`` whose constraints with ε are Student-t densities.
 
-    It takes pyhf's arguments. The specification may hold ``epsilon`` on modifiers and under
-    ``parameters``, and ``epsilon_groups`` at its top. Default bounds of ±5 are widened to
-    where the logarithmic term is as costly, since its tail matters.
+    The density is that of Cowan, Eur. Phys. J. C 79 (2019) 133, Sec. 3.3. Default bounds of ±5
+    are widened to where the logarithmic term is as costly, since its tail matters.
+
+    Args:
+        spec: pyhf's model specification. It may hold ``epsilon`` on modifiers and under
+            ``parameters``, and ``epsilon_groups`` at its top.
+        modifier_set: builders and appliers by modifier type, as in pyhf.
+        batch_size: as in pyhf.
+        validate: whether to check the specification against the schema.
+        clip_sample_data: the least yield of a sample in a bin, as in pyhf.
+        clip_bin_data: the least total yield of a bin, as in pyhf.
+        config_kwargs: as in pyhf: ``poi_name``, and the interpolations in ``modifier_settings``.
+
+    Example:
+        >>> import pyhf, pyhf_gvm
+        >>> plain = pyhf.simplemodels.correlated_background([20], [50], [58], [42])
+        >>> settings = [{"name": "correlated_bkg_uncertainty", "epsilon": 0.3}]
+        >>> pyhf_gvm.Model({**plain.spec, "parameters": settings}, poi_name="mu").epsilon
+        {'correlated_bkg_uncertainty': 0.3}
     """
 
     def __init__(

@@ -10,25 +10,35 @@ import pyhf
 from scipy.optimize import OptimizeResult
 
 from pyhf_gvm.errors import FitError
-from pyhf_gvm.infer.estimate import covariance_at, standard_errors
-from pyhf_gvm.infer.problem import Problem
-from pyhf_gvm.infer.profile import Profile
-from pyhf_gvm.plugin.problem import binned_problem, possible_start
-from pyhf_gvm.runtime import numerics
+from pyhf_gvm.fitting.problem import Problem
+from pyhf_gvm.fitting.profile import Profile
+from pyhf_gvm.infer.fit import covariance_at, standard_errors
+from pyhf_gvm.numerics.runtime import numerics
+from pyhf_gvm.plugin.binned_problem import binned_problem, possible_start
 
 
 class newton_optimizer:
-    """``pyhf.set_backend("numpy", pyhf_gvm.newton_optimizer())`` gives every pyhf fit Newton
-    steps on the sparse engine, and the search over minima.
+    """A pyhf optimizer that gives any pyhf fit our engine, and the search over minima.
 
-    An objective other than pyhf's ``twice_nll`` goes to pyhf's own scipy optimizer. Options
-    that tune that one (``tolerance``, ``maxiter``, ``do_grad``) are not needed here.
+    It does not correct pyhf's test statistics. An objective other than pyhf's ``twice_nll`` goes to
+    pyhf's own scipy optimizer. Options that tune that one (``tolerance``, ``maxiter``, ``do_grad``)
+    are not needed here.
+
+    Args:
+        compiled: use the compiled steps of the extra ``fast``.
+
+    Example:
+        >>> import pyhf, pyhf_gvm
+        >>> plain = pyhf.simplemodels.correlated_background([20], [50], [58], [42])
+        >>> pyhf.set_backend("numpy", pyhf_gvm.newton_optimizer())
+        >>> round(float(pyhf.infer.mle.fit([70, 0], plain)[plain.config.poi_index]), 2)
+        1.0
+        >>> pyhf.set_backend("numpy", "scipy")
     """
 
     name = "newton"
 
     def __init__(self, *, compiled: bool = False) -> None:
-        """``compiled`` needs the extra ``fast``."""
         self._optimizer = "compiled" if compiled else "newton"
 
     def minimize(

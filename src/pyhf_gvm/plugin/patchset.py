@@ -24,7 +24,30 @@ class UnknownPoint(InputError, exceptions.InvalidPatchLookup):
 
 
 class PatchSet(pyhf.PatchSet):
-    """A ``pyhf.PatchSet`` whose digests ignore ε, and whose patches keep it."""
+    """A ``pyhf.PatchSet`` whose digests ignore ε, and whose patches keep it.
+
+    So a published signal grid applies to its background-only workspace after ε is written in.
+
+    Args:
+        spec: the content of a patchset file.
+        config_kwargs: as in pyhf.
+
+    Example:
+        >>> import pyhf, pyhf_gvm
+        >>> plain = pyhf.simplemodels.correlated_background([20], [50], [58], [42])
+        >>> workspace = pyhf_gvm.Workspace.build(plain, [70, 0])
+        >>> step = {"op": "replace", "path": "/channels/0/samples/0/data", "value": [5]}
+        >>> grid = pyhf_gvm.PatchSet({
+        ...     "metadata": {
+        ...         "description": "", "labels": ["mass"], "references": {"hepdata": "ins0000000"},
+        ...         "digests": {"sha256": pyhf.utils.digest(workspace)},
+        ...     },
+        ...     "patches": [{"metadata": {"name": "heavy", "values": [900]}, "patch": [step]}],
+        ...     "version": "1.0.0",
+        ... })
+        >>> grid.apply(workspace.with_epsilon({"*": 0.3}), "heavy").model().epsilon
+        {'correlated_bkg_uncertainty': 0.3}
+    """
 
     def __init__(self, spec: Any, **config_kwargs: Any) -> None:
         if not isinstance(spec, dict) or "patches" not in spec:

@@ -22,7 +22,22 @@ log = logging.getLogger(__name__)
 
 
 class Workspace(pyhf.Workspace):
-    """A ``pyhf.Workspace`` that may state ε. It takes pyhf's arguments."""
+    """A ``pyhf.Workspace`` that may state ε, and keeps it through every edit.
+
+    docs/workspaces.md describes the fields. Any valid pyhf workspace is valid here.
+
+    Args:
+        spec: the content of a workspace file. :meth:`read` takes a path.
+        validate: whether to check it against the schema.
+        config_kwargs: as in pyhf.
+
+    Example:
+        >>> import pyhf, pyhf_gvm
+        >>> plain = pyhf.simplemodels.correlated_background([20], [50], [58], [42])
+        >>> workspace = pyhf_gvm.Workspace.build(plain, [70, 0]).with_epsilon({"*bkg*": "bad"})
+        >>> workspace.model().epsilon
+        {'correlated_bkg_uncertainty': 0.3}
+    """
 
     def __init__(
         self, spec: Mapping[str, Any], validate: bool = True, **config_kwargs: Any

@@ -18,7 +18,7 @@ from pathlib import Path
 from typing import Any
 
 from pyhf_gvm.errors import InputError
-from pyhf_gvm.spec import limits
+from pyhf_gvm.spec import size_limits
 
 StrPath = str | os.PathLike[str]
 
@@ -37,7 +37,7 @@ def blaming(path: StrPath) -> Iterator[None]:
 
 def read_bytes(path: StrPath) -> bytes:
     """The content of a file, or of standard input for ``-``, unpacked if it is gzipped."""
-    most = limits.FILE_BYTES
+    most = size_limits.FILE_BYTES
     try:
         if path == "-":
             raw = sys.stdin.buffer.read(most + 1)
@@ -95,7 +95,7 @@ def _unique_keys(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
 
 
 def too_deep() -> InputError:
-    return InputError(f"nested more than {limits.NESTING} levels deep. Is it the right file?")
+    return InputError(f"nested more than {size_limits.NESTING} levels deep. Is it the right file?")
 
 
 def _parse_json(text: str) -> Any:

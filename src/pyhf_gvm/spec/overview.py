@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 
-from pyhf_gvm.spec import combination
+from pyhf_gvm.spec import measurements
 from pyhf_gvm.spec.epsilon import Ledger, assign
 from pyhf_gvm.spec.rules import Rule, apply_rules
 from pyhf_gvm.spec.schema import plain_copy
@@ -39,7 +39,7 @@ def of_workspace(workspace: Spec, measurement: Spec, rules: Sequence[Rule]) -> l
 
 def of_combination(spec: Spec, rules: Sequence[Rule]) -> list[Spec]:
     spec = plain_copy(spec)
-    origins = combination.apply_rules(spec, rules)
+    origins = measurements.apply_rules(spec, rules)
     return [
         {
             "name": source.name,
@@ -48,5 +48,5 @@ def of_combination(spec: Spec, rules: Sequence[Rule]) -> list[Spec]:
             "variance": "independent" if source.independent else "shared",
             "measurements": len(source.shifted),
         }
-        for source in combination.checked(spec).sources
+        for source in measurements.checked(spec).sources
     ]

@@ -15,7 +15,7 @@ from typing import Any
 import jsonschema
 
 from pyhf_gvm.errors import InputError, suggestion
-from pyhf_gvm.spec import limits
+from pyhf_gvm.spec import size_limits
 from pyhf_gvm.spec.files import too_deep
 from pyhf_gvm.spec.values import check_epsilon
 
@@ -36,7 +36,7 @@ _TYPE_NAMES = {
 
 def plain_copy(value: Any, depth: int = 0) -> Any:
     """A deep copy in JSON's own types, in which no two entries are the same object."""
-    if depth > limits.NESTING:
+    if depth > size_limits.NESTING:
         raise too_deep()
     if type(value) is dict or isinstance(value, Mapping):
         depth += 1

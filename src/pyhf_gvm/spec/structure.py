@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from pyhf_gvm.errors import InputError, listing, suggestion
-from pyhf_gvm.spec import limits
+from pyhf_gvm.spec import size_limits
 
 Spec = dict[str, Any]
 
@@ -126,10 +126,11 @@ def _check_size(spec: Spec, parameters: dict[str, Parameter]) -> None:
     count = sum(parameter.size for parameter in parameters.values())
     bins = sum(len(channel["samples"][0]["data"]) for channel in spec["channels"])
     cells = len(parameters) * len({sample["name"] for _, sample in samples(spec)}) * bins
-    if count > limits.PARAMETERS or cells > limits.DENSE_CELLS:
+    if count > size_limits.PARAMETERS or cells > size_limits.DENSE_CELLS:
         raise InputError(
             f"the model has {count:,} parameters and {cells:,} modifiers × samples × bins; the "
-            f"limits are {limits.PARAMETERS:,} and {limits.DENSE_CELLS:,}. Prune or rebin it."
+            f"limits are {size_limits.PARAMETERS:,} and {size_limits.DENSE_CELLS:,}. "
+            "Prune or rebin it."
         )
 
 

@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from pyhf_gvm.arrays import Array
 from pyhf_gvm.errors import InputError
+from pyhf_gvm.numerics.arrays import Array
 
 LARGEST_EPSILON = 2.0
 # The three grades of Cowan's 2026 lecture.

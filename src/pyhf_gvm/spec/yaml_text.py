@@ -11,7 +11,7 @@ from typing import Any, ClassVar
 import yaml
 
 from pyhf_gvm.errors import InputError
-from pyhf_gvm.spec import limits
+from pyhf_gvm.spec import size_limits
 
 _TAG = "tag:yaml.org,2002:"
 
@@ -58,16 +58,16 @@ def _check_size(text: str) -> None:
             anchor, before = open_nodes.pop()
             sizes[anchor] = total - before
         total += 1
-        if len(open_nodes) > limits.NESTING or total > limits.YAML_VALUES:
+        if len(open_nodes) > size_limits.NESTING or total > size_limits.YAML_VALUES:
             raise InputError(
-                f"exceeds the limit of {limits.NESTING} levels of nesting or of "
-                f"{limits.YAML_VALUES:,} values with aliases expanded. Is it the right file?"
+                f"exceeds the limit of {size_limits.NESTING} levels of nesting or of "
+                f"{size_limits.YAML_VALUES:,} values with aliases expanded. Is it the right file?"
             )
 
 
 def parse_yaml(text: str) -> Any:
-    if len(text) > limits.YAML_BYTES:
-        raise InputError(f"larger than the limit of {limits.YAML_BYTES >> 20} MiB. Use JSON.")
+    if len(text) > size_limits.YAML_BYTES:
+        raise InputError(f"larger than the limit of {size_limits.YAML_BYTES >> 20} MiB. Use JSON.")
     try:
         _check_size(text)
         return yaml.load(text, _Loader)

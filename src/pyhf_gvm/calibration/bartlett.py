@@ -1,0 +1,99 @@
+"""The analytic Bartlett correction, and the bias correction of the fitted variances.
+
+Equations are those of Canonero and Cowan, EPJC 85 (2025) 156. Putting the expected information
+of the Poisson bins in the place of their Gaussian one is our extension.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from functools import cached_property
+
+import numpy as np
+
+from pyhf_gvm.fitting.problem import Problem
+from pyhf_gvm.likelihood import gvm
+from pyhf_gvm.likelihood.matrices import Covariance
+from pyhf_gvm.numerics.arrays import Array
+
+
+class Bartlett:
+    """The expansion in ε² around one fit ``x`` of a problem."""
+
+    def __init__(self, problem: Problem, x: Array) -> None:
+        self._problem, self._x = problem, x
+        self._constraints = problem.likelihood.constraints
+        self._epsilon = problem.data.epsilon[0] * problem.live_sources
+        self.fitted_variances: Array = self._constraints.fitted_variances(x, problem.data)[0]
+
+    @cached_property
+    def covariance(self) -> Covariance:
+        """The inverse of the expected information, with Gaussian constraints of variance σ̂²."""
+        matrix = self._problem.likelihood.information(self._x, self.fitted_variances[None])
+        return Covariance(matrix, self._problem.floating)
+
+    def resolution(self, index: int) -> float:
+        """The standard deviation of a parameter's estimate; infinite if it is undetermined."""
+        if self.covariance.undetermined[index]:
+            return np.inf
+        return float(np.sqrt(self.covariance.variances[index]))
+
+    def _traces(self, held: Sequence[int] = ()) -> tuple[Array, Array]:
+        """tr A and tr A² of each source, with the ``held`` parameters fixed."""
+        constraints = self._constraints
+        index, fixed = constraints.index, np.array(held, int)
+        # Fixing parameters takes from the covariance the part that they explain.
+        root = np.linalg.cholesky(self.covariance.block(fixed, fixed))
+        explained = np.linalg.solve(root, self.covariance.block(fixed, index))
+        unit = constraints.nominal_variances(self._x)[0] * self.fitted_variances[constraints.source]
+        first = constraints.by_source(
+            (self.covariance.variances[index] - (explained**2).sum(axis=0)) / unit
+        )
+        second = first**2
+        for group in constraints.groups:
+            members, part = index[group.members], explained[:, group.members]
+            block = self.covariance.block(members, members) - part.T @ part
+            scale = np.sqrt(unit[group.members])
+            share = (block / np.outer(scale, scale)) @ group.precision
+            first[group.source], second[group.source] = np.trace(share), np.sum(share * share.T)
+        return first, second
+
+    def _terms(self, held: Sequence[int] = ()) -> Array:
+        """Each source's term of b (Eq. 58)."""
+        if not self._epsilon.any():
+            return self._epsilon
+        first, second = self._traces(held)
+        return self._epsilon**2 * (4.0 * first + first**2 - 2.0 * second)
+
+    def contributions(self, tested: Sequence[int]) -> Array:
+        """What each source adds to :meth:`factor`."""
+        return (self._terms() - self._terms(tested)) / len(tested)
+
+    def factor(self, tested: Sequence[int]) -> float:
+        """E[w] / M, for a test of M parameters (Eq. 57)."""
+        return 1.0 + float(self.contributions(tested).sum())
+
+    def goodness_excess(self) -> float:
+        """E[q] − ndof (Eq. 61)."""
+        size = self._constraints.size
+        return float(((2 * size + size**2) * self._epsilon**2 - self._terms()).sum())
+
+    def shares(self, index: int) -> Array:
+        """Each source's share of the variance of one parameter."""
+        return self._traces()[0] - self._traces([index])[0]
+
+    def effective_epsilon(self, index: int) -> float:
+        """The error on a parameter's error: each ε times its source's share, in quadrature."""
+        return (
+            float(np.linalg.norm(self._epsilon * self.shares(index)))
+            if self._epsilon.any()
+            else 0.0
+        )
+
+    def unbiased_variances(self, held: Sequence[int]) -> Array:
+        """σ*² of each source (Eq. 63), for a fit in which the ``held`` parameters were fixed."""
+        if not self._epsilon.any():
+            return self.fitted_variances
+        return self.fitted_variances * (
+            1.0 + gvm.tail_weight(self._epsilon) * self._traces(held)[0]
+        )

@@ -1,0 +1,72 @@
+"""Where a profile lies below a threshold: a confidence set, which may be several intervals."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from itertools import pairwise
+
+import numpy as np
+
+from pyhf_gvm.calibration.bartlett import Bartlett
+from pyhf_gvm.fitting.problem import Problem
+from pyhf_gvm.fitting.profile import Point, Profile, minimise
+from pyhf_gvm.fitting.search import Effort
+from pyhf_gvm.numerics.roots import root_between, walk_out
+
+ConfidenceSet = list[tuple[float, float]]
+
+# Points between two minima at which a gap is looked for.
+_BETWEEN_MINIMA = 8
+# In standard deviations: a set that is still open this far out is taken to be unbounded.
+_FARTHEST = 1e8
+
+
+def wide_profile(problem: Problem, tested: list[int], threshold: float) -> Profile:
+    """A profile that knows of the minima which a confidence set could contain."""
+    best = Profile(problem).best
+    if not problem.epsilon:
+        return Profile(problem, tested, best=best)
+    effort = Effort(reach=threshold * Bartlett(problem, best.x).factor(tested))
+    wide = minimise(problem, problem.task, best.x, effort)
+    return Profile(problem, tested, effort, Point(wide.x, wide.deviance, wide.others + best.others))
+
+
+def confidence_set(
+    profile: Profile, excess: Callable[[float], float], sigmas: float
+) -> ConfidenceSet:
+    """Where ``excess`` is negative. It is the distance from the best fit less ``sigmas``.
+
+    Every interval holds a minimum of the likelihood, so the search starts from those.
+    """
+    index, best = int(profile.tested[0]), profile.best
+    low, high = profile.problem.bounds(index)
+    fitted = float(best.x[0, index])
+    step = Bartlett(profile.problem, best.x).resolution(index)
+    step = sigmas * step if np.isfinite(step) else max(abs(fitted), 1.0)
+    others = {float(other.x[0, index]) for other in best.others}
+    seeds = sorted({fitted, *(value for value in others if excess(value) < 0.0)})
+    points = set(seeds)
+    for left, right in pairwise(seeds):
+        if right - left > 0.01 * step:
+            points.update(np.linspace(left, right, _BETWEEN_MINIMA + 2).tolist())
+    for seed, sign, bound in ((seeds[0], -1.0, low), (seeds[-1], 1.0, high)):
+        end = bound if abs(bound - seed) <= _FARTHEST * step else seed + sign * _FARTHEST * step
+        points.update(
+            point for point in walk_out(excess, seed, 1.1 * sign * step, end) if point is not None
+        )
+
+    ordered = sorted(points)
+    ends = [low] if excess(ordered[0]) < 0.0 else []
+    for left, right in pairwise(ordered):
+        if (excess(left) < 0.0) != (excess(right) < 0.0):
+            ends.append(root_between(excess, left, right))
+    ends += [high] if excess(ordered[-1]) < 0.0 else []
+    return list(zip(ends[::2], ends[1::2], strict=True))
+
+
+def below_threshold(profile: Profile, threshold: float) -> ConfidenceSet:
+    """Where the statistic is below ``threshold``."""
+    root = float(np.sqrt(threshold))
+    return confidence_set(
+        profile, lambda value: float(np.sqrt(profile.statistic(value))) - root, root
+    )

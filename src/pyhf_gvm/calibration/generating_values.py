@@ -1,0 +1,66 @@
+"""Generating values, and the Asimov and toy data that follow from them."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from pyhf_gvm.calibration.bartlett import Bartlett
+from pyhf_gvm.fitting.problem import Problem
+from pyhf_gvm.likelihood import gvm
+from pyhf_gvm.likelihood.constraints import Dataset
+from pyhf_gvm.numerics.arrays import Array
+
+# A constraint narrower than this cannot be resolved in floating point. One draw in 100,000 is
+# raised to it at ε = 1.
+_LEAST_VARIANCE = 1e-20
+
+
+@dataclass(frozen=True)
+class GeneratingValues:
+    """Parameters (one row) and the true variance of each source."""
+
+    x: Array
+    variances: Array
+
+    @classmethod
+    def at(cls, problem: Problem, x: Array, held: Sequence[int]) -> GeneratingValues:
+        """A fit that had ``held`` fixed, with its bias-corrected variances."""
+        return cls(x, Bartlett(problem, x).unbiased_variances(held))
+
+    def asimov(self, problem: Problem) -> Problem:
+        """The problem whose data equal their expectations, and whose best fit is these values."""
+        likelihood = problem.likelihood
+        expected = likelihood.response.expected(self.x)
+        aux = self.x[:, likelihood.constraints.index]
+        return problem.with_data(_dataset(problem, expected, aux, self.variances[None]))
+
+    def toys(self, problem: Problem, count: int, seed: np.random.SeedSequence) -> Dataset:
+        """Draw the observations, the auxiliary data u and the variance estimates v."""
+        likelihood = problem.likelihood
+        # Separate streams: nearby hypotheses then share their u and v, however the counts fall.
+        main, aux, gamma = (np.random.default_rng(stream) for stream in seed.spawn(3))
+        expected = np.repeat(likelihood.response.expected(self.x), count, axis=0)
+        variances = np.repeat(self.variances[None], count, axis=0)
+        values = self.x[:, likelihood.constraints.index]
+        shape = 0.5 / gvm.tail_weight(problem.data.epsilon)
+        ratio = np.where(shape < 1e30, gamma.gamma(shape, 1.0 / shape, variances.shape), 1.0)
+        return _dataset(
+            problem,
+            likelihood.noise.sample(expected, main),
+            likelihood.constraints.sample(values, variances, aux),
+            variances * np.maximum(ratio, _LEAST_VARIANCE),
+        )
+
+
+def _dataset(problem: Problem, observed: Array, aux: Array, variance: Array) -> Dataset:
+    """New data, except for fixed sources, which keep what was observed."""
+    live, data = problem.live_sources, problem.data
+    return Dataset(
+        observed,
+        np.where(live[problem.likelihood.constraints.source], aux, data.aux),
+        np.where(live, variance, data.variance),
+        np.repeat(data.epsilon, len(observed), axis=0),
+    )

@@ -1,0 +1,100 @@
+"""The test statistics of toys."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import ClassVar
+
+import numpy as np
+
+from pyhf_gvm.calibration.generating_values import GeneratingValues
+from pyhf_gvm.fitting.batch import fit_all, gaussian_start
+from pyhf_gvm.fitting.problem import Problem
+from pyhf_gvm.fitting.task import Fits, Task
+from pyhf_gvm.numerics.arrays import Array, put, take
+
+
+def toy_tasks(
+    problem: Problem, generating: GeneratingValues, seed: np.random.SeedSequence, count: int
+) -> Task:
+    return take(problem.task, np.zeros(count, int))._replace(
+        data=generating.toys(problem, count, seed)
+    )
+
+
+def free_fits(problem: Problem, task: Task, generating: GeneratingValues) -> Fits:
+    start = gaussian_start(problem.descent, task, generating.x)
+    return fit_all(problem.descent, task, start, problem.start)
+
+
+def held_fits(problem: Problem, task: Task, free: Fits, tested: Array, values: Array) -> Fits:
+    """Fits with ``tested`` fixed. Where one lies below its free fit, that is redone in place."""
+    held = Fits(*(field.copy() for field in free))
+    rows = np.flatnonzero((free.x[:, tested] != values).any(axis=1) & free.converged)
+    if rows.size:
+        fixed = take(task, rows).fixing(tested, values)
+        put(held, rows, fit_all(problem.descent, fixed, free.x[rows], problem.start))
+    rows = np.flatnonzero(held.converged & (held.deviance < free.deviance - 1e-5))
+    if rows.size:
+        put(free, rows, fit_all(problem.descent, take(task, rows), held.x[rows], problem.start))
+    return held
+
+
+def ratios(free: Fits, held: Fits) -> Array:
+    """w of each toy, or NaN if a fit failed."""
+    statistic = np.maximum(held.deviance - free.deviance, 0.0)
+    return np.where(free.converged & held.converged, statistic, np.nan)
+
+
+@dataclass(frozen=True)
+class LikelihoodRatio:
+    """The profile likelihood ratio. With ``upper`` it is zero where the fit exceeds the value."""
+
+    tested: tuple[int, ...]
+    values: tuple[float, ...]
+    upper: bool = False
+    cost: ClassVar[int] = 1
+
+    def __repr__(self) -> str:
+        return f"Ratio({self.tested}, {[f'{value:.13g}' for value in self.values]}, {self.upper})"
+
+    def __call__(
+        self,
+        problem: Problem,
+        generating: GeneratingValues,
+        seed: np.random.SeedSequence,
+        count: int,
+    ) -> Array:
+        task = toy_tasks(problem, generating, seed, count)
+        free, tested, values = (
+            free_fits(problem, task, generating),
+            np.array(self.tested),
+            np.array(self.values),
+        )
+        statistic = np.where(free.converged, 0.0, np.nan)
+        rows = np.flatnonzero(free.x[:, tested[0]] < values[0]) if self.upper else np.arange(count)
+        if rows.size:
+            free = take(free, rows)
+            statistic[rows] = ratios(
+                free, held_fits(problem, take(task, rows), free, tested, values)
+            )
+            if self.upper:
+                statistic[rows] *= free.x[:, tested[0]] < values[0]
+        return statistic[:, None]
+
+
+@dataclass(frozen=True)
+class SaturatedRatio:
+    """The statistic of the goodness of fit, with the constant terms of fixed sources."""
+
+    cost: ClassVar[int] = 1
+
+    def __call__(
+        self,
+        problem: Problem,
+        generating: GeneratingValues,
+        seed: np.random.SeedSequence,
+        count: int,
+    ) -> Array:
+        free = free_fits(problem, toy_tasks(problem, generating, seed, count), generating)
+        return np.where(free.converged, free.deviance, np.nan)[:, None]

@@ -1,0 +1,55 @@
+"""The command that combines measurements."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Any
+
+import click
+
+import pyhf_gvm
+from pyhf_gvm.cli import flags as shared
+from pyhf_gvm.cli.analysis import draw, prepare
+from pyhf_gvm.spec import files
+
+
+@click.command()
+@click.argument("workspace", metavar="[FILE]", default="-")
+@shared.epsilon
+@shared.confidence_level(0.6827)
+@click.option(
+    "--fit-epsilon",
+    is_flag=True,
+    help="Fit one epsilon common to the sources, and average with it.",
+)
+@click.option("--sources", multiple=True, metavar="PATTERN", help="With --fit-epsilon: only these.")
+@shared.parameter
+@shared.fitting
+@shared.calibration
+@shared.output
+@shared.workers
+@shared.plot
+def average(fit_epsilon: bool, sources: tuple[str, ...], **options: Any) -> None:
+    """Average of measurements, with its interval and goodness of fit.
+
+    FILE is a table with the columns name, value, stat, syst and epsilon; or our JSON or YAML;
+    or the YAML of the GVM-Combinations toolkit.
+
+    \b
+    Example:
+      pyhf-gvm average measurements.csv --epsilon '*=0.2'
+    """
+    if sources and not fit_epsilon:
+        raise click.UsageError("--sources selects the sources of --fit-epsilon. Give that too.")
+    inputs, outputs = prepare(options)
+    combination, common = inputs.combination(), None
+    with files.blaming(inputs.workspace):
+        if fit_epsilon:
+            fitting = {key: options[key] for key in ("fix", "bounds", "optimizer")}
+            common = pyhf_gvm.fit_epsilon(
+                combination, sources=sources or "*", cl=options["cl"], **fitting
+            )
+            combination = combination.with_epsilon(dict.fromkeys(common.sources, common.best_fit))
+        result = pyhf_gvm.average(combination, **options)
+    outputs.show(replace(result, common_epsilon=common).to_dict())
+    draw("average", result, inputs, outputs, options)

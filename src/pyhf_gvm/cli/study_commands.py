@@ -1,0 +1,88 @@
+"""The commands that study the systematics of a workspace or a combination."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import click
+
+from pyhf_gvm.cli import flags as shared
+from pyhf_gvm.cli.analysis import analyse
+
+
+@click.command()
+@click.option(
+    "--quantity",
+    type=click.Choice(["interval", "significance", "limit", "gof"]),
+    default="interval",
+    show_default=True,
+    help="What to follow: half the interval's length, the observed significance or limit, or "
+    "the tension of the fit in sigma.",
+)
+@click.option(
+    "--threshold",
+    type=float,
+    help="Find the epsilon at which the quantity crosses this, or the interval's end does.",
+)
+@click.option(
+    "--grid", metavar="A,B,...", callback=shared.numbers, help="[default: 0 to 0.6 in steps of 0.1]"
+)
+@click.option(
+    "--scale", is_flag=True, help="Multiply the epsilon already set by the grid (0 to 2)."
+)
+@click.option("--sources", multiple=True, metavar="PATTERN", help="Only these sources. Repeatable.")
+@shared.parameter
+@click.option("--cl", type=float, help="[default: 0.6827, or 0.95 for a limit]")
+@shared.tested
+@shared.plot
+def stress(sources: tuple[str, ...], **options: Any) -> None:
+    """Which systematics would change the result if their size were wrong.
+
+    \b
+    Example:
+      pyhf-gvm stress workspace.json --quantity limit --threshold 1 --format table
+    """
+    analyse("stress", options | {"sources": sources or None})
+
+
+@click.command()
+@shared.confidence_level(0.6827)
+@shared.fitted
+@click.option(
+    "--correction", type=click.Choice(["bartlett", "none"]), default="bartlett", show_default=True
+)
+@shared.plot
+def ranking(**options: Any) -> None:
+    """Pulls, corrected intervals and impacts on the parameter of interest.
+
+    \b
+    Example:
+      pyhf-gvm ranking workspace.json --plot ranking.pdf
+    """
+    analyse("ranking", options)
+
+
+@click.command()
+@click.option(
+    "--parameter",
+    "parameters",
+    multiple=True,
+    required=True,
+    metavar="NAME",
+    help="Give it twice; or once, to pair it with the parameter of interest.",
+)
+@shared.confidence_levels
+@click.option("--points", default=25, show_default=True, help="Grid points along each axis.")
+@shared.tested
+@shared.plot
+def region(**options: Any) -> None:
+    """Confidence regions for two parameters.
+
+    \b
+    Example:
+      pyhf-gvm region workspace.json --parameter mu --parameter JES --plot region.svg
+    """
+    analyse("region", options)
+
+
+COMMANDS = (stress, ranking, region)

@@ -1,0 +1,79 @@
+"""The caveats that a fit can carry, gathered so that each is stated once."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from pyhf_gvm.errors import listing
+from pyhf_gvm.fitting.problem import Problem
+from pyhf_gvm.fitting.profile import Point
+from pyhf_gvm.results import Notice
+
+
+class Notices:
+    """Collects warnings. Those about fits name every parameter or source that they apply to."""
+
+    def __init__(self, known: Sequence[Notice] = ()) -> None:
+        self._plain = dict.fromkeys(known)
+        self._outside: dict[str, float] = {}
+        self._bounded: dict[str, float] = {}
+        self._negative: dict[str, None] = {}
+        self._rivals: dict[str, float] = {}
+
+    def add(self, code: str, message: str) -> None:
+        self._plain[Notice(code, message)] = None
+
+    def inspect(
+        self, problem: Problem, point: Point, expansion: bool, tested: Sequence[int] = ()
+    ) -> None:
+        """Look a fit over. ``expansion`` says whether the result relies on the series in ε²."""
+        if np.isinf(point.deviance):
+            return
+        x, task, constraints = point.x[0], problem.task, problem.likelihood.constraints
+        resting = problem.floating & ((x <= task.lower[0]) | (x >= task.upper[0]))
+        resting[list(tested)] = False
+        self._bounded |= {problem.names[i]: float(x[i]) for i in np.flatnonzero(resting)}
+        ratio = constraints.expansion_parameters(point.x, problem.data)[0] * problem.live_sources
+        for source in np.flatnonzero(ratio >= 1.0) if expansion else []:
+            name = constraints.names[source]
+            self._outside[name] = max(self._outside.get(name, 0.0), float(ratio[source]))
+        self._negative |= dict.fromkeys(problem.likelihood.response.negative_samples(point.x))
+        for other in point.others:
+            moved = np.abs(other.x[0] - x)[constraints.index] / constraints.width
+            name = constraints.names[constraints.source[moved.argmax()]]
+            gap = max(other.deviance - point.deviance, 0.0)
+            self._rivals[name] = min(self._rivals.get(name, np.inf), gap)
+
+    def all(self) -> tuple[Notice, ...]:
+        found = list(self._plain)
+        if self._outside:
+            names = sorted(self._outside, key=lambda name: -self._outside[name])
+            message = (
+                f"The pull of {listing(names)} is outside the range of the expansion in epsilon "
+                f"(2 epsilon^2 pull^2 reaches {self._outside[names[0]]:.3g}; the limit is 1), "
+                "so the asymptotic result may be off. Check it with toys: --calctype toybased."
+            )
+            found.append(Notice("outside-expansion", message))
+        if self._bounded:
+            name, value = next(iter(self._bounded.items()))
+            message = (
+                f"A fit ends on the bound of {listing(self._bounded)} ({name} = {value:g}). "
+                "Unless that bound is physical, widen it with --bounds NAME=LOW,HIGH."
+            )
+            found.append(Notice("at-bound", message))
+        if self._negative:
+            message = (
+                f"A fit extrapolates systematics until the yield of {listing(self._negative)} "
+                "is negative, which is unphysical. Limit them with --bounds, or prune them there."
+            )
+            found.append(Notice("negative-yield", message))
+        if self._rivals:
+            names = sorted(self._rivals, key=lambda name: self._rivals[name])
+            message = (
+                f"The likelihood has several minima, which differ most in {listing(names)}. The "
+                f"lowest was used; the next is {self._rivals[names[0]]:.3g} higher in -2 ln L."
+            )
+            found.append(Notice("several-minima", message))
+        return tuple(found)

@@ -1,0 +1,114 @@
+"""One experiment to analyse: a likelihood, its data, and what is known of its parameters."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from pyhf_gvm.errors import InputError, missing_extra, suggestion
+from pyhf_gvm.fitting.descent import Descent
+from pyhf_gvm.fitting.task import Task
+from pyhf_gvm.likelihood.constraints import Dataset
+from pyhf_gvm.likelihood.core import Likelihood
+from pyhf_gvm.numerics.arrays import Array
+from pyhf_gvm.results import Notice
+
+
+@dataclass(frozen=True)
+class Problem:
+    """``task`` and ``start`` have one row. ``sets`` groups the parameters as pyhf does."""
+
+    likelihood: Likelihood
+    task: Task
+    start: Array
+    names: tuple[str, ...]
+    sets: dict[str, slice]
+    poi: int | None
+    optimizer: str = "newton"
+    notices: tuple[Notice, ...] = ()  # about the input, for every result
+
+    @property
+    def data(self) -> Dataset:
+        return self.task.data
+
+    @property
+    def descent(self) -> Descent:
+        return Descent(self.likelihood, self.optimizer)
+
+    @property
+    def floating(self) -> Array:
+        return self.task.lower[0] < self.task.upper[0]
+
+    @property
+    def live_sources(self) -> Array:
+        """The sources with a floating parameter. The others are constants, in toys too."""
+        constraints = self.likelihood.constraints
+        return constraints.by_source(1 * self.floating[constraints.index]) > 0
+
+    @property
+    def epsilon(self) -> dict[str, float]:
+        pairs = zip(self.likelihood.constraints.names, self.data.epsilon[0].tolist(), strict=True)
+        return {name: value for name, value in pairs if value > 0.0}
+
+    def bounds(self, index: int) -> tuple[float, float]:
+        return float(self.task.lower[0, index]), float(self.task.upper[0, index])
+
+    def within_bounds(self, index: int, value: float) -> float:
+        name, (low, high) = self.names[index], self.bounds(index)
+        if not low <= value <= high:
+            raise InputError(
+                f"{value:g} lies outside the bounds of '{name}', [{low:g}, {high:g}]. "
+                f"Widen them with --bounds {name}=LOW,HIGH."
+            )
+        return value
+
+    def with_bounds(self, index: int, low: float, high: float) -> Problem:
+        lower, upper = self.task.lower.copy(), self.task.upper.copy()
+        lower[0, index], upper[0, index] = low, high
+        task = Task(self.data, lower, upper)
+        return replace(self, task=task, start=task.clip(self.start))
+
+    def configured(self, start: Array, bounds: Array, fixed: Array) -> Problem:
+        """With pyhf's initial values, (low, high) pairs, and marks of the fixed parameters."""
+        lower, upper = np.where(fixed, start, bounds.T)
+        task = Task(self.data, lower[None], upper[None])
+        return replace(self, task=task, start=task.clip(start[None]))
+
+    def with_optimizer(self, optimizer: str) -> Problem:
+        """A model that needs Minuit keeps it, and one without a kernel stays with numpy."""
+        if optimizer != "compiled":
+            return self if optimizer == "newton" else replace(self, optimizer=optimizer)
+        try:
+            from pyhf_gvm.fitting.compiled.kernel import accelerated
+        except ImportError:
+            raise missing_extra("The compiled optimizer", "fast") from None
+        likelihood = accelerated(self.likelihood)
+        return (
+            replace(self, likelihood=likelihood, optimizer=optimizer) if likelihood.kernel else self
+        )
+
+    def with_data(self, data: Dataset, start: Array | None = None) -> Problem:
+        start = self.start if start is None else start
+        return replace(self, task=self.task._replace(data=data), start=start)
+
+    def tested(self, name: str | None = None) -> int:
+        """The index of a floating parameter, by default the parameter of interest."""
+        index = self.poi if name is None else index_of(name, self.names)
+        if index is None:
+            raise InputError("The model has no parameter of interest. Name one with --poi.")
+        if not self.floating[index]:
+            raise InputError(
+                f"'{self.names[index]}' is fixed, so it cannot be tested. Let it float: "
+                "drop --fix, or 'fixed' in the measurement."
+            )
+        return index
+
+
+def index_of(name: str, names: tuple[str, ...]) -> int:
+    """The index of a parameter. One with a single bin may go without its ``[0]``."""
+    if name in names:
+        return names.index(name)
+    if f"{name}[0]" in names and f"{name}[1]" not in names:
+        return names.index(f"{name}[0]")
+    raise InputError(f"There is no parameter '{name}'. {suggestion(str(name), names)}")

@@ -1,0 +1,138 @@
+"""The profile likelihood of one experiment, every point of it searched for its lowest minimum."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import TypeVar
+
+import numpy as np
+
+from pyhf_gvm.errors import FitError, InputError
+from pyhf_gvm.fitting.problem import Problem
+from pyhf_gvm.fitting.search import FULL, Effort, search
+from pyhf_gvm.fitting.task import Task
+from pyhf_gvm.numerics.arrays import Array
+
+T = TypeVar("T")
+
+
+@dataclass(frozen=True, eq=False)
+class Point:
+    """A converged fit, with ``x`` as one row, and the other minima met on the way.
+
+    Where the tested values are impossible, the deviance is infinite.
+    """
+
+    x: Array
+    deviance: float
+    others: tuple[Point, ...] = ()
+
+
+def minimise(problem: Problem, task: Task, start: Array, effort: Effort = FULL) -> Point:
+    """The lowest minimum of one row. Raises rather than return a fit that did not converge."""
+    descent, likelihood = problem.descent, problem.likelihood
+    fits = descent(task, start)
+    if not fits.converged[0] and start is not problem.start:
+        again = descent(task, problem.start)
+        if again.deviance[0] <= fits.deviance[0] + 1e-3:
+            fits = again
+    if np.isinf(fits.deviance[0]) and np.isfinite(likelihood.deviance(start, task.data)[0]):
+        fits = descent.approach(task, start)
+    if np.isinf(fits.deviance[0]):
+        return Point(fits.x, np.inf)
+    others = search(descent, task, fits, effort)
+    if not fits.converged[0]:
+        moved = np.flatnonzero((task.lower[0] == task.upper[0]) & problem.floating)
+        where = ", ".join(f"{problem.names[i]} = {task.lower[0, i]:g}" for i in moved)
+        raise FitError(
+            f"The fit{' at ' + where if where else ''} did not converge, with Newton's method or "
+            "Minuit. Look for parameters that run away, and limit them with --bounds or --fix."
+        )
+    order = np.argsort(others.deviance)
+    found = tuple(Point(others.x[[row]], float(others.deviance[row])) for row in order)
+    return Point(fits.x, float(fits.deviance[0]), found)
+
+
+class Profile:
+    """Fits with the ``tested`` parameters fixed, each started from the nearest one before it.
+
+    ``best`` is the best fit, if it is known.
+    """
+
+    def __init__(
+        self,
+        problem: Problem,
+        tested: Sequence[int] = (),
+        effort: Effort = FULL,
+        best: Point | None = None,
+    ) -> None:
+        self.problem, self.tested, self._effort = problem, np.array(tested, int), effort
+        self.best = best or minimise(problem, problem.task, problem.start, effort)
+        self._points: dict[tuple[float, ...], Point] = {}
+
+    def at(self, *values: float, effort: Effort | None = None) -> Point:
+        if values in self._points:
+            return self._points[values]
+        if values == tuple(self.best.x[0, self.tested]):
+            return self.best
+        task = self.problem.task.fixing(self.tested, np.array(values))
+        effort = effort or self._effort._replace(reach=0.0)
+        point = self._points[values] = minimise(
+            self.problem, task, self._start(task, values), effort
+        )
+        if point.deviance < self.best.deviance - 1e-5 and self._within_bounds(point):
+            better = minimise(self.problem, self.problem.task, point.x, self._effort)
+            self.best = Point(better.x, better.deviance, (*better.others, self.best))
+        return point
+
+    def _start(self, task: Task, values: Sequence[float]) -> Array:
+        """The nearest fit, or the straight line through the two nearest if that is lower."""
+        points = [self.best, *self.best.others, *self._points.values()]
+        known = np.concatenate([point.x for point in points if point.deviance < np.inf])
+        distance = np.abs(known[:, self.tested] - values)
+        order = (distance / np.maximum(distance.max(axis=0), 1e-300)).sum(axis=1).argsort()
+        nearest = known[order[:1]]
+        if len(values) > 1 or len(known) < 2:
+            return nearest
+        step = known[order[1]] - nearest
+        share = (values[0] - nearest[0, self.tested[0]]) / step[0, self.tested[0]]
+        if not abs(share) < 4.0:
+            return nearest
+        line = nearest + share * step
+        plain, guess = self.problem.likelihood.deviance(
+            task.clip(np.concatenate([nearest, line])), task.data
+        )
+        return line if guess < plain else nearest
+
+    def _within_bounds(self, point: Point) -> bool:
+        return bool((self.problem.task.clip(point.x) == point.x).all())
+
+    def statistic(self, *values: float) -> float:
+        """w, the profile likelihood ratio."""
+        deviance = self.at(*values).deviance
+        return max(deviance - self.best.deviance, 0.0)
+
+    def upper_statistic(self, value: float) -> float:
+        """q or q̃, for an upper limit: w, or zero if the best fit lies above the value."""
+        statistic = self.statistic(value)
+        return 0.0 if self.best.x[0, self.tested[0]] > value else statistic
+
+    def settled(self, compute: Callable[[], T]) -> T:
+        """Run ``compute`` again whenever its fits turn up a lower best fit."""
+        while True:
+            best, result = self.best, compute()
+            if self.best is best:
+                return result
+
+
+def possible(profile: Profile, value: float, effort: Effort | None = None) -> Point:
+    """The fit under a hypothesis that the result cannot do without."""
+    point = profile.at(value, effort=effort)
+    if np.isinf(point.deviance):
+        raise InputError(
+            f"The data are impossible at {profile.problem.names[profile.tested[0]]} = {value:g}: a "
+            "bin would have a negative yield, or events but no yield. Give such a bin a small "
+            "background, or merge it with another."
+        )
+    return point

@@ -1,0 +1,72 @@
+"""CLs at one signal strength."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from pyhf_gvm.calibration.run import Run, propagated
+from pyhf_gvm.errors import InputError
+from pyhf_gvm.infer.exclusion import Exclusion, containing_zero
+from pyhf_gvm.numerics.arrays import Array
+from pyhf_gvm.results import HypotestResult
+
+
+def _asymptotic(test: Exclusion, value: float) -> dict[str, Any]:
+    scale = test.monte_carlo_scale(value)
+
+    def compute(scale: float) -> Array:
+        tails = test.observed(value, scale)
+        return np.exp(
+            [tails.ratio, min(tails), tails.background, *test.asymptotic(value, scale).expected()]
+        )
+
+    values, errors, factor = (
+        compute(scale.value).tolist(),
+        propagated(compute, scale),
+        test.factor(value),
+    )
+    if value > 0.0 and test.asimov.distance(value) < 1e-5:
+        test.note_no_sensitivity()
+    fields = _fields(values, "") | {"bartlett_factor": factor * scale.value}
+    if scale.error is not None:
+        fields |= _fields(errors, "_error") | {"bartlett_factor_error": factor * scale.error}
+    return fields
+
+
+def _toy_based(test: Exclusion, value: float) -> dict[str, Any]:
+    toys = test.toy_test(value)
+    observed, *bands = toys.estimates()
+    values, errors = zip(observed, toys.clsb, toys.clb, *bands, strict=True)
+    if None in errors:
+        test.run.note_bound("each value whose error is null is an upper bound")
+    return _fields(values, "") | _fields(errors, "_error") | {"bartlett_factor": None}
+
+
+def _fields(values: Any, suffix: str) -> dict[str, Any]:
+    found = {
+        "cls_obs": values[0],
+        "clsb": values[1],
+        "clb": values[2],
+        "cls_exp": tuple(values[3:]),
+    }
+    return {name + suffix: value for name, value in found.items()}
+
+
+def hypotest(run: Run, value: float, test_stat: str) -> HypotestResult:
+    poi = run.problem.tested()
+    name, high = run.problem.names[poi], containing_zero(run.problem, poi)[1]
+    if not 0.0 <= value < np.inf:
+        raise InputError(f"CLs tests a finite signal strength of 0 or more, not {value:g}.")
+    if value > high:
+        raise InputError(
+            f"The tested value {value:g} lies beyond the bound of '{name}' at {high:g}. "
+            f"Widen it: --bounds {name}=0,{2 * value:g}."
+        )
+    test = Exclusion(run, test_stat)
+    fields = (_toy_based if run.method == "toybased" else _asymptotic)(test, value)
+    test.inspect(value)
+    return HypotestResult(
+        test_poi=value, statistic=test.profile.upper_statistic(value), **fields, **run.common()
+    )

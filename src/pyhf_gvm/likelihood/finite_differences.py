@@ -1,0 +1,73 @@
+"""A response that is only a function, differentiated by finite differences."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from itertools import combinations
+
+import numpy as np
+
+from pyhf_gvm.likelihood.matrices import Jacobian, Layout, Symmetric, diagonal
+from pyhf_gvm.numerics.arrays import Array
+
+# In units of a parameter's scale: small enough for the slope, large enough for the curvature.
+_STEP = 1e-4
+
+
+class NumericResponse:
+    """``function`` maps one parameter vector to expected values; ``scale`` sets the steps."""
+
+    def __init__(
+        self, function: Callable[[Array], Array], scale: Array, interpolated: Array
+    ) -> None:
+        self.function, self.scale, self.interpolated = function, scale, interpolated
+        self.layout = Layout.all_shared(len(scale))
+        self.work = 100 * len(scale) ** 2
+
+    def expected(self, x: Array) -> Array:
+        return np.array([self.function(row) for row in x], dtype=float)
+
+    def expand(self, x: Array) -> NumericExpansion:
+        return NumericExpansion(self, x)
+
+    def negative_samples(self, x: Array) -> list[str]:
+        return []
+
+
+class NumericExpansion:
+    """Central differences at a batch of points."""
+
+    def __init__(self, response: NumericResponse, x: Array) -> None:
+        self._response, self._x = response, x
+        self.expected = response.expected(x)
+        # Steps that are exact in floating point, however far x is from zero.
+        self._step = (x + np.maximum(_STEP * response.scale, 1e-9 * np.abs(x))) - x
+        steps = x[:, :, None] + self._step[:, :, None] * np.array([1.0, -1.0])
+        moved = self.changes(np.arange(x.shape[1]), steps)
+        self._up, self._down = moved.transpose(2, 0, 3, 1)
+        slopes = (self._up - self._down) / (2.0 * self._step[:, None])
+        self.jacobian = Jacobian(response.layout, slopes, np.zeros((len(x), 0)))
+
+    def changes(self, parameters: Array, values: Array) -> Array:
+        """As each parameter alone takes its ``values``: (rows, parameters, trials, bins)."""
+        changes = np.empty((*values.shape, self.expected.shape[1]))
+        for position, index in enumerate(parameters):
+            points = np.repeat(self._x, values.shape[2], axis=0)
+            points[:, index] = values[:, position].ravel()
+            expected = self._response.expected(points).reshape(changes[:, position].shape)
+            changes[:, position] = expected - self.expected[:, None]
+        return changes
+
+    def add_curvature(self, slopes: Array, hessian: Symmetric) -> None:
+        step = self._step
+        bend = np.einsum("rb,rbp->rp", slopes, self._up + self._down)
+        diagonal(hessian.shared)[...] += bend / step**2
+        for first, second in combinations(range(step.shape[1]), 2):
+            pair = [first, second]
+            point = self._x.copy()
+            point[:, pair] += step[:, pair]
+            mixed = (
+                self._response.expected(point) - self.expected - self._up[:, :, pair].sum(axis=2)
+            )
+            value = (slopes * mixed).sum(axis=1) / step[:, pair].prod(axis=1)
+            hessian.shared[:, pair, pair[::-1]] += value[:, None]

@@ -1,0 +1,98 @@
+"""From pyhf's arguments (data, model, settings) to a problem, checked once."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import pyhf
+
+from pyhf_gvm.errors import InputError
+from pyhf_gvm.fitting.problem import Problem
+from pyhf_gvm.fitting.task import Task
+from pyhf_gvm.numerics.arrays import Array
+from pyhf_gvm.plugin.engine import engine_of
+
+
+def bin_names(model: pyhf.Model) -> list[str]:
+    bins = model.config.channel_nbins
+    return [
+        f"channel '{channel}', bin {i}"
+        for channel in model.config.channels
+        for i in range(bins[channel])
+    ]
+
+
+def _checked_data(data: Any, model: pyhf.Model) -> Array:
+    config = model.config
+    try:
+        values = np.array(data, dtype=float)
+    except (TypeError, ValueError):
+        raise InputError("data must be a list of numbers, as from workspace.data(model).") from None
+    if values.shape != (config.nmaindata + config.nauxdata,):
+        raise InputError(
+            f"data has the shape {values.shape}, but the model has {config.nmaindata} bins and "
+            f"{config.nauxdata} auxiliary values. Use workspace.data(model)."
+        )
+    if not np.isfinite(values).all():
+        raise InputError(f"data[{np.isfinite(values).argmin()}] is not finite. Correct it.")
+    if values[: config.nmaindata].min() < 0:
+        index = int(values[: config.nmaindata].argmin())
+        raise InputError(
+            f"{bin_names(model)[index]} has {values[index]:g} events. Counts cannot be negative."
+        )
+    return values
+
+
+def binned_problem(data: Any, model: pyhf.Model) -> tuple[Problem, Array]:
+    """The problem with the model's own settings, and which parameters the model fixes."""
+    if not isinstance(model, pyhf.Model):
+        raise InputError(
+            f"Expected a model, not {type(model).__name__}. Give (data, model), with model = "
+            "workspace.model() and data = workspace.data(model); or a Combination alone."
+        )
+    config, engine = model.config, engine_of(model)
+    values = _checked_data(data, model)
+    dataset = engine.sources.dataset(values[: config.nmaindata], values[config.nmaindata :])
+    if (dataset.aux[0, engine.sources.constraints.poisson] < 0).any():
+        raise InputError("The auxiliary data of a shapesys are counts, and cannot be negative.")
+    paramsets = [config.param_set(name) for name in config.par_order]
+    start = np.array([[value for p in paramsets for value in p.suggested_init]], float)
+    lower, upper = np.array([pair for p in paramsets for pair in p.suggested_bounds], float).T
+    problem = Problem(
+        likelihood=engine.likelihood,
+        task=Task(dataset, lower[None], upper[None]),
+        start=start,
+        names=tuple(config.par_names),
+        sets={name: config.par_slice(name) for name in config.par_order},
+        poi=config.poi_index,
+        optimizer="newton" if engine.sparse else "minuit",
+    )
+    return problem, np.array([fixed for p in paramsets for fixed in p.suggested_fixed], bool)
+
+
+def possible_start(problem: Problem, model: pyhf.Model) -> Problem:
+    """The problem, with nearby initial values if the data are impossible at its own."""
+    likelihood, task, start = problem.likelihood, problem.task, problem.start
+    if np.isfinite(likelihood.deviance(start, task.data)[0]):
+        return problem
+    # A normalisation that starts at zero or below, or a bin that only a variation fills.
+    neutral = np.ones_like(start)
+    neutral[:, likelihood.constraints.index] = task.data.aux
+    trials = [neutral]
+    point = likelihood.response.expand(task.clip(neutral))
+    empty = np.isinf(likelihood.noise.deviance(point.expected, task.data.observed))
+    uphill = np.sign(point.jacobian.pull_back(1.0 * empty))
+    trials += [neutral + size * uphill for size in (0.1, 0.5, 2.0)]
+    for trial in map(task.clip, trials):
+        if np.isfinite(likelihood.deviance(trial, task.data)[0]):
+            return problem.with_data(task.data, trial)
+    if not empty.any():
+        raise InputError("A shapesys factor is held at zero or below. Give it a positive value.")
+    index = int(empty.argmax())
+    expected = likelihood.response.expected(task.clip(neutral))[0, index]
+    raise InputError(
+        f"{bin_names(model)[index]} has {task.data.observed[0, index]:g} observed events, but the "
+        f"model predicts {expected:g}, so the data are impossible. Give the bin a small positive "
+        "background or merge it with another, and check the values of fixed parameters."
+    )

@@ -1,0 +1,102 @@
+"""What all results share: the common fields, the JSON form and the printed form."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, field, fields, is_dataclass
+from typing import Any
+
+
+@dataclass(frozen=True)
+class Notice:
+    """A caveat on a result.
+
+    Attributes:
+        code: a fixed word for programs, such as ``"outside-expansion"`` (docs/commands.md).
+        message: for people: the parameter concerned, and the remedy.
+    """
+
+    code: str
+    message: str
+
+
+def named(key: str | None) -> Any:
+    """A field with another name in the JSON, or with none if it is not part of it."""
+    return field(metadata={"key": key})
+
+
+def from_toys(key: str | None = None) -> Any:
+    """A field that the JSON has only if toys were drawn."""
+    return field(default=None, metadata={"toys": True} | ({"key": key} if key else {}))
+
+
+def _strict(value: Any) -> Any:
+    """The value in JSON's types, with null for anything that is not finite."""
+    if is_dataclass(value):
+        entries = [
+            (f.metadata.get("key", f.name), getattr(value, f.name), f) for f in fields(value)
+        ]
+        return {
+            key: _strict(item)
+            for key, item, f in entries
+            if key and not (f.metadata.get("toys") and getattr(value, "seed", None) is None)
+        }
+    if hasattr(value, "tolist"):
+        value = value.tolist()
+    if isinstance(value, dict):
+        return {key: _strict(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_strict(item) for item in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def _brief(value: Any) -> str:
+    if isinstance(value, float):
+        return f"{value:.6g}"
+    if not isinstance(value, dict | list | tuple):
+        return repr(value)
+    if isinstance(value, dict):
+        parts, ends = [f"{key!r}: {_brief(item)}" for key, item in value.items()], "{}"
+    else:
+        parts, ends = [_brief(item) for item in value], "[]"
+    shown = parts if len(parts) <= 6 else [*parts[:5], f"... {len(parts) - 5} more"]
+    text = ", ".join(shown)
+    return ends[0] + (text if len(text) < 400 else text[:400] + " ...") + ends[1]
+
+
+@dataclass(frozen=True, kw_only=True, repr=False)
+class Result:
+    """What every result has.
+
+    With toys, a value ``x`` comes with its Monte Carlo error ``x_error``, which is None if ``x`` is
+    only a bound.
+
+    Attributes:
+        epsilon: ε by source, for the sources that have one.
+        method: the calibration that was used; for a plain fit, the minimiser.
+        warnings: caveats, each with a ``code`` and a ``message``. Read them before quoting.
+        seed: with toys, the seed that repeats the result.
+        ntoys: with toys, their number for each hypothesis.
+        toy_failures: with toys, how many could not be fitted and were left out.
+    """
+
+    epsilon: dict[str, float]
+    method: str
+    warnings: tuple[Notice, ...]
+    seed: int | None = from_toys()
+    ntoys: int | None = from_toys()
+    toy_failures: int | None = from_toys()
+
+    def to_dict(self) -> dict[str, Any]:
+        """The JSON of the command, with None for whatever is infinite or does not exist."""
+        return dict(_strict(self))
+
+    def __repr__(self) -> str:
+        common = {f.name for f in fields(Result)}
+        keys = self.to_dict()
+        lines = [
+            f"    {f.name}={_brief(keys[key])},"
+            for f in sorted(fields(self), key=lambda f: f.name in common)
+            if (key := f.metadata.get("key", f.name)) in keys
+        ]
+        return "\n".join([f"{type(self).__name__}(", *lines, ")"])

@@ -1,0 +1,8 @@
+"""Many answers at once.
+
+- ``stress``: an answer of ``infer`` as ε rises; ``variations`` builds the problem for each ε.
+- ``ranking``: the interval and the impact of every nuisance parameter.
+- ``region``: confidence regions for two parameters.
+- ``coverage``: how often each method's interval contains the true value.
+- ``common_epsilon``: one ε, fitted to the data.
+"""
