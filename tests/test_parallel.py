@@ -30,7 +30,9 @@ def toys(ntoys=3000, **options):
 
 
 def lines_of(path):
-    return path.read_bytes().count(b"\n") if path.exists() else 0
+    """The header and the chunks, without the descriptions of the sets."""
+    content = path.read_bytes() if path.exists() else b""
+    return content.count(b"\n") - content.count(b'{"set"')
 
 
 def wait_for_a_chunk(path, going):
@@ -95,7 +97,7 @@ def test_a_killed_run_resumes(tmp_path, command, unbroken):
         wait_for_a_chunk(path, lambda: process.poll() is None)
         process.kill()
     kept = path.read_bytes()
-    assert kept.count(b"\n") < 41
+    assert lines_of(path) < 41
     path.write_bytes(kept + b'{"key": "cut sh')
     assert command.json(*line) == unbroken.to_dict()  # the seed comes from the file
     assert path.read_bytes().startswith(kept[: kept.rindex(b"\n")])
@@ -106,8 +108,8 @@ def test_finished_chunks_are_not_computed_again(tmp_path, monkeypatch):
     path = tmp_path / "toys"
     first = toys(checkpoint=path)
     path.write_bytes(path.read_bytes().replace(b'"values": "', b'"values": "AAAA', 1))
-    calls, real = [], ensembles._run_chunk
-    monkeypatch.setattr(ensembles, "_run_chunk", lambda *args: calls.append(1) or real(*args))
+    calls, real = [], ensembles.run_chunk
+    monkeypatch.setattr(ensembles, "run_chunk", lambda *args: calls.append(1) or real(*args))
     assert toys(checkpoint=path) == first
     assert len(calls) == 1  # the damaged one
 

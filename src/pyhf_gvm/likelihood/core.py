@@ -30,7 +30,9 @@ class Response(Protocol):
     interpolated: (
         Array  # per parameter: whether its effect can bend enough to make a second minimum
     )
-    work: int  # how many numbers one row's derivatives occupy, roughly
+    # Roughly how many numbers one row's derivatives occupy. It also sets the size of a chunk of
+    # toys, so a change to its formula changes which toys a seed gives.
+    work: int
 
     def expected(self, x: Array) -> Array: ...
 

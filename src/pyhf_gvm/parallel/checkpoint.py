@@ -1,7 +1,9 @@
 """A file of finished chunks of toys, from which a killed run resumes.
 
-It holds one JSON object a line: a header that identifies the model and the seed, then one line
-for each chunk, appended as it finishes. A line that a kill cut short is dropped.
+It holds one JSON object a line: a header that identifies the model and the seed, a description of
+each set of toys, and each chunk as it finishes. Lines are only ever appended, and one that a kill
+cut short is dropped. Version 1 had no descriptions; such a file keeps its header and its lines,
+and gets a description for each set that is added to it.
 """
 
 from __future__ import annotations
@@ -20,15 +22,24 @@ from pyhf_gvm.numerics.arrays import Array
 from pyhf_gvm.spec import files
 
 _FORMAT = "pyhf-gvm checkpoint"
-_VERSION = 1
+_VERSION = 2
 _LONGEST_HEADER = 10_000
 
 
 class Fingerprint(NamedTuple):
-    """A digest of exact inputs, and computed numbers whose last bits may vary between machines."""
+    """Digests of the exact inputs, and computed numbers whose last bits vary between machines."""
 
-    digest: str
+    digests: dict[int, list[str]]  # those that a header of each version may have
     numbers: list[float]
+
+
+class StoredSet(NamedTuple):
+    """The description of a set of toys, whose chunks go by its ``name``."""
+
+    name: str
+    question: str
+    coordinates: list[float]
+    chunk_size: int
 
 
 class Checkpoint:
@@ -39,6 +50,8 @@ class Checkpoint:
     ) -> None:
         self._path = Path(path)
         self._offsets: dict[str, int] = {}
+        self.sets: list[StoredSet] = []
+        self.version = _VERSION
         self.seed = spare_seed if seed is None else seed
         with files.blaming(path):
             if self._path.suffix == ".gz" or self._path.is_dir() or path == "-":
@@ -48,7 +61,8 @@ class Checkpoint:
                     self._open(model, seed)
                 else:
                     header = {"format": _FORMAT, "version": _VERSION, "seed": self.seed}
-                    files.write_whole(path, _line(header | model._asdict()))
+                    header |= {"digest": model.digests[_VERSION][0], "numbers": model.numbers}
+                    files.write_whole(path, _line(header))
             except OSError as error:
                 raise InputError(
                     f"cannot be used ({error.strerror}). Choose another path."
@@ -64,6 +78,8 @@ class Checkpoint:
                 chunk = _parse_chunk(line)
                 if chunk:
                     self._offsets[chunk[0]] = offset
+                elif described := _parse_set(line):
+                    self.sets.append(described)
                 offset += len(line)
             stream.truncate(offset)
 
@@ -71,9 +87,9 @@ class Checkpoint:
         try:
             header = json.loads(line)
             ours, version = header["format"] == _FORMAT and line.endswith(b"\n"), header["version"]
-            if ours and version == _VERSION:
-                self.seed = int(header["seed"])
-                same = header["digest"] == model.digest and np.allclose(
+            if ours and version in model.digests:
+                self.seed, self.version = int(header["seed"]), version
+                same = header["digest"] in model.digests[version] and np.allclose(
                     header["numbers"], model.numbers, rtol=1e-11, atol=0.0, equal_nan=True
                 )
         except (ValueError, KeyError, TypeError, RecursionError):
@@ -82,7 +98,7 @@ class Checkpoint:
             raise InputError(
                 "is not a checkpoint of pyhf-gvm, and was left alone. Name another file."
             )
-        if version != _VERSION:
+        if version not in model.digests:
             raise InputError(f"is a checkpoint of version {version}. Upgrade pyhf-gvm to read it.")
         if not same:
             raise InputError(
@@ -95,7 +111,21 @@ class Checkpoint:
                 "Use that seed, or name another file."
             )
 
-    def get(self, key: str) -> Array | None:
+    def undescribed_sets(self) -> dict[str, dict[int, int]]:
+        """The sets without a description, each with the size of its chunks by their number."""
+        described = {stored.name for stored in self.sets}
+        found: dict[str, dict[int, int]] = {}
+        for name, number, size in (key.split("/") for key in self._offsets):
+            if name not in described:
+                found.setdefault(name, {})[int(number)] = int(size)
+        return found
+
+    def add_set(self, stored: StoredSet) -> None:
+        self._append({"set": stored._asdict(), "crc32": zlib.crc32(_line(stored._asdict()))})
+        self.sets.append(stored)
+
+    def get(self, name: str, number: int, size: int) -> Array | None:
+        key = f"{name}/{number}/{size}"
         if key not in self._offsets:
             return None
         with self._path.open("rb") as stream:
@@ -103,20 +133,24 @@ class Checkpoint:
             chunk = _parse_chunk(stream.readline())
         return chunk[1] if chunk else None
 
-    def put(self, key: str, values: Array) -> None:
-        raw = values.astype("<f8").tobytes()
+    def put(self, name: str, number: int, values: Array) -> None:
+        key, raw = f"{name}/{number}/{len(values)}", values.astype("<f8").tobytes()
         entry = {"key": key, "rows": len(values), "crc32": zlib.crc32(key.encode() + raw)}
+        self._offsets[key] = self._append(entry | {"values": base64.b64encode(raw).decode()})
+
+    def _append(self, entry: dict[str, Any]) -> int:
+        """Write one line through to the disk, and return where it starts."""
         try:
             with self._path.open("ab") as stream:
                 offset = stream.tell()
-                stream.write(_line(entry | {"values": base64.b64encode(raw).decode()}))
+                stream.write(_line(entry))
                 stream.flush()
                 os.fsync(stream.fileno())
         except OSError as error:
             raise InputError(
                 f"{self._path}: cannot be written ({error.strerror}). Make room, and run again."
             ) from None
-        self._offsets[key] = offset
+        return offset
 
 
 def _line(entry: dict[str, Any]) -> bytes:
@@ -131,5 +165,16 @@ def _parse_chunk(line: bytes) -> tuple[str, Array] | None:
         if zlib.crc32(entry["key"].encode() + raw) == entry["crc32"]:
             return entry["key"], np.frombuffer(raw, "<f8").reshape(entry["rows"], -1)
     except (ValueError, KeyError, TypeError, AttributeError):
+        pass
+    return None
+
+
+def _parse_set(line: bytes) -> StoredSet | None:
+    """None for a damaged line."""
+    try:
+        entry = json.loads(line)
+        if zlib.crc32(_line(entry["set"])) == entry["crc32"]:
+            return StoredSet(**entry["set"])
+    except (ValueError, KeyError, TypeError):
         pass
     return None

@@ -45,6 +45,16 @@ class _Statistics:
     def cost(self) -> int:
         return max(self.inner_toys // 10, 1) if _NESTED & set(self.methods) else 1
 
+    @property
+    def label(self) -> str:
+        return f"w of {self.index} by {self.methods} with {self.inner_toys} inner toys"
+
+    @property
+    def label_in_version_1(self) -> str:
+        return (
+            f"_Statistics(index={self.index}, methods={self.methods}, inner_toys={self.inner_toys})"
+        )
+
     def __call__(
         self,
         problem: Problem,

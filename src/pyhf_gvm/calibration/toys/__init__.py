@@ -1,6 +1,6 @@
 """Calibration by toys, in the order in which it runs.
 
-1. ``ensembles`` cuts a set of toys into chunks with seeds of their own, and hands them to workers.
+1. ``ensembles`` cuts a set of toys into ``chunks`` with seeds of their own, for the workers.
 2. ``resuming`` finds the chunks that a checkpoint holds already; ``version_1`` does so for the
    first format of checkpoints.
 3. ``statistics`` draws the toys of one chunk, fits them, and returns their test statistics.

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import ClassVar
+from typing import ClassVar, Protocol
 
 import numpy as np
 
@@ -12,6 +12,31 @@ from pyhf_gvm.fitting.batch import fit_all, gaussian_start
 from pyhf_gvm.fitting.problem import Problem
 from pyhf_gvm.fitting.task import Fits, Task
 from pyhf_gvm.numerics.arrays import Array, put, take
+
+
+class ToyStatistic(Protocol):
+    """What is computed on each toy."""
+
+    def __call__(
+        self,
+        problem: Problem,
+        generating: GeneratingValues,
+        seed: np.random.SeedSequence,
+        count: int,
+    ) -> Array:
+        """Draw ``count`` toys and return one row for each, of NaN if its fit failed."""
+
+    @property
+    def cost(self) -> int:
+        """How many plain toys one row is worth."""
+
+    @property
+    def label(self) -> str:
+        """Identifies it in checkpoints, so it never changes and holds no fitted number."""
+
+    @property
+    def label_in_version_1(self) -> str:
+        """The same for the first format of checkpoints."""
 
 
 def toy_tasks(
@@ -55,7 +80,15 @@ class LikelihoodRatio:
     upper: bool = False
     cost: ClassVar[int] = 1
 
-    def __repr__(self) -> str:
+    @property
+    def label(self) -> str:
+        if self.upper:
+            return f"q of {self.tested} at {self.values[0]:.13g}"
+        # These values are among the generating ones. Zero is set apart, as the data can tie there.
+        return f"w of {self.tested} at {'the generating values' if any(self.values) else 0}"
+
+    @property
+    def label_in_version_1(self) -> str:
         return f"Ratio({self.tested}, {[f'{value:.13g}' for value in self.values]}, {self.upper})"
 
     def __call__(
@@ -88,6 +121,8 @@ class SaturatedRatio:
     """The statistic of the goodness of fit, with the constant terms of fixed sources."""
 
     cost: ClassVar[int] = 1
+    label: ClassVar[str] = "the goodness of fit"
+    label_in_version_1: ClassVar[str] = "Deviance()"
 
     def __call__(
         self,
