@@ -3,8 +3,9 @@
     pip install -r benchmarks/requirements.txt
     python benchmarks/run.py DATA [SECTION...]
 
-DATA holds workspaces/*.json.gz and combinations/top_mass. Every comparison checks that the
-answers agree before it gives a ratio. Linux only, for the pinning to one core.
+DATA holds workspaces/*.json.gz, grids/1Lbb and combinations/top_mass. Every comparison checks
+that the answers agree before it gives a ratio. The last release is installed from this clone.
+Linux only, for the pinning to one core.
 """
 
 import logging
@@ -21,6 +22,8 @@ os.environ.update(
 
 
 def main(data, *wanted):
+    import release
+    import roofit
     import scaling
     import top_mass
     import toys
@@ -36,6 +39,10 @@ def main(data, *wanted):
 
     sections = {
         "cls": lambda: workspaces.cls(paths),
+        "roofit": lambda: roofit.fits(paths),
+        "release-toys": lambda: release.toys(paths),
+        "release-jobs": lambda: release.jobs(Path(data)),
+        "first-run": release.first_run,
         "loading": lambda: workspaces.loading(paths),
         "process": lambda: workspaces.process(folder / "atlas_1Lbb.json.gz"),
         "toys": lambda: toys.rates(sbottom),

@@ -2,12 +2,11 @@
 
 import json
 import re
-import subprocess
 import sys
-import tracemalloc
 from pathlib import Path
 
 import numpy as np
+from release import printed, released
 from timing import header, row, timed
 
 import pyhf_gvm
@@ -42,32 +41,39 @@ def generated(bins, systematics=300):
 
 
 def measure(bins, epsilon):
+    """The time of the first fit with the building of the model, of a later one, and the memory."""
     workspace = pyhf_gvm.Workspace(generated(bins)).with_epsilon({"*": epsilon})
-    model = workspace.model()
+    pyhf_gvm.fit  # noqa: B018 (imported before the clock starts)
+
+    def build_and_fit():
+        model = workspace.model()
+        return model, pyhf_gvm.fit(workspace.data(model), model)
+
+    first, (model, result) = timed(build_and_fit, budget=0, warm=False)
     data = workspace.data(model)
-    pyhf_gvm.fit  # noqa: B018 (imported before memory is traced)
-    tracemalloc.start()
-    result = pyhf_gvm.fit(data, model)
-    engine = tracemalloc.get_traced_memory()[1]
-    tracemalloc.stop()
-    assert abs(result.twice_nll + 2 * model.logpdf(result.parameters, data)[0]) < 1e-6
-    seconds, _ = timed(lambda: pyhf_gvm.fit(data, model), budget=3, warm=False)
+    later, _ = timed(lambda: pyhf_gvm.fit(data, model), budget=3, warm=False)
     # Not ru_maxrss, which a process inherits from the one that started it.
     peak = int(re.search(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[1])
-    return seconds, engine / 2**20, peak / 2**10
+    # The check makes pyhf build its own tables, so it comes after the memory is read.
+    assert abs(result.twice_nll + 2 * model.logpdf(result.parameters, data)[0]) < 1e-6
+    return first, later, peak / 2**10
 
 
 def scaling():
-    header("ε", "Bins", "Fit [s]", "Engine, built and fitted [MiB]", "Whole process [MiB]")
-    for epsilon in (0, 0.3):
-        found = []
-        for bins in (500, 5000):
-            line = [sys.executable, __file__, str(bins), str(epsilon)]
-            found.append(json.loads(subprocess.run(line, check=True, capture_output=True).stdout))
-            row(epsilon, bins, f"{found[-1][0]:.2f}", *(f"{value:.0f}" for value in found[-1][1:]))
-        row(
-            epsilon, "growth", *(f"{ratio:.1f}×" for ratio in np.divide(found[1], found[0])[:2]), ""
-        )
+    header(
+        "ε",
+        "Bins",
+        "Build and fit [s]",
+        "Release ÷ ours",
+        "Fit [s]",
+        "Release ÷ ours",
+        "Whole process [MiB]",
+        "Release [MiB]",
+    )
+    for epsilon, bins in ((0, 500), (0, 5000), (0.3, 5000)):
+        ours, peer = (printed(p, __file__, bins, epsilon) for p in (sys.executable, released()))
+        times = [text for i in (0, 1) for text in (f"{ours[i]:.2f}", f"{peer[i] / ours[i]:.1f}")]
+        row(epsilon, bins, *times, f"{ours[2]:.0f}", f"{peer[2]:.0f}")
 
 
 if __name__ == "__main__":

@@ -18,11 +18,6 @@ def timed(function, budget=1.0, warm=True):
     return statistics.median(times), result
 
 
-def pair(values, form):
-    """One figure, or those for the numpy and the compiled path."""
-    return " / ".join(f"{value:{form}}" for value in np.atleast_1d(values))
-
-
 class Ratios:
     """A peer's times over ours. A peer that fails or disagrees gives no ratio."""
 
@@ -33,13 +28,13 @@ class Ratios:
         """``peer`` is a time, or the reason why there is none."""
         if isinstance(peer, str):
             return peer
-        self.values.append(peer / np.array(ours))
-        return pair(self.values[-1], ".1f")
+        self.values.append(peer / ours)
+        return f"{self.values[-1]:.1f}"
 
     def mean(self):
         if not self.values:
             return "none"
-        return f"{pair(np.exp(np.log(self.values).mean(axis=0)), '.1f')} (of {len(self.values)})"
+        return f"{np.exp(np.log(self.values).mean()):.1f} (of {len(self.values)})"
 
 
 def row(*cells):

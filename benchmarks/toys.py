@@ -2,7 +2,7 @@
 
 import numpy as np
 import pyhf
-from timing import header, pair, row, timed
+from timing import header, row, timed
 
 import pyhf_gvm
 
@@ -59,24 +59,21 @@ def rates(sbottom):
         ("pyhf's two bins", two_bins(), "shapesys/*", "numpy", 10_000),
     ):
         uncertain = workspace.with_epsilon({rule: 0.3})
-        our_toys(uncertain, 10, optimizer="compiled")  # compiles
-        ours = np.array(
-            [our_toys(uncertain, ntoys, optimizer=o)[0] for o in ("newton", "compiled")]
-        )
+        ours = our_toys(uncertain, ntoys)[0]
         peer, agree = pyhf_toys(workspace, backend, 100)
         row(
             name,
-            pair(1 / ours, ".0f"),
+            f"{1 / ours:.0f}",
             f"pyhf, {backend}",
             f"{1 / peer:.1f}",
             agree,
-            pair(peer / ours, ".0f"),
+            f"{peer / ours:.0f}",
         )
 
 
 def processes(sbottom):
     workspace = pyhf_gvm.Workspace.read(sbottom).with_epsilon({"*": 0.3})
-    (one, first), (two, second) = (our_toys(workspace, 10_000, jobs=jobs) for jobs in (1, 2))
-    header("20,000 toys of atlas_sbottom_A", "One process [q̃/s]", "Two [q̃/s]", "Ratio")
+    (one, first), (two, second) = (our_toys(workspace, 50_000, jobs=jobs) for jobs in (1, 2))
+    header("100,000 toys of atlas_sbottom_A", "One process [q̃/s]", "Two [q̃/s]", "Ratio")
     ratio = f"{one / two:.2f}" if first == second else "results differ"
     row("start-up included", f"{1 / one:.0f}", f"{1 / two:.0f}", ratio)

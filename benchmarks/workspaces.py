@@ -11,13 +11,13 @@ from pathlib import Path
 import nextstat
 import numpy as np
 import pyhf
-from timing import Ratios, header, pair, row, timed
+from timing import Ratios, header, row, timed
 
 import pyhf_gvm
 
 # pyhf's default optimizer stops at about this accuracy in CLs.
 AGREEMENT = 2e-3
-PATIENCE = 60  # seconds
+PATIENCE = 30  # seconds
 
 
 def peer_time(measure, ours):
@@ -61,15 +61,9 @@ def with_nextstat(spec, ours):
 
 
 def our_cls(workspace):
-    """The times with numpy and compiled, and the result on which the two agree."""
     model = workspace.model()
     data = workspace.data(model)
-    (plain, result), (compiled, same) = (
-        timed(lambda name=name: pyhf_gvm.hypotest(1.0, data, model, optimizer=name))
-        for name in ("newton", "compiled")
-    )
-    assert np.allclose([result.cls_obs, *result.cls_exp], [same.cls_obs, *same.cls_exp], atol=1e-5)
-    return (plain, compiled), result
+    return timed(lambda: pyhf_gvm.hypotest(1.0, data, model))
 
 
 def cls(paths):
@@ -85,10 +79,10 @@ def cls(paths):
         row(
             name,
             workspace.model().config.npars,
-            pair(1e3 * np.array(plain), ".0f"),
+            f"{1e3 * plain:.1f}",
             jax.cell(plain, peer),
             rust.cell(plain, with_nextstat(spec, result)),
-            pair(1e3 * np.array(uncertain), ".0f"),
+            f"{1e3 * uncertain:.0f}",
             corrected.cell(uncertain, peer),
         )
     row("Geometric mean", "", "", jax.mean(), rust.mean(), "", corrected.mean())

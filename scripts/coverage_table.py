@@ -17,7 +17,6 @@ def main():
     parser.add_argument("workspaces", nargs="+")
     parser.add_argument("--ntoys", type=int, default=2000)
     parser.add_argument("--jobs", type=int, default=1)
-    parser.add_argument("--optimizer", default="newton")
     args = parser.parse_args()
     logging.basicConfig(level=logging.WARNING)
     columns = [f"{cl} {name}" for cl in ("68.3%", "95%") for name in ("none", "Bartlett", "r*")]
@@ -34,7 +33,6 @@ def main():
                 ntoys=args.ntoys,
                 seed=1,
                 jobs=args.jobs,
-                optimizer=args.optimizer,
             )
             shares = [f"{100 * result.coverage[name][i]:.1f}" for i in (0, 1) for name in METHODS]
             cells = [

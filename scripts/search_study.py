@@ -16,8 +16,8 @@ import pyhf_gvm
 from pyhf_gvm.api.options import running
 from pyhf_gvm.calibration.bartlett import Bartlett
 from pyhf_gvm.calibration.generating_values import GeneratingValues
-from pyhf_gvm.fitting.batch import fit_all, gaussian_start
-from pyhf_gvm.fitting.newton import newton
+from pyhf_gvm.fitting.batch import fit_all
+from pyhf_gvm.fitting.descent import rough_fits
 from pyhf_gvm.fitting.profile import Profile
 from pyhf_gvm.fitting.task import Task
 from pyhf_gvm.numerics.arrays import put, take
@@ -34,8 +34,8 @@ def exhaustive(problem, task, fits):
             entries = np.arange(len(sources)), sources
             altered.data.variance[entries] = np.where(far[0, sources] > 1, 1e-4, 1e3)
             altered.data.epsilon[entries] = 0.0
-            start = newton(likelihood, altered, fits.x[[row] * len(sources)], 1e-2).x
-            trials = problem.descent(real, start, last_resort=False)
+            start = rough_fits(likelihood, altered, fits.x[[row] * len(sources)], 1e-2).x
+            trials = problem.toy_descent(real, start, persist=False)
             lowest = np.where(trials.converged, trials.deviance, np.inf).argmin()
             if not trials.deviance[lowest] < fits.deviance[row] - 1e-4:
                 break
@@ -43,10 +43,10 @@ def exhaustive(problem, task, fits):
     return fits
 
 
-def study(path, epsilon, count, optimizer):
+def study(path, epsilon, count):
     workspace = pyhf_gvm.Workspace.read(path).with_epsilon({"*": epsilon})
     model = workspace.model()
-    with running(workspace.data(model), model, {"optimizer": optimizer}) as run:
+    with running(workspace.data(model), model, {}) as run:
         problem, poi = run.problem, run.problem.poi
         best = Profile(problem).best.x
         data = GeneratingValues.at(problem, best, []).toys(
@@ -56,10 +56,9 @@ def study(path, epsilon, count, optimizer):
         tested = best[0, poi] + 3 * Bartlett(problem, best).resolution(poi)
         for label, task in (("free", free), ("held", free.fixing([poi], tested))):
             began = time.perf_counter()
-            start = gaussian_start(problem.descent, task, best)
-            ours = fit_all(problem.descent, task, start, problem.start)
+            ours = fit_all(problem.toy_descent, task, best, spare=problem.start)
             took = time.perf_counter() - began
-            plain = problem.descent(task, start)
+            plain = problem.toy_descent(task, np.repeat(best, count, axis=0))
             single = plain.deviance.copy()
             lowest = np.minimum(exhaustive(problem, task, plain).deviance, ours.deviance)
             cells = [
@@ -81,13 +80,12 @@ def main():
     parser.add_argument("workspaces", nargs="+")
     parser.add_argument("--toys", type=int, default=100)
     parser.add_argument("--epsilon", type=float, nargs="+", default=[0.3, 0.6])
-    parser.add_argument("--optimizer", default="newton")
     args = parser.parse_args()
     print("| Workspace | ε | Fit | One start | Exhaustive | Ours | Worst miss | Failed | ms |")
     print("|---" * 9 + "|")
     for path in args.workspaces:
         for epsilon in args.epsilon:
-            study(path, epsilon, args.toys, args.optimizer)
+            study(path, epsilon, args.toys)
 
 
 if __name__ == "__main__":

@@ -6,6 +6,7 @@ from click.testing import CliRunner
 from hypothesis import HealthCheck, Phase, settings
 
 from pyhf_gvm.cli import cli
+from pyhf_gvm.likelihood import binned
 
 settings.register_profile(
     "seeded",
@@ -24,6 +25,13 @@ def backend(request):
     pyhf.set_backend(request.param)
     yield request.param
     pyhf.set_backend("numpy", "scipy")
+
+
+@pytest.fixture(params=["default", "numpy"])
+def engine(request, monkeypatch):
+    """With the compiled kernel, if it is built, and without."""
+    if request.param == "numpy":
+        monkeypatch.setattr(binned, "extension", lambda: None)
 
 
 class Commands:

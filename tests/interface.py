@@ -82,7 +82,7 @@ def _members(cls):
     """The public members that we define; pyhf's own come with the base class."""
     names = {name for base in cls.__mro__ if _is_ours(base) for name in vars(base)}
     members = {n: getattr(cls, n) for n in sorted(names) if n == "__init__" or n[0] != "_"}
-    return {n: arguments(m) if inspect.isroutine(m) else "attribute" for n, m in members.items()}
+    return {n: arguments(m) if callable(m) else "attribute" for n, m in members.items()}
 
 
 def _records(hint):

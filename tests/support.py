@@ -25,6 +25,10 @@ def reference(name):
     return json.loads((REFERENCE / name).read_text())
 
 
+def case(name):
+    return json.loads((ROOT / "tests" / "cases" / f"{name}.json").read_text())
+
+
 def example():
     return json.loads(EXAMPLE.read_text())
 

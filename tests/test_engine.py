@@ -9,6 +9,7 @@ from support import built, generated, modifier, normsys, random_point, sample, s
 
 import pyhf_gvm
 from pyhf_gvm.fitting.search.excursions import excursions_from
+from pyhf_gvm.likelihood.bin_covariance import BinCovariance
 from pyhf_gvm.likelihood.matrices import Covariance
 from pyhf_gvm.numerics.arrays import take
 from pyhf_gvm.plugin.binned_problem import binned_problem
@@ -94,7 +95,7 @@ def test_staterror_across_channels_follows_pyhf():
 @given(seeds, sizes)
 def test_excursions_equal_moving_one_parameter(seed, bins):
     problem, _, model = engine(generated(seed, bins))
-    rng, response = np.random.default_rng(seed), problem.likelihood.response
+    rng, response = np.random.default_rng(seed), problem.likelihood.on_numpy().response
     x = np.array([random_point(model, rng) for _ in range(2)])
     every = np.arange(x.shape[1])
     values = x[:, :, None] + rng.normal(size=(*x.shape, 3))
@@ -127,3 +128,18 @@ def test_negative_yields_are_impossible_not_nan():
     with np.errstate(all="ignore"):
         values = problem.likelihood.deviance(np.array([[-2.0], [-9.0]]), take(problem.data, [0, 0]))
     assert np.isposinf(values).all()
+
+
+@given(seeds)
+def test_the_covariance_from_the_bins_equals_the_inverse_information(seed):
+    spec = generated(seed)
+    spec["channels"][0]["samples"][1]["modifiers"] += [normsys(f"n{i}", 1.05) for i in range(50)]
+    spec = pyhf_gvm.Workspace(spec).prune(modifiers=["free"])
+    problem, _, model = engine(spec)
+    x, likelihood = random_point(model, np.random.default_rng(seed))[None], problem.likelihood
+    floating, variances = np.arange(x.size) != 2, 1.5 * problem.data.variance
+    found, free = likelihood.covariance(x, variances[0], floating), np.flatnonzero(floating)
+    wanted = np.linalg.inv(likelihood.information(x, variances).dense(0)[np.ix_(free, free)])
+    assert isinstance(found, BinCovariance)
+    np.testing.assert_allclose(found.block(free, free), wanted, atol=1e-10)
+    np.testing.assert_allclose(found.variances[free], np.diag(wanted), rtol=1e-8)

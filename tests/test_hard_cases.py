@@ -8,6 +8,7 @@ from support import built, codes, histosys, modifier, normsys, sample, signal, w
 import pyhf_gvm
 from pyhf_gvm import InputError
 
+pytestmark = pytest.mark.usefixtures("engine")
 with_and_without = pytest.mark.parametrize("rules", [None, {"*": 0.3}], ids=["plain", "epsilon"])
 
 

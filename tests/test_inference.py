@@ -255,6 +255,8 @@ def give_up(real):
 
 def test_minuit_takes_over_and_failure_is_never_a_result(monkeypatch):
     wanted = pyhf_gvm.fit(*two_bins()).twice_nll
+    monkeypatch.setattr(descent, "quasi_newton", give_up(descent.quasi_newton))
+    assert pyhf_gvm.fit(*two_bins()).twice_nll == pytest.approx(wanted, abs=1e-6)
     monkeypatch.setattr(descent, "newton", give_up(descent.newton))
     assert pyhf_gvm.fit(*two_bins()).twice_nll == pytest.approx(wanted, abs=1e-6)
     monkeypatch.setattr(descent, "migrad", give_up(descent.migrad))

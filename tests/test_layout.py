@@ -37,7 +37,7 @@ def test_every_import_is_a_declared_dependency():
 
     declared = {plain(re.match(r"[\w-]+", line)[0]) for line in metadata.requires("pyhf-gvm")}
     # Installed under another name, or as a part of one that is declared.
-    provided_by = {"yaml": "pyyaml", "distributed": "dask", "llvmlite": "numba"}
+    provided_by = {"yaml": "pyyaml", "distributed": "dask"}
     imported = set()
     for path in (ROOT / "src").rglob("*.py"):
         for node in ast.walk(ast.parse(path.read_text("utf-8"))):

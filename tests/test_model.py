@@ -6,6 +6,8 @@ import pickle
 import numpy as np
 import pyhf
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 from scipy import optimize, stats
 from support import built, example, generated, normsys, random_point, sample, signal, workspace
 
@@ -130,7 +132,7 @@ def test_plain_pyhf_model_cannot_drop_epsilon():
         {"clip_bin_data": 75.0},
     ],
 )
-def test_models_beyond_the_engine_keep_their_options(options):
+def test_interpolations_and_clipping_are_followed(options):
     background = sample("b", [50, 80], normsys("s", 1.3, 0.85, epsilon=0.3))
     spec = workspace([55, 120], signal([10, 20]), background)
     data, model = built(spec, **options)
@@ -139,7 +141,7 @@ def test_models_beyond_the_engine_keep_their_options(options):
     value = optimize.brute(
         lambda x: -2 * model.logpdf(x, data)[0], [(0, 4), (-2, 2)], full_output=True
     )[1]
-    assert result.method == "minuit"
+    assert result.method == "newton"
     assert result.twice_nll == pytest.approx(-2 * model.logpdf(result.parameters, data)[0])
     assert result.twice_nll == pytest.approx(value, abs=1e-3)
     assert abs(result.twice_nll - pyhf_gvm.fit(*built(spec)).twice_nll) > 5e-3
@@ -158,3 +160,26 @@ def test_a_users_own_modifier_is_followed():
     ours, linear = built(spec, modifier_set=modifiers), built(spec)
     ends = np.array(pyhf_gvm.interval(*ours).intervals)
     np.testing.assert_allclose(ends**2, pyhf_gvm.interval(*linear).intervals, rtol=1e-4)
+
+
+@given(st.integers(0, 10**6))
+def test_parameters_are_pyhfs_although_its_tables_are_built_late(seed):
+    spec = pyhf_gvm.Workspace(generated(seed)).without_epsilon()
+    ours, theirs = pyhf_gvm.Workspace(spec).model(), spec.model(validate=False)
+    assert "main_model" not in vars(ours)
+    for name in ("par_names", "auxdata", "auxdata_order", "modifiers", "samples", "poi_index"):
+        assert getattr(ours.config, name) == getattr(theirs.config, name)
+    for name in ours.config.par_order:
+        assert vars(ours.config.param_set(name)) == vars(theirs.config.param_set(name))
+    x, data = random_point(ours, np.random.default_rng(seed)), spec.data(theirs)
+    assert ours.logpdf(x, data) == theirs.logpdf(x, data)
+
+
+def test_later_edits_do_not_reach_a_model():
+    spec = pyhf_gvm.Workspace(small(0.3))
+    model, (data, untouched) = spec.model(), built(small(0.3))
+    for edited in (spec, model.spec):
+        edited["channels"][0]["samples"][1]["data"][0] *= 2
+    assert pyhf_gvm.fit(data, model) == pyhf_gvm.fit(data, untouched)
+    x = model.config.suggested_init()
+    assert model.logpdf(x, data) == untouched.logpdf(x, data)

@@ -9,7 +9,7 @@ import pyhf_gvm
 from pyhf_gvm.api.options import running
 from pyhf_gvm.calibration.bartlett import Bartlett
 from pyhf_gvm.calibration.generating_values import GeneratingValues
-from pyhf_gvm.fitting.batch import fit_all, gaussian_start
+from pyhf_gvm.fitting.batch import fit_all
 from pyhf_gvm.fitting.profile import Profile
 from pyhf_gvm.numerics.arrays import take
 
@@ -103,5 +103,5 @@ def test_a_minimum_that_only_a_raised_normalisation_reaches():
         )
         tested = best[0, problem.poi] + 3 * Bartlett(problem, best).resolution(problem.poi)
         task = problem.task._replace(data=toy).fixing([problem.poi], tested)
-        fits = fit_all(problem.descent, task, gaussian_start(problem.descent, task, best), best)
+        fits = fit_all(problem.toy_descent, task, best, spare=best)
     assert fits.deviance[0] == pytest.approx(38.014, abs=0.01)

@@ -6,6 +6,7 @@ from scipy import integrate, optimize, stats
 from support import (
     EXAMPLE,
     built,
+    case,
     codes,
     example,
     normsys,
@@ -23,6 +24,7 @@ from pyhf_gvm.api.options import running
 from pyhf_gvm.calibration.generating_values import GeneratingValues
 from pyhf_gvm.calibration.run import bounded_mean
 from pyhf_gvm.calibration.toys import statistics
+from pyhf_gvm.fitting.profile import Profile
 
 TOYS = {"calctype": "toybased", "seed": 7}
 
@@ -210,8 +212,8 @@ def test_coverage_with_toys_within_toys():
 def test_failed_toys_are_counted_and_reported(monkeypatch):
     real = statistics.fit_all
 
-    def flaky(descent, task, *starts):
-        fits = real(descent, task, *starts)
+    def flaky(descent, task, *starts, **options):
+        fits = real(descent, task, *starts, **options)
         fits.converged[task.data.observed[:, 0] == 5] = False
         return fits
 
@@ -261,3 +263,20 @@ def test_the_default_warns_where_toys_disagree():
     assert any(
         "--calctype toybased" in w.message for w in result.warnings if w.code == "outside-expansion"
     )
+
+
+@pytest.mark.usefixtures("engine")
+def test_no_toy_ends_above_the_fit_from_its_generating_point():
+    """Toys with a tiny variance on the systematic that should take the blame used to get stuck."""
+    with running(*built(case("fake_peak"), {"*": 0.3}), {}) as run:
+        problem, tested = run.problem, np.array([run.problem.poi])
+        generating = GeneratingValues.at(problem, Profile(problem, tested).at(0.0).x, tested)
+        task = statistics.toy_tasks(problem, generating, np.random.SeedSequence(1), 150)
+        task.data.variance[:] *= 0.05
+        task.data.aux[:] += np.random.default_rng(1).normal(0.0, 2.0, task.data.aux.shape)
+        free = statistics.free_fits(problem, task, generating)
+        held = statistics.held_fits(problem, task, generating, free, tested, np.zeros(1))
+        fixed, start = task.fixing(tested, 0.0), np.repeat(generating.x, 150, axis=0)
+        plain, from_free = problem.descent(fixed, start), problem.descent(fixed, free.x)
+    assert (from_free.deviance > plain.deviance + 1.0).any()
+    assert (held.deviance <= plain.deviance + 1e-6).all()

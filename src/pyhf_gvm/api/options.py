@@ -18,7 +18,9 @@ from pyhf_gvm.calibration.toys.ensembles import DEFAULT_TOYS, ToySettings
 from pyhf_gvm.combinations.combination import Combination, problem_of
 from pyhf_gvm.errors import InputError, suggestion
 from pyhf_gvm.fitting.problem import Problem, index_of
+from pyhf_gvm.likelihood.binned import BinnedYields
 from pyhf_gvm.numerics.arrays import Array
+from pyhf_gvm.numerics.extension import reminding_of_the_kernel
 from pyhf_gvm.numerics.runtime import numerics
 from pyhf_gvm.parallel.workers import Parallelism
 from pyhf_gvm.spec.files import StrPath
@@ -38,7 +40,7 @@ class FitOptions(TypedDict, total=False):
         fix: values to fix by name, as in ``{"JES": 0}``.
         bounds: bounds by name, as in ``{"mu": (-5, 5)}``.
         poi: the name of another parameter of interest.
-        optimizer: ``"newton"`` (the default), ``"compiled"`` or ``"minuit"``.
+        optimizer: ``"newton"`` (the default; ``"compiled"`` means the same) or ``"minuit"``.
     """
 
     init_pars: Sequence[float] | None
@@ -238,6 +240,8 @@ def running(
         raise TypeError(f"Unknown option '{name}'. {suggestion(name, known.__annotations__)}")
     method, settings = _method(options), _toy_settings(options)
     with numerics(), Run(problem_from(data, model, options, explicit), method, settings) as run:
+        if isinstance(run.problem.likelihood.response, BinnedYields):
+            run.enter_context(reminding_of_the_kernel())
         yield run
     for notice in run.notices.all():
         log.warning("%s: %s", notice.code, notice.message)

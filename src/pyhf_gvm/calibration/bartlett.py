@@ -13,6 +13,7 @@ import numpy as np
 
 from pyhf_gvm.fitting.problem import Problem
 from pyhf_gvm.likelihood import gvm
+from pyhf_gvm.likelihood.bin_covariance import BinCovariance
 from pyhf_gvm.likelihood.matrices import Covariance
 from pyhf_gvm.numerics.arrays import Array
 
@@ -25,12 +26,14 @@ class Bartlett:
         self._constraints = problem.likelihood.constraints
         self._epsilon = problem.data.epsilon[0] * problem.live_sources
         self.fitted_variances: Array = self._constraints.fitted_variances(x, problem.data)[0]
+        self._known_traces: dict[tuple[int, ...], tuple[Array, Array]] = {}
 
     @cached_property
-    def covariance(self) -> Covariance:
+    def covariance(self) -> Covariance | BinCovariance:
         """The inverse of the expected information, with Gaussian constraints of variance σ̂²."""
-        matrix = self._problem.likelihood.information(self._x, self.fitted_variances[None])
-        return Covariance(matrix, self._problem.floating)
+        return self._problem.likelihood.covariance(
+            self._x, self.fitted_variances, self._problem.floating
+        )
 
     def resolution(self, index: int) -> float:
         """The standard deviation of a parameter's estimate; infinite if it is undetermined."""
@@ -40,11 +43,18 @@ class Bartlett:
 
     def _traces(self, held: Sequence[int] = ()) -> tuple[Array, Array]:
         """tr A and tr A² of each source, with the ``held`` parameters fixed."""
+        if tuple(held) not in self._known_traces:
+            self._known_traces[tuple(held)] = self._find_traces(held)
+        return self._known_traces[tuple(held)]
+
+    def _find_traces(self, held: Sequence[int]) -> tuple[Array, Array]:
         constraints = self._constraints
         index, fixed = constraints.index, np.array(held, int)
         # Fixing parameters takes from the covariance the part that they explain.
-        root = np.linalg.cholesky(self.covariance.block(fixed, fixed))
-        explained = np.linalg.solve(root, self.covariance.block(fixed, index))
+        explained = np.zeros((0, len(index)))
+        if fixed.size:
+            root = np.linalg.cholesky(self.covariance.block(fixed, fixed))
+            explained = np.linalg.inv(root) @ self.covariance.block(fixed, index)
         unit = constraints.nominal_variances(self._x)[0] * self.fitted_variances[constraints.source]
         first = constraints.by_source(
             (self.covariance.variances[index] - (explained**2).sum(axis=0)) / unit

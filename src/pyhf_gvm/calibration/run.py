@@ -21,6 +21,7 @@ from pyhf_gvm.fitting.notices import Notices
 from pyhf_gvm.fitting.problem import Problem
 from pyhf_gvm.fitting.profile import Point
 from pyhf_gvm.numerics.arrays import Array
+from pyhf_gvm.parallel.checkpoint import version_of
 
 CORRECTIONS = ("bartlett", "bartlett-mc", "rstar", "none")
 METHODS = (*CORRECTIONS, "toybased")
@@ -49,11 +50,15 @@ class Run(ExitStack):
     def __init__(self, problem: Problem, method: str, settings: ToySettings) -> None:
         super().__init__()
         self.problem, self.method, self.settings = problem, method, settings
-        self.notices = Notices(problem.notices)
+        self.notices, self._for_toys = Notices(problem.notices), problem
+        self.fits: dict[Point, None] = {}  # those behind the result, in order
+        if settings.checkpoint is not None and version_of(settings.checkpoint) == 1:
+            # It names its toys after fits by Newton's method, so the data are fitted that way.
+            self.problem = problem.on_numpy()
 
     @cached_property
     def toys(self) -> Toys:
-        toys = Toys(self.problem, self.settings)
+        toys = Toys(self._for_toys, self.settings)
         self.enter_context(toys.workers)
         return toys
 
@@ -69,11 +74,13 @@ class Run(ExitStack):
     def inspect(self, *points: Point, tested: Sequence[int] = ()) -> None:
         """Note the caveats of fits behind the result, apart from the bounds of ``tested``."""
         for point in points:
+            self.fits[point] = None
             self.notices.inspect(self.problem, point, self.method != "toybased", tested)
 
     def analytic_factor(self, problem: Problem, x: Array, tested: Sequence[int]) -> float:
         """The Bartlett factor at a fit, or 1 if the correction is switched off."""
-        return 1.0 if self.method == "none" else Bartlett(problem, x).factor(tested)
+        plain = self.method == "none" or not problem.data.epsilon.any()
+        return 1.0 if plain else Bartlett(problem, x).factor(tested)
 
     def ratio_toys(self, problem: Problem, x: Array, tested: Sequence[int], held: bool) -> Array:
         """w at the true values, in toys from a fit that had ``tested`` free or ``held``."""

@@ -11,6 +11,8 @@ import click
 from pyhf_gvm import __version__
 from pyhf_gvm.cli import average_command, editing_commands, inference_commands, study_commands
 from pyhf_gvm.cli.command import Group
+from pyhf_gvm.errors import InputError
+from pyhf_gvm.numerics.extension import description
 
 __all__ = ["cli", "main"]
 
@@ -26,6 +28,15 @@ E. Canonero, G. Cowan, Correlated systematic uncertainties and errors-on-errors 
 For workspaces, also cite pyhf: see `pyhf --cite`."""
 
 
+def _version(context: click.Context, _option: click.Parameter, wanted: bool) -> None:
+    if wanted:
+        try:
+            click.echo(f"pyhf-gvm, version {__version__}\nFits: {description()}")
+        except InputError as error:
+            raise click.UsageError(str(error)) from None
+        context.exit()
+
+
 def _cite(context: click.Context, _option: click.Parameter, wanted: bool) -> None:
     if wanted:
         click.echo(PAPERS)
@@ -33,7 +44,14 @@ def _cite(context: click.Context, _option: click.Parameter, wanted: bool) -> Non
 
 
 @click.group("gvm", cls=Group, context_settings={"help_option_names": ["-h", "--help"]})
-@click.version_option(__version__, prog_name="pyhf-gvm")
+@click.option(
+    "--version",
+    is_flag=True,
+    is_eager=True,
+    expose_value=False,
+    callback=_version,
+    help="Show the version, and whether fits use the compiled kernel.",
+)
 @click.option(
     "--cite",
     is_flag=True,

@@ -106,7 +106,7 @@ fitting = together(
         type=click.Choice(["newton", "compiled", "minuit", "scipy"]),
         default="newton",
         callback=lambda _context, _option, value: "newton" if value == "scipy" else value,
-        help="'compiled' needs the extra 'fast'; 'scipy' means the default.  [default: newton]",
+        help="'compiled' and 'scipy' mean the default.  [default: newton]",
     ),
 )
 
@@ -158,5 +158,11 @@ confidence_levels = click.option(
     help="Confidence levels.  [default: 0.6827,0.95]",
 )
 
-fitted = together(workspace, fitting, output, workers, pyhf_only)
+clip_samples = click.option(
+    "--clip-samples",
+    is_flag=True,
+    help="Stop each sample's yield at zero in every bin, as ROOT does.",
+)
+
+fitted = together(workspace, clip_samples, fitting, output, workers, pyhf_only)
 tested = together(fitted, calibration)

@@ -36,6 +36,7 @@ class Inputs:
     name: str | None = None
     epsilon: tuple[str, ...] = ()
     epsilon_file: tuple[str, ...] = ()
+    clip_samples: bool = False
     _loaded: dict[tuple[str, str], Any] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
@@ -86,15 +87,17 @@ class Inputs:
                 raise InputError(
                     "is a combination, which has no patches or --measurement. Drop them."
                 )
+            if self.clip_samples:
+                raise InputError("is a combination, which has no samples. Drop --clip-samples.")
             combination = Combination.from_dict(self._document)
         return combination.with_epsilon(rules) if rules else combination
 
     def _background(self) -> Workspace:
-        from pyhf_gvm.plugin.workspace import Workspace
+        from pyhf_gvm.plugin.workspace import ReadOnlyWorkspace
 
         if self.is_combination:
             raise InputError(f"{self.workspace}: is a combination, but a workspace is needed here.")
-        return self._load("workspace", self.workspace, lambda _: Workspace(self._document))
+        return self._load("workspace", self.workspace, lambda _: ReadOnlyWorkspace(self._document))
 
     def _signal_points(self) -> PatchSet:
         from pyhf_gvm.plugin.patchset import PatchSet
@@ -141,6 +144,8 @@ class Inputs:
         if rules:
             workspace = workspace.with_epsilon(rules)
         with files.blaming(self.workspace):
-            chosen = {} if poi is None else {"poi_name": None}
+            chosen: dict[str, Any] = {} if poi is None else {"poi_name": None}
+            if self.clip_samples:
+                chosen["clip_sample_data"] = 0.0
             model = workspace.model(self.measurement, validate=False, **chosen)
             return workspace.data(model), model

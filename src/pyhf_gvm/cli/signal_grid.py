@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import gc
 import logging
 import secrets
 from dataclasses import replace
@@ -12,6 +13,7 @@ from pyhf_gvm.cli.command import Failure, quiet
 from pyhf_gvm.cli.inputs import Inputs
 from pyhf_gvm.cli.outputs import Outputs
 from pyhf_gvm.errors import GVMError, InputError
+from pyhf_gvm.numerics.extension import reminding_of_the_kernel
 
 log = logging.getLogger(__name__)
 
@@ -40,12 +42,14 @@ def every_point(function: str, inputs: Inputs, outputs: Outputs, options: dict[s
     if outputs.plot:
         raise InputError("--plot draws one signal point. Choose it with --name.")
     patchset = inputs.load_all()
+    gc.freeze()  # or every collection would walk through the whole patchset
     where = parallelism(options)
     options = {key: value for key, value in options.items() if key not in ("jobs", "scheduler")}
     if "seed" in options and options["seed"] is None and not options["checkpoint"]:
         options["seed"] = secrets.randbelow(2**32)
     points = {patch.name: {"name": patch.name, "values": list(patch.values)} for patch in patchset}
     with (
+        reminding_of_the_kernel(),
         Workers((inputs, function, options), where) as workers,
         progress(len(points), "point") as bar,
     ):

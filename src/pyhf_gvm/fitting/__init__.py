@@ -5,7 +5,8 @@
 - ``notices``: the warnings that such fits deserve.
 - ``batch``: the fits of many toys at once.
 
-Each fit first goes downhill to a local minimum (``descent``, which tries ``newton`` and then
-``minuit``), and then looks for lower ones (``search``). These work on a batch of fits, a ``task``,
-and report row by row which converged.
+Each fit first goes downhill to a local minimum (``descent``, which tries the compiled
+``quasi_newton``, then ``newton``, then ``minuit``, each between any ``kinks``), and then looks for
+lower ones (``search``). These work on a batch of fits, a ``task``, and report row by row which
+converged.
 """

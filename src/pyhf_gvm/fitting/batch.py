@@ -5,28 +5,37 @@ from __future__ import annotations
 import numpy as np
 
 from pyhf_gvm.fitting.descent import Descent
-from pyhf_gvm.fitting.newton import newton
-from pyhf_gvm.fitting.search import search
+from pyhf_gvm.fitting.search import Effort, search
 from pyhf_gvm.fitting.task import Fits, Task
 from pyhf_gvm.numerics.arrays import Array, put, take
 
+_SAME = 1e-3  # in the deviance
 
-def fit_all(descent: Descent, task: Task, start: Array, spare: Array) -> Fits:
-    """Fit every row. One that fails from its ``start`` is tried again from the point ``spare``."""
-    fits = descent(task, start)
+
+def fit_all(
+    descent: Descent, task: Task, *starts: Array, spare: Array, far_tail: Array | float = np.inf
+) -> Fits:
+    """Fit every row from each of the ``starts``, and search from the lowest.
+
+    A start is one point, or one for each row. Rows that fail are tried again from ``spare``.
+    The search is cut short while a deviance stays above ``far_tail``.
+    """
+    every = np.arange(len(task.lower))
+    first, *others = (np.broadcast_to(start, task.lower.shape) for start in starts)
+    fits = descent(task, first)
+    for start in others:
+        _keep_lower(fits, every, descent(task, start))
     failed = np.flatnonzero(~fits.converged)
     if failed.size:
-        again = descent(take(task, failed), np.repeat(spare, len(failed), axis=0))
-        good = again.converged & (again.deviance <= fits.deviance[failed] + 1e-3)
-        put(fits, failed[good], take(again, good))
-    search(descent, task, fits)
+        _keep_lower(
+            fits, failed, descent(take(task, failed), np.repeat(spare, len(failed), axis=0))
+        )
+    search(descent, task, fits, Effort(far_tail=far_tail))
     return fits
 
 
-def gaussian_start(descent: Descent, task: Task, x: Array) -> Array:
-    """Rough fits with Gaussian constraints, from ``x``: no source is far out there by accident."""
-    start = np.repeat(x, len(task.lower), axis=0)
-    if not task.data.epsilon.any():
-        return start
-    gaussian = task._replace(data=task.data.gaussian())
-    return newton(descent.likelihood, gaussian, start, np.inf).x
+def _keep_lower(fits: Fits, rows: Array, others: Fits) -> None:
+    """Between two that are as low, one that converged wins. A lower point disproves a minimum."""
+    lead = _SAME * (1.0 * others.converged - fits.converged[rows])
+    better = others.deviance < fits.deviance[rows] + lead
+    put(fits, rows[better], take(others, better))

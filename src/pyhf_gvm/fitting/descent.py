@@ -2,12 +2,16 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
+from pyhf_gvm.fitting.kinks import across_kinks
 from pyhf_gvm.fitting.minuit import migrad
 from pyhf_gvm.fitting.newton import newton
+from pyhf_gvm.fitting.quasi_newton import quasi_newton
 from pyhf_gvm.fitting.task import Fits, Task
 from pyhf_gvm.likelihood.core import Likelihood
 from pyhf_gvm.numerics.arrays import Array, put, take
@@ -17,29 +21,58 @@ _SOFTNESS = 10.0 ** -np.arange(2.0, 20.0, 1.5)
 _LEAST_SOFT = 1e-7
 _PATIENT = 1000
 _MOST_APPROACHES = 30
+# The promise of a step at which the compiled minimiser stops. Asimov data and toys are made from
+# the parameters of a fit to data, so those must be precise; of a toy only the deviance is wanted.
+_PRECISE, _FOR_TOYS = 1e-13, 1e-8
+
+
+def rough_fits(
+    likelihood: Likelihood, task: Task, start: Array, tolerance: float, patience: int = 5
+) -> Fits:
+    """By the fastest minimiser at hand, with no remedy for those that fail."""
+    smooth = partial(quasi_newton, likelihood, tolerance=tolerance)
+    if not likelihood.kernel:
+        smooth = partial(newton, likelihood, tolerance=tolerance, patience=patience)
+    return across_kinks(smooth, likelihood, task, start)
 
 
 @dataclass(frozen=True)
 class Descent:
-    """Local minimisation of one likelihood, by ``"newton"`` or by ``"minuit"`` first."""
+    """Local minimisation of one likelihood. With the ``optimizer`` "minuit", that goes first."""
 
     likelihood: Likelihood
     optimizer: str = "newton"
+    for_toys: bool = False
 
-    def __call__(self, task: Task, start: Array, last_resort: bool = True) -> Fits:
+    def __call__(self, task: Task, start: Array, persist: bool = True) -> Fits:
         """Try each method on the rows that the ones before it left unconverged."""
-        methods = [self._newton, self._softened, self._minuit]
-        if self.optimizer == "minuit":
-            methods = [self._minuit, self._newton, self._softened]
-        fits = methods[0](task, start)
-        for method in methods[1 : 3 if last_resort else 2]:
+        first, *others = self._methods(persist)
+        fits = across_kinks(first, self.likelihood, task, start)
+        for method in others:
+            if fits.converged.all():
+                break
             rows = np.flatnonzero(~fits.converged & np.isfinite(fits.deviance))
             if not rows.size:
                 break
-            retry = method(take(task, rows), start[rows])
+            retry = across_kinks(method, self.likelihood, take(task, rows), start[rows])
             better = retry.converged | (retry.deviance < fits.deviance[rows])
             put(fits, rows[better], take(retry, better))
         return fits
+
+    def _methods(self, persist: bool) -> list[Callable[[Task, Array], Fits]]:
+        """Unless they are to ``persist``, only the quick ones."""
+        quick: list[Callable[[Task, Array], Fits]] = [self._newton, self._softened]
+        slow: list[Callable[[Task, Array], Fits]] = [self._minuit]
+        if self.likelihood.kernel:
+            quick, slow = [self._quasi_newton], [*quick, *slow]
+        if self.optimizer == "minuit":
+            quick, slow = [self._minuit, *quick], slow[:-1]
+        return [*quick, *slow] if persist else quick
+
+    def _quasi_newton(self, task: Task, start: Array) -> Fits:
+        if self.for_toys:
+            return quasi_newton(self.likelihood, task, start, _FOR_TOYS)
+        return quasi_newton(self.likelihood, task, start, _PRECISE, past_saddles=True)
 
     def _newton(self, task: Task, start: Array) -> Fits:
         return newton(self.likelihood, task, start)
@@ -53,8 +86,7 @@ class Descent:
             least = np.maximum(_LEAST_SOFT, 1e-9 * value)
             level = np.maximum(share * first, least)[:, None]
             likelihood, data = self.likelihood.softened(level, x, task.data)
-            softer = task._replace(data=data)
-            x, _, converged = newton(likelihood, softer, x, patience=_PATIENT)
+            x, _, converged = newton(likelihood, task._replace(data=data), x, patience=_PATIENT)
             value = self.likelihood.deviance(x, task.data)
             if (share * first <= least).all():
                 break
@@ -85,5 +117,5 @@ class Descent:
             x = trials[[allowed.argmax()]]
             stage = task.fixing(fixed, x[:, fixed])
             likelihood, data = self.likelihood.softened(np.ones((1, 1)), x, task.data)
-            x = newton(likelihood, stage._replace(data=data), x, 1e-2, _PATIENT).x
+            x = rough_fits(likelihood, stage._replace(data=data), x, 1e-2, _PATIENT).x
         return Fits(task.clip(start), np.array([np.inf]), np.array([False]))

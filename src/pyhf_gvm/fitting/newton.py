@@ -7,14 +7,12 @@ when an undamped step promises less than the tolerance, so a saddle is never a r
 
 from __future__ import annotations
 
-from dataclasses import replace
-
 import numpy as np
 
 from pyhf_gvm.fitting.task import Fits, Task
 from pyhf_gvm.likelihood.core import Derivatives, Likelihood
 from pyhf_gvm.likelihood.matrices import HELD
-from pyhf_gvm.numerics.arrays import Array, blocks, join, put, take
+from pyhf_gvm.numerics.arrays import Array, blocks, join, take
 
 # The last step is still taken, so the deviance ends up far closer than this to its minimum.
 TOLERANCE = 1e-6
@@ -36,12 +34,6 @@ def newton(
 ) -> Fits:
     """Descend to the nearest minimum; give up after ``patience`` steps cut short by a wall."""
     enough = np.minimum(tolerance, likelihood.noise.resolution(task.data.observed))
-    if likelihood.kernel is not None:
-        fits, rows = likelihood.kernel(task, start, enough, patience)
-        if rows.size:
-            plain = replace(likelihood, kernel=None)
-            put(fits, rows, newton(plain, take(task, rows), fits.x[rows], tolerance, patience))
-        return fits
     parts = [
         _descend(likelihood, take(task, rows), start[rows], enough[rows], patience)
         for rows in blocks(len(start), likelihood.response.work)

@@ -35,10 +35,11 @@ class Notices:
         resting = problem.floating & ((x <= task.lower[0]) | (x >= task.upper[0]))
         resting[list(tested)] = False
         self._bounded |= {problem.names[i]: float(x[i]) for i in np.flatnonzero(resting)}
-        ratio = constraints.expansion_parameters(point.x, problem.data)[0] * problem.live_sources
-        for source in np.flatnonzero(ratio >= 1.0) if expansion else []:
-            name = constraints.names[source]
-            self._outside[name] = max(self._outside.get(name, 0.0), float(ratio[source]))
+        if expansion and problem.data.epsilon.any():
+            ratio = constraints.expansion_parameters(point.x, problem.data)[0]
+            for source in np.flatnonzero(ratio * problem.live_sources >= 1.0):
+                name = constraints.names[source]
+                self._outside[name] = max(self._outside.get(name, 0.0), float(ratio[source]))
         self._negative |= dict.fromkeys(problem.likelihood.response.negative_samples(point.x))
         for other in point.others:
             moved = np.abs(other.x[0] - x)[constraints.index] / constraints.width
@@ -66,7 +67,9 @@ class Notices:
         if self._negative:
             message = (
                 f"A fit extrapolates systematics until the yield of {listing(self._negative)} "
-                "is negative, which is unphysical. Limit them with --bounds, or prune them there."
+                "is negative, which is unphysical. Stop yields at zero, as ROOT does, with "
+                "--clip-samples (in Python, clip_sample_data=0 for the model), or limit the "
+                "systematics with --bounds."
             )
             found.append(Notice("negative-yield", message))
         if self._rivals:

@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
-from pyhf_gvm.errors import InputError, missing_extra, suggestion
+from pyhf_gvm.errors import InputError, suggestion
 from pyhf_gvm.fitting.descent import Descent
 from pyhf_gvm.fitting.task import Task
 from pyhf_gvm.likelihood.constraints import Dataset
@@ -27,6 +28,7 @@ class Problem:
     poi: int | None
     optimizer: str = "newton"
     notices: tuple[Notice, ...] = ()  # about the input, for every result
+    warm_starts: tuple[Array, ...] = ()  # fits of a problem that differs little from this one
 
     @property
     def data(self) -> Dataset:
@@ -37,10 +39,14 @@ class Problem:
         return Descent(self.likelihood, self.optimizer)
 
     @property
+    def toy_descent(self) -> Descent:
+        return Descent(self.likelihood, self.optimizer, for_toys=True)
+
+    @cached_property
     def floating(self) -> Array:
         return self.task.lower[0] < self.task.upper[0]
 
-    @property
+    @cached_property
     def live_sources(self) -> Array:
         """The sources with a floating parameter. The others are constants, in toys too."""
         constraints = self.likelihood.constraints
@@ -76,17 +82,13 @@ class Problem:
         return replace(self, task=task, start=task.clip(start[None]))
 
     def with_optimizer(self, optimizer: str) -> Problem:
-        """A model that needs Minuit keeps it, and one without a kernel stays with numpy."""
-        if optimizer != "compiled":
-            return self if optimizer == "newton" else replace(self, optimizer=optimizer)
-        try:
-            from pyhf_gvm.fitting.compiled.kernel import accelerated
-        except ImportError:
-            raise missing_extra("The compiled optimizer", "fast") from None
-        likelihood = accelerated(self.likelihood)
-        return (
-            replace(self, likelihood=likelihood, optimizer=optimizer) if likelihood.kernel else self
-        )
+        """A model that needs Minuit keeps it. "compiled" is only another name for the default."""
+        if optimizer == "minuit" or (optimizer == "compiled" and self.likelihood.kernel):
+            return replace(self, optimizer=optimizer)
+        return self
+
+    def on_numpy(self) -> Problem:
+        return replace(self, likelihood=self.likelihood.on_numpy())
 
     def with_data(self, data: Dataset, start: Array | None = None) -> Problem:
         start = self.start if start is None else start

@@ -54,6 +54,13 @@ def minimise(problem: Problem, task: Task, start: Array, effort: Effort = FULL) 
     return Point(fits.x, float(fits.deviance[0]), found)
 
 
+def _first_start(problem: Problem) -> Array:
+    if not problem.warm_starts:
+        return problem.start
+    points = problem.task.clip(np.concatenate([problem.start, *problem.warm_starts]))
+    return points[[problem.likelihood.deviance(points, problem.data).argmin()]]
+
+
 class Profile:
     """Fits with the ``tested`` parameters fixed, each started from the nearest one before it.
 
@@ -68,7 +75,7 @@ class Profile:
         best: Point | None = None,
     ) -> None:
         self.problem, self.tested, self._effort = problem, np.array(tested, int), effort
-        self.best = best or minimise(problem, problem.task, problem.start, effort)
+        self.best = best or minimise(problem, problem.task, _first_start(problem), effort)
         self._points: dict[tuple[float, ...], Point] = {}
 
     def at(self, *values: float, effort: Effort | None = None) -> Point:
@@ -88,6 +95,9 @@ class Profile:
 
     def _start(self, task: Task, values: Sequence[float]) -> Array:
         """The nearest fit, or the straight line through the two nearest if that is lower."""
+        for warm in self.problem.warm_starts:
+            if tuple(warm[0, self.tested]) == tuple(values):
+                return warm
         points = [self.best, *self.best.others, *self._points.values()]
         known = np.concatenate([point.x for point in points if point.deviance < np.inf])
         distance = np.abs(known[:, self.tested] - values)

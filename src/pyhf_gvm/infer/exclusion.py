@@ -14,7 +14,7 @@ from pyhf_gvm.calibration.toys.toy_cls import ToyTest
 from pyhf_gvm.errors import InputError
 from pyhf_gvm.fitting.problem import Problem
 from pyhf_gvm.fitting.profile import Profile, possible
-from pyhf_gvm.fitting.search import Effort
+from pyhf_gvm.fitting.search import FAR_TAIL, Effort
 
 
 def containing_zero(problem: Problem, poi: int) -> tuple[float, float]:
@@ -40,7 +40,7 @@ class Exclusion:
         self.problem = run.problem.with_bounds(self.poi, low, high)
         self.profile = Profile(self.problem, [self.poi])
         # Where background only is off by 10σ, CLb is 1 whichever of its minima is the lowest.
-        effort = Effort(far_tail=self.profile.best.deviance + 100.0)
+        effort = Effort(far_tail=self.profile.best.deviance + FAR_TAIL)
         self.background = possible(self.profile, 0.0, effort)
 
     @cached_property

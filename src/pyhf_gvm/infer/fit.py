@@ -9,12 +9,13 @@ from pyhf_gvm.calibration.run import Run
 from pyhf_gvm.errors import FitError, listing
 from pyhf_gvm.fitting.problem import Problem
 from pyhf_gvm.fitting.profile import Profile
+from pyhf_gvm.likelihood.bin_covariance import BinCovariance
 from pyhf_gvm.likelihood.matrices import Covariance
 from pyhf_gvm.numerics.arrays import Array
 from pyhf_gvm.results import FitResult
 
 
-def covariance_at(problem: Problem, x: Array) -> Covariance:
+def covariance_at(problem: Problem, x: Array) -> Covariance | BinCovariance:
     """From the curvature of the likelihood, as Minuit's HESSE.
 
     On a bound or along a flat direction the curvature means little, and the expected
@@ -34,12 +35,12 @@ def covariance_at(problem: Problem, x: Array) -> Covariance:
     return expected if observed.undetermined.any() else observed
 
 
-def standard_errors(problem: Problem, covariance: Covariance) -> Array:
+def standard_errors(problem: Problem, covariance: Covariance | BinCovariance) -> Array:
     errors = np.where(covariance.undetermined, np.inf, np.sqrt(covariance.variances))
     return np.where(problem.floating, errors, 0.0)
 
 
-def note_undetermined(run: Run, covariance: Covariance) -> None:
+def note_undetermined(run: Run, covariance: Covariance | BinCovariance) -> None:
     names = [run.problem.names[index] for index in np.flatnonzero(covariance.undetermined)]
     if names:
         run.notices.add(

@@ -33,14 +33,14 @@ def _fields(values: Any, errors: Any, factor: Estimate | None = None) -> dict[st
 def _bartlett(run: Run, observed: Profile, asimov: Profile) -> dict[str, Any]:
     """Each factor is taken at its background-only fit; toys rescale the Asimov one too."""
     tested = observed.tested.tolist()
-    analytic = [run.analytic_factor(p.problem, p.at(0.0).x, tested) for p in (observed, asimov)]
-    factor = Estimate(analytic[0])
+    analytic = {p: run.analytic_factor(p.problem, p.at(0.0).x, tested) for p in {observed, asimov}}
+    factor = Estimate(analytic[observed])
     if run.method == "bartlett-mc":
         factor = run.factor(observed.problem, observed.at(0.0).x, tested, held=True)
 
     def compute(factor: float) -> list[float]:
         root = np.sqrt(observed.statistic(0.0) / factor)
-        expected = np.sqrt(asimov.statistic(0.0) / (factor * analytic[1] / analytic[0]))
+        expected = np.sqrt(asimov.statistic(0.0) / (factor * analytic[asimov] / analytic[observed]))
         return [root, special.ndtr(-root), expected]
 
     return _fields(compute(factor.value), propagated(compute, factor), factor)

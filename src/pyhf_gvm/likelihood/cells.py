@@ -1,24 +1,33 @@
-"""A binned model flattened into (sample, bin) cells, and the sparse maps that evaluate it.
+"""A binned model flattened into cells: one for each bin of each sample.
 
 The yield of a cell is (nominal + histosys shifts) × (factors of its sample in its channel) ×
-(per-bin factors). Its derivative with respect to one modifier is an *entry*; constant sparse
-matrices sum entries into the Jacobian and into the parts of the Hessian.
+(per-bin factors).
 """
 
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse
 
-from pyhf_gvm.likelihood import interpolation as interp
+from pyhf_gvm.likelihood.interpolation import Interpolation
 from pyhf_gvm.likelihood.matrices import Layout
 from pyhf_gvm.numerics.arrays import Array, ranges
 
 # With fewer local parameters than this, eliminating them costs more than it saves.
 _FEWEST_LOCAL = 24
+
+
+class Clipping(NamedTuple):
+    """pyhf's ``clip_sample_data`` and ``clip_bin_data``: the least yield of a cell and of a bin."""
+
+    cell: float = -np.inf
+    bin: float = -np.inf
+
+
+NO_CLIPPING = Clipping()
 
 
 @dataclass(frozen=True)
@@ -29,173 +38,73 @@ class Cells:
     nominal: Array
     bin: Array
     sample: Array
-    shifts: tuple[Array, Array, Array, Array]  # histosys: cell, parameter, hi − nom, nom − lo
+    # histosys, where it has an effect: cell, parameter, and (2, entries) odd and even parts
+    shifts: tuple[Array, Array, Array]
     scales: tuple[Array, Array, Array, Array]  # normsys: sample, parameter, hi, lo
     factors: tuple[Array, Array]  # normfactor and lumi: sample, parameter
     per_bin: tuple[Array, Array]  # staterror, shapesys and shapefactor: cell, parameter
     labels: tuple[str, ...]  # of the samples, for messages
     coupled: Array  # parameters that a constraint ties to others
+    absent: Array  # for each bin, how many samples of other channels its own lacks
+    interpolation: Interpolation
+    clipping: Clipping
 
+    @property
+    def bins(self) -> int:
+        return len(self.absent)
 
-def _matrix(shape: tuple[int, int], parts: list[tuple[Any, Any, Any]], kind: str = "csr") -> Any:
-    """A sparse matrix from broadcastable (row, column, value) arrays, without its zeros."""
-    flat = [[a.ravel() for a in np.broadcast_arrays(*part)] for part in parts]
-    row, column, value = (np.concatenate(arrays) for arrays in zip(*flat, strict=True))
-    keep = value != 0.0
-    index = np.int32 if max(shape) < 2**31 else np.int64
-    where = row[keep].astype(index), column[keep].astype(index)
-    return sparse.coo_array((value[keep].astype(float), where), shape=shape).asformat(kind)
+    @property
+    def constant(self) -> Array:
+        """What each bin has besides its cells: pyhf also clips the samples that are absent."""
+        return self.absent * max(self.clipping.cell, 0.0)
 
+    @cached_property
+    def acting_scales(self) -> tuple[Array, ...]:
+        _, _, hi, lo = self.scales
+        return tuple(field[(hi != 1.0) | (lo != 1.0)] for field in self.scales)
 
-def _layout(cells: Cells) -> tuple[Layout, int, int]:
-    """Order the parameters: those with sample factors, other interpolated ones, per-bin ones."""
-    cell, parameter = cells.per_bin
-    pairs = np.unique(np.column_stack([parameter, cells.bin[cell]]), axis=0)
-    in_one_bin = np.bincount(pairs[:, 0], minlength=cells.parameter_count) == 1
-    in_one_bin[cells.coupled] = False
-    pairs = pairs[in_one_bin[pairs[:, 0]]]
-    bins, first = np.unique(pairs[:, 1], return_index=True)
-    if not _FEWEST_LOCAL <= len(bins) < cells.parameter_count:
-        bins, first = bins[:0], first[:0]
-    local = pairs[first, 0]
-    scaling = np.union1d(cells.scales[1], cells.factors[1])
-    rest = np.setdiff1d(np.arange(cells.parameter_count), np.union1d(scaling, parameter))
-    shared = np.concatenate([scaling, rest, np.setdiff1d(parameter, local)])
-    return Layout(shared, local, bins), len(scaling), len(scaling) + len(rest)
+    def cells_of(self, samples: Array) -> tuple[Array, Array]:
+        """The cells of some samples, one after another, and for each its place in ``samples``."""
+        lengths = np.bincount(self.sample)[samples]
+        cells = ranges(np.searchsorted(self.sample, samples), lengths)
+        return cells, np.repeat(np.arange(len(samples)), lengths)
 
+    @cached_property
+    def in_one_bin(self) -> Array:
+        """For each parameter the only bin that it acts on; −1 if it is not such a per-bin one."""
+        cell, parameter = self.per_bin
+        found = np.full(self.parameter_count, -1)
+        found[parameter] = self.bin[cell]
+        found[parameter[found[parameter] != self.bin[cell]]] = -1
+        found[self.coupled] = -1
+        return found
 
-class CellMaps:
-    """Index arrays and sparse matrices for :class:`Cells`. Parameters go by layout position."""
+    @cached_property
+    def kinds(self) -> Array:
+        """For each parameter: 0 if it scales whole samples, 1 if it only shifts, 2 if per bin."""
+        kinds = np.ones(self.parameter_count, int)
+        kinds[self.scales[1]] = kinds[self.factors[1]] = 0
+        kinds[self.per_bin[1]] = 2
+        return kinds
 
-    def __init__(self, cells: Cells) -> None:
-        self.layout, self.scaling, self.smooth = _layout(cells)
-        self.order = np.concatenate([self.layout.shared, self.layout.local])
-        self.nominal, self.bin, self.sample = cells.nominal[:, None], cells.bin, cells.sample
-        self.bins, self.samples = int(cells.bin.max()) + 1, int(cells.sample.max()) + 1
-        every = np.arange(len(cells.bin))
-        self.to_bins = _matrix((self.bins, len(every)), [(cells.bin, every, 1.0)])
-        self.to_samples = _matrix((self.samples, len(every)), [(cells.sample, every, 1.0)])
-        self._map_factors(cells)
-        self._map_shifts(cells)
-        self._map_per_bin(cells)
-        self._map_entries()
-
-    def _features(self, rows: int, parts: list[tuple[Any, Any, Any, Any]]) -> Any:
-        """A matrix acting on features, from (row, feature, parameter, value)."""
-        placed = [(row, feature * self.smooth + p, value) for row, feature, p, value in parts]
-        return _matrix((rows, interp.FEATURES * self.smooth), placed)
-
-    def _map_factors(self, cells: Cells) -> None:
-        sample, parameter, hi, lo = cells.scales
-        acts = (hi != 1.0) | (lo != 1.0)
-        sample, parameter, hi, lo = sample[acts], parameter[acts], hi[acts], lo[acts]
-        samples = np.concatenate([sample, cells.factors[0]])
-        parameters = self.layout.position[np.concatenate([parameter, cells.factors[1]])]
-        order = np.argsort(samples, kind="stable")
-        self.factor_sample, self.factor_parameter = samples[order], parameters[order]
-        self.scaled_samples, self.factor_starts = np.unique(self.factor_sample, return_index=True)
-        row, count, scales = np.argsort(order), len(order), len(sample)
-        normsys, linear = (row[:scales], parameters[:scales]), (row[scales:], parameters[scales:])
-        powers = np.arange(interp.POWERS)
-        self.polynomial = self._features(
-            count,
-            [
-                (
-                    normsys[0][:, None],
-                    powers,
-                    normsys[1][:, None],
-                    interp.normsys_polynomial(hi, lo),
-                ),
-                (linear[0], interp.LINEAR, linear[1], 1.0),
-            ],
+    @cached_property
+    def layout(self) -> Layout:
+        """The shared parameters go by their kind. At most one of each bin is local."""
+        candidates = np.flatnonzero(self.in_one_bin >= 0)
+        bins, first = np.unique(self.in_one_bin[candidates], return_index=True)
+        if not _FEWEST_LOCAL <= len(bins) < self.parameter_count:
+            bins, first = bins[:0], first[:0]
+        is_shared, order = (
+            np.ones(self.parameter_count, bool),
+            np.argsort(self.kinds, kind="stable"),
         )
-        tails = ((interp.ABOVE, np.log(hi)), (interp.BELOW, np.log(lo)))
-        self.exponent = self._features(count, [(normsys[0], f, normsys[1], v) for f, v in tails])
-        self._sample_exponent = self._features(
-            self.samples, [(sample, f, normsys[1], v) for f, v in tails]
-        )
-        self.linear = np.unique(linear[1])
-        self.factors_to_parameters = _matrix((self.smooth, count), [(parameters, row, 1.0)])
-        self.normsys_to_parameters = _matrix((self.smooth, count), [(normsys[1], normsys[0], 1.0)])
-        # Every factor, once for each cell of its sample.
-        length = np.bincount(cells.sample)[self.factor_sample]
-        self.pair_factor = np.repeat(np.arange(count), length)
-        self.pair_cell = ranges(np.searchsorted(cells.sample, self.factor_sample), length)
+        is_shared[candidates[first]] = False
+        return Layout(order[is_shared[order]], candidates[first], bins)
 
-    def _map_shifts(self, cells: Cells) -> None:
-        cell, parameter, up, down = cells.shifts
-        acts = (up != 0.0) | (down != 0.0)
-        self.shift_cell, self.shift_parameter = cell[acts], self.layout.position[parameter[acts]]
-        parts = ((interp.LINEAR, (up + down)[acts] / 2.0), (interp.EVEN, (up - down)[acts] / 16.0))
-        count = len(self.shift_cell)
-        self.shift_parts = np.array([values for _, values in parts])
-        self.shift = self._features(
-            count, [(np.arange(count), f, self.shift_parameter, v) for f, v in parts]
-        )
-        cell_shift = self._features(
-            len(self.bin), [(self.shift_cell, f, self.shift_parameter, v) for f, v in parts]
-        )
-        self.forward = sparse.vstack(
-            [self.polynomial, self._sample_exponent, cell_shift], format="csr"
-        )
-        self.even_by_parameter = _matrix(
-            (self.smooth, len(self.bin)),
-            [(self.shift_parameter, self.shift_cell, parts[1][1])],
-            "csc",
-        )
-        # The normsys that shares its parameter and sample with a shift, or one past the last.
-        shape = (self.samples, max(self.smooth, 1))
-        partner = np.full(shape, len(self.factor_sample), np.int32)
-        partner[self.factor_sample, self.factor_parameter] = np.arange(len(self.factor_sample))
-        self.shift_factor = partner[self.sample[self.shift_cell], self.shift_parameter]
-        # Each shift's two parts, summed by that normsys or, where there is none, by parameter.
-        factors = len(self.factor_sample)
-        slot = np.where(
-            self.shift_factor < factors, self.shift_factor, factors + self.shift_parameter
-        )
-        slots = factors + self.smooth
-        self.shifts_by_partner = _matrix(
-            (2 * slots, len(self.bin)),
-            [(slot + part * slots, self.shift_cell, self.shift_parts[part]) for part in (0, 1)],
-            "csc",
-        )
-
-    def _map_per_bin(self, cells: Cells) -> None:
-        order = np.argsort(cells.per_bin[0], kind="stable")
-        self.gamma_cell = cells.per_bin[0][order]
-        self.gamma_parameter = self.layout.position[cells.per_bin[1][order]]
-        slot = np.arange(len(order)) - np.searchsorted(self.gamma_cell, self.gamma_cell)
-        # Each cell's per-bin factors, counted from the first; -1 is a constant 1 at the end.
-        self.gamma_slots = np.full((slot.max(initial=0) + 1, len(self.bin)), -1)
-        self.gamma_slots[slot, self.gamma_cell] = self.gamma_parameter - self.smooth
-
-    def _map_entries(self) -> None:
-        """Entries are ordered: shifts, factors by cell, per-bin factors."""
-        pair_parameter = self.factor_parameter[self.pair_factor]
-        cell = np.concatenate([self.shift_cell, self.pair_cell, self.gamma_cell])
-        column = np.concatenate([self.shift_parameter, pair_parameter, self.gamma_parameter])
-        self.entry_bin, entry = self.bin[cell], np.arange(len(cell))
-        self.entry_cell, self.by_parameter = cell, np.argsort(column, kind="stable")
-        self.entry_counts = np.bincount(column, minlength=len(self.order))
-        shared, local = len(self.layout.shared), len(self.layout.local)
-        self.shifts, self.pairs = len(self.shift_cell), len(self.pair_cell)
-
-        row = np.where(column < shared, self.entry_bin * shared, (self.bins - 1) * shared) + column
-        self.to_jacobian = _matrix(
-            (self.bins * shared + local, len(cell)), [(row, entry, 1.0)], "csc"
-        )
-
-        # Terms that appear twice once the Hessian is symmetrised get half their weight.
-        smooth = slice(self.shifts + self.pairs)
-        weight = np.where(entry[smooth] < self.shifts, 1.0, 0.5)
-        row = self.sample[cell[smooth]] * self.smooth + column[smooth]
-        shape = (self.samples * self.smooth, len(cell))
-        self.to_sample_rows = _matrix(shape, [(row, entry[smooth], weight)], "csc")
-        parts = []
-        for slots in self.gamma_slots:
-            gamma = slots[cell]
-            keep = (gamma >= 0) & (gamma + self.smooth != column) & (column < shared)
-            twice = (column >= self.smooth) & (gamma + self.smooth < shared)
-            parts.append(((gamma * shared + column)[keep], entry[keep], 1.0 - 0.5 * twice[keep]))
-        shape = ((len(self.order) - self.smooth) * shared, len(cell))
-        self.to_gamma_rows = _matrix(shape, parts, "csc")
+    @cached_property
+    def work(self) -> int:
+        """The Hessian, the Jacobian and the derivatives of the single modifiers, in numbers."""
+        shared, lengths = len(self.layout.shared), np.bincount(self.sample)
+        scaled = lengths[self.acting_scales[0]].sum() + lengths[self.factors[0]].sum()
+        entries = len(self.shifts[0]) + int(scaled) + len(self.per_bin[0])
+        return shared * (shared + self.bins + len(lengths)) + 2 * entries

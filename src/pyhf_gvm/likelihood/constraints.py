@@ -40,6 +40,10 @@ class Group:
     correlation: Array
     precision: Array
 
+    @property
+    def is_correlated(self) -> bool:
+        return bool((self.correlation != np.eye(len(self.correlation))).any())
+
 
 class Constraints:
     """The constraint terms of a model.
@@ -60,7 +64,7 @@ class Constraints:
     ) -> None:
         self.names = tuple(names)
         self.index, self.width = index, width
-        self._is_poisson, self.poisson = poisson, np.flatnonzero(poisson)
+        self.is_poisson, self.poisson = poisson, np.flatnonzero(poisson)
         self.rate = width[self.poisson] ** -2.0
         self.singles = len(names) - len(correlations)
         self.size = np.array([1] * self.singles + [len(matrix) for matrix in correlations], int)
@@ -71,9 +75,7 @@ class Constraints:
             for source, matrix in enumerate(correlations, self.singles)
             for start in [int(self._starts[source])]
         )
-        self._correlated = [
-            g for g in self.groups if (g.correlation != np.eye(len(g.correlation))).any()
-        ]
+        self._correlated = [group for group in self.groups if group.is_correlated]
 
     def by_source(self, values: Array) -> Array:
         """Sum values given per constrained parameter over the members of each source."""
@@ -101,7 +103,7 @@ class Constraints:
         """The terms of single-parameter sources, each at the ``values`` along the last axis."""
         width, aux = self.width[sources, None], data.aux[rows, sources, None]
         squares = ((values - aux) / width) ** 2
-        counted = self._is_poisson[sources, None]
+        counted = self.is_poisson[sources, None]
         if counted.any():
             squares = np.where(
                 counted, poisson_deviance(values / width**2, aux / width**2), squares

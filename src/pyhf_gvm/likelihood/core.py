@@ -3,14 +3,20 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
+from pyhf_gvm.likelihood.bin_covariance import BinCovariance
+from pyhf_gvm.likelihood.binned import BinnedYields
 from pyhf_gvm.likelihood.constraints import Constraints, Dataset
-from pyhf_gvm.likelihood.matrices import Jacobian, Layout, Symmetric
+from pyhf_gvm.likelihood.kernel import compiled_likelihood
+from pyhf_gvm.likelihood.matrices import Covariance, Jacobian, Layout, Symmetric
 from pyhf_gvm.likelihood.noise import Noise
 from pyhf_gvm.numerics.arrays import Array
+
+_MANY_PARAMETERS = 50  # from which the space of the bins is worth trying
 
 
 class Expansion(Protocol):
@@ -26,13 +32,23 @@ class Expansion(Protocol):
 class Response(Protocol):
     """The expected value of every observation, as a function of (rows, parameters)."""
 
-    layout: Layout
-    interpolated: (
-        Array  # per parameter: whether its effect can bend enough to make a second minimum
-    )
-    # Roughly how many numbers one row's derivatives occupy. It also sets the size of a chunk of
-    # toys, so a change to its formula changes which toys a seed gives.
-    work: int
+    @property
+    def layout(self) -> Layout: ...
+
+    @property
+    def interpolated(self) -> Array:
+        """Per parameter: whether its effect can bend enough to make a second minimum."""
+
+    @property
+    def kinks(self) -> Array:
+        """Where the interpolations are not smooth: the last value before, and the first after."""
+
+    @property
+    def work(self) -> int:
+        """Roughly how many numbers one row's derivatives occupy.
+
+        It also sets the size of a chunk of toys, and so which toys a seed gives.
+        """
 
     def expected(self, x: Array) -> Array: ...
 
@@ -57,9 +73,24 @@ class Likelihood:
     response: Response
     noise: Noise
     constraints: Constraints
-    kernel: Any = None  # compiled Newton steps for this likelihood, if the user asked for them
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self), (self.response, self.noise, self.constraints)
+
+    @cached_property
+    def kernel(self) -> Any:
+        """The same likelihood in the compiled kernel, or None if that is absent or cannot do it."""
+        compiled = self.response.compiled if isinstance(self.response, BinnedYields) else None
+        return compiled and compiled_likelihood(compiled, self.constraints)
+
+    def on_numpy(self) -> Likelihood:
+        if isinstance(self.response, BinnedYields) and self.kernel:
+            return replace(self, response=self.response.on_numpy)
+        return self
 
     def deviance(self, x: Array, data: Dataset) -> Array:
+        if self.kernel:
+            return self.kernel.deviance(x, data)
         main = self.noise.deviance(self.response.expected(x), data.observed)
         return main.sum(axis=1) + self.constraints.terms(x, data).sum(axis=1)
 
@@ -68,6 +99,8 @@ class Likelihood:
         return self.noise.saturated(data.observed[0]) + self.constraints.saturated(data)
 
     def gradient(self, x: Array, data: Dataset) -> Array:
+        if self.kernel:
+            return self.kernel.gradient(x, data)
         point = self.response.expand(x)
         gradient = point.jacobian.pull_back(self.noise.slopes(point.expected, data.observed)[0])
         gradient[:, self.constraints.index] += self.constraints.slopes(x, data)[0]
@@ -94,7 +127,27 @@ class Likelihood:
         self.constraints.add_information(x, variances, matrix)
         return matrix
 
+    def covariance(self, x: Array, variances: Array, floating: Array) -> Covariance | BinCovariance:
+        """The inverse of the information at one point, over the ``floating`` parameters."""
+        constraints, found = self.constraints, None
+        if x.size >= _MANY_PARAMETERS and not constraints.groups:
+            point, prior = self.response.expand(x), np.zeros(x.size)
+            if 2 * point.expected.size < x.size:
+                prior[constraints.index] = constraints.nominal_variances(x)[0] * variances
+                jacobian, noise = (
+                    point.jacobian.columns(np.arange(x.size))[0],
+                    self.noise.variance(point.expected[0]),
+                )
+                free = np.flatnonzero(floating & (prior == 0.0))
+                found = BinCovariance.of(jacobian, noise, prior * floating, free)
+        return found or Covariance(self.information(x, variances[None]), floating)
+
     def softened(self, level: Array, x: Array, data: Dataset) -> tuple[Likelihood, Dataset]:
         """A nearby problem without hard edges, which tends to this one with ``level``."""
         noise, observed = self.noise.softened(level, self.response.expected(x), data.observed)
-        return replace(self, noise=noise), data._replace(observed=observed)
+        response = self.response
+        if isinstance(response, BinnedYields):
+            response = response.softened(float(level.max()))
+        same = noise is self.noise and response is self.response
+        softer = self if same else Likelihood(response, noise, self.constraints)
+        return softer, data._replace(observed=observed)

@@ -21,7 +21,7 @@ class NumericResponse:
         self, function: Callable[[Array], Array], scale: Array, interpolated: Array
     ) -> None:
         self.function, self.scale, self.interpolated = function, scale, interpolated
-        self.layout = Layout.all_shared(len(scale))
+        self.layout, self.kinks = Layout.all_shared(len(scale)), np.zeros((0, 2))
         self.work = 100 * len(scale) ** 2
 
     def expected(self, x: Array) -> Array:

@@ -44,9 +44,6 @@ class NormalNoise:
     def informative(self, expected: Array) -> Array:
         return np.ones(expected.shape, bool)
 
-    def allowed(self, expected: Array, reference: Array) -> Array:
-        return expected
-
     def canonical(self, expected: Array) -> Array:
         return expected / self.variance(expected)
 
@@ -106,7 +103,7 @@ class ShiftedMean:
         self.count, self.shifts = len(scale), rotation @ shifts
         total = self.count + shifts.shape[1]
         self.layout, self.work = Layout.all_shared(total), total * (total + 12 * len(rotation))
-        self.interpolated = np.zeros(total, bool)
+        self.interpolated, self.kinks = np.zeros(total, bool), np.zeros((0, 2))
         self.mean: Polynomial | NumericResponse
         if isinstance(mean, Polynomial):
             self.mean = replace(mean, design=rotation @ mean.design)

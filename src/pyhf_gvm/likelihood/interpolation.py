@@ -1,56 +1,86 @@
-"""HistFactory's default interpolations, as linear maps of a few functions of each parameter.
+"""HistFactory's interpolations, as linear maps of a few functions of each parameter.
 
-normsys (code 4) is a polynomial of degree six times an exponential, of which only one differs
-from 1 at any α. histosys (code 4p) is linear in α and in one even function of α. So the whole
-model needs only the *features* below, and constant sparse matrices that combine them.
+A normsys is a polynomial of degree six times an exponential, of which only one differs from 1 at
+any α. A histosys is the sum of an odd and an even part, each a polynomial near zero and a straight
+line beyond. So the whole model needs only the *features* below, and constant sparse matrices that
+combine them. pyhf's codes differ in where the polynomials end, and in their coefficients.
 """
 
 from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from pyhf_gvm.numerics.arrays import Array
 
-# Rows 0 to 6 are the powers of α where |α| < 1, and those of 0 elsewhere.
+# Rows 0 to 6 are the powers of α where the normsys is a polynomial, and those of 0 elsewhere.
 POWERS = 7
-ABOVE, BELOW, LINEAR, EVEN = range(POWERS, POWERS + 4)
-FEATURES = POWERS + 4
+ABOVE, BELOW, LINEAR, ODD, EVEN = range(POWERS, POWERS + 5)
+FEATURES = POWERS + 5
 
 _ORDERS = np.arange(POWERS, dtype=float)
-_EVEN = np.array([0.0, 0.0, 15.0, 0.0, -10.0, 0.0, 3.0])
+# The basis of every feature: the powers inside the edge, then α and 1 above it, α and 1 below.
+_ALPHA_ABOVE, _IS_ABOVE, _ALPHA_BELOW, _IS_BELOW = range(POWERS, POWERS + 4)
+_JUST_ABOVE_ZERO = 1e-100
+JUST_ABOVE_ONE = float(np.nextafter(1.0, 2.0))
+
+Line = tuple[float, float]  # offset and slope
 
 
-def _feature_maps() -> Array:
-    """Features and their two derivatives from [powers inside, α and 1 above, α and 1 below]."""
-    above, is_above, below, is_below = range(POWERS, POWERS + 4)
-    value = np.zeros((FEATURES, POWERS + 4))
-    value[:POWERS, :POWERS] = np.eye(POWERS)
-    value[0, [is_above, is_below]] = 1.0
-    value[ABOVE, above], value[BELOW, below] = 1.0, -1.0
-    value[LINEAR, [1, above, below]] = 1.0
-    value[EVEN, :POWERS] = _EVEN
-    value[EVEN, [above, below]] = 8.0, -8.0
-    derive = np.zeros((POWERS + 4, POWERS + 4))
-    derive[:POWERS, :POWERS] = np.diag(_ORDERS[1:], -1)
-    derive[above, is_above] = derive[below, is_below] = 1.0
-    return np.concatenate([value, value @ derive, value @ derive @ derive])
+@dataclass(frozen=True)
+class Interpolation:
+    """By default pyhf's code4 and code4p. Edges of zero give its code1 and code0."""
+
+    scale_edge: float = 1.0  # a normsys is a polynomial for |α| below this
+    shift_edge: float = 1.0  # a histosys likewise
+    even_powers: tuple[float, float, float] = (15 / 8, -10 / 8, 3 / 8)  # of α², α⁴ and α⁶
+    # The odd part below and above the edges, and then the even part.
+    tails: tuple[Line, ...] = ((0.0, 1.0), (0.0, 1.0), (0.0, -1.0), (0.0, 1.0))
+
+    @cached_property
+    def kinks(self) -> Array:
+        """Where a slope or a value may jump: the last α before each place, and the first after."""
+        found = [(0.0, _JUST_ABOVE_ZERO)] if 0.0 in (self.scale_edge, self.shift_edge) else []
+        if self.shift_edge == JUST_ABOVE_ONE:
+            found = [(-JUST_ABOVE_ONE, -1.0), *found, (1.0, JUST_ABOVE_ONE)]
+        return np.array(found).reshape(-1, 2)
+
+    @cached_property
+    def _maps(self) -> Array:
+        """Features and their two derivatives from the basis: (3, features, basis)."""
+        value = np.zeros((FEATURES, POWERS + 4))
+        value[:POWERS, :POWERS] = np.eye(POWERS)
+        value[0, [_IS_ABOVE, _IS_BELOW]] = 1.0
+        value[ABOVE, _ALPHA_ABOVE], value[BELOW, _ALPHA_BELOW] = 1.0, -1.0
+        value[LINEAR, [1, _ALPHA_ABOVE, _ALPHA_BELOW]] = 1.0
+        value[ODD, 1], value[EVEN, [2, 4, 6]] = 1.0, self.even_powers
+        tails = [_IS_BELOW, _ALPHA_BELOW, _IS_ABOVE, _ALPHA_ABOVE]
+        value[ODD, tails], value[EVEN, tails] = np.reshape(self.tails, (2, 4))
+        derive = np.zeros((POWERS + 4, POWERS + 4))
+        derive[:POWERS, :POWERS] = np.diag(_ORDERS[1:], -1)
+        derive[_ALPHA_ABOVE, _IS_ABOVE] = derive[_ALPHA_BELOW, _IS_BELOW] = 1.0
+        return np.stack([value, value @ derive, value @ derive @ derive])
+
+    def features(self, alpha: Array, orders: int = 1) -> Array:
+        """Features and derivatives of (parameters, rows): (orders, features × parameters, rows)."""
+        maps = self._maps[:orders]
+        values = maps @ _basis(alpha, self.scale_edge)
+        if self.shift_edge != self.scale_edge:
+            values[:, ODD:] = maps[:, ODD:] @ _basis(alpha, self.shift_edge)
+        return values.reshape(orders, -1, alpha.shape[1])
 
 
-_MAPS = _feature_maps()
-
-
-def features(alpha: Array, orders: int = 1) -> Array:
-    """Features and derivatives of (parameters, rows): (orders, features × parameters, rows)."""
+def _basis(alpha: Array, edge: float) -> Array:
     basis = np.empty((POWERS + 4, *alpha.shape))
-    np.greater_equal(alpha, 1.0, out=basis[POWERS + 1])
-    np.less_equal(alpha, -1.0, out=basis[POWERS + 3])
-    np.less(np.abs(alpha), 1.0, out=basis[0])
+    np.greater_equal(alpha, edge or _JUST_ABOVE_ZERO, out=basis[_IS_ABOVE])
+    np.less(np.abs(alpha), edge, out=basis[0])
+    basis[_IS_BELOW] = 1.0 - basis[0] - basis[_IS_ABOVE]
     for power in range(1, POWERS):
         np.multiply(basis[power - 1], alpha, out=basis[power])
-    np.multiply(basis[POWERS + 1 :: 2], alpha, out=basis[POWERS::2])
-    return (_MAPS[: orders * FEATURES] @ basis.reshape(POWERS + 4, -1)).reshape(
-        orders, -1, alpha.shape[1]
-    )
+    np.multiply(basis[_IS_ABOVE::2], alpha, out=basis[_ALPHA_ABOVE::2])
+    return basis.reshape(POWERS + 4, -1)
 
 
 def normsys_polynomial(hi: Array, lo: Array) -> Array:

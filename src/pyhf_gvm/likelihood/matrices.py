@@ -69,8 +69,8 @@ class Jacobian:
         return Symmetric(
             self.layout,
             self.shared.transpose(0, 2, 1) @ weighted,
-            weighted[:, bins] * self.local[:, :, None],
-            weights[:, bins] * self.local**2,
+            weighted.take(bins, axis=1) * self.local[:, :, None],
+            np.ascontiguousarray(weights[:, bins] * self.local**2),
         )
 
     def columns(self, parameters: Array) -> Array:
@@ -103,6 +103,11 @@ class Symmetric:
 
     def diagonal(self) -> Array:
         return self.layout.merge(diagonal(self.shared), self.local)
+
+    def add(self, other: Symmetric) -> None:
+        self.shared[...] += other.shared
+        self.cross[...] += other.cross
+        self.local[...] += other.local
 
     def add_diagonal(self, values: Array) -> None:
         diagonal(self.shared)[...] += values[:, self.layout.shared]

@@ -26,9 +26,6 @@ class Noise(Protocol):
     def informative(self, expected: Array) -> Array:
         """Which observations can fluctuate at all."""
 
-    def allowed(self, expected: Array, reference: Array) -> Array:
-        """``expected``, moved back towards ``reference`` where it is impossible."""
-
     def canonical(self, expected: Array) -> Array:
         """The natural parameter of the exponential family. Its slope is 1 / variance."""
 
@@ -80,9 +77,6 @@ class PoissonNoise:
 
     def informative(self, expected: Array) -> Array:
         return expected > 1e-30
-
-    def allowed(self, expected: Array, reference: Array) -> Array:
-        return np.fmin(np.fmax(expected, 1e-3 * reference), 1e6 * (reference + 1.0))
 
     def canonical(self, expected: Array) -> Array:
         return np.log(self.variance(expected))

@@ -1,23 +1,24 @@
-"""The sparse engine: HistFactory yields with their exact first and second derivatives.
+"""HistFactory yields with their exact first and second derivatives, on numpy.
 
-Inside this module the batch axis is the last, which is how sparse products want it.
+It is the reference that the compiled kernel is tested against. Inside this module the batch axis
+is the last, which is how sparse products want it.
 """
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from pyhf_gvm.likelihood import interpolation as interp
-from pyhf_gvm.likelihood.cells import CellMaps, Cells
+from pyhf_gvm.likelihood.cell_maps import CellMaps
+from pyhf_gvm.likelihood.cells import NO_CLIPPING
 from pyhf_gvm.likelihood.matrices import Jacobian, Symmetric, diagonal
 from pyhf_gvm.numerics.arrays import Array
 
 # Derivatives divide a product by one of its factors. A factor of zero is replaced by this,
 # which the division removes again and which is far below the rounding of any yield.
 ALMOST_ZERO = 1e-40
-_NOTICEABLE = 0.5  # a negative yield, in units of the Poisson error of its bin
 
 
 class State(NamedTuple):
@@ -52,50 +53,60 @@ def _forward(
     return polynomial, multiplier, multiplier * (maps.nominal + stacked[factors + maps.samples :])
 
 
-class SparseYields:
-    """The response of a binned model."""
+def cell_yields(maps: CellMaps, x: Array) -> Array:
+    """(cells, rows), before any clipping."""
+    values = x.T.take(maps.order, axis=0)
+    features = maps.features(values[: maps.smooth])[0]
+    return _forward(maps, features, values[maps.smooth :], nudge=False)[2]
 
-    def __init__(self, cells: Cells) -> None:
-        self.cells = cells
-        self.maps = maps = CellMaps(cells)
-        self.layout, self._labels = maps.layout, cells.labels
-        self.interpolated = self.layout.position < maps.smooth
-        shared = len(self.layout.shared)
-        self.work = shared * (shared + maps.bins + maps.samples) + 2 * len(maps.entry_bin)
 
-    def _cells(self, values: Array) -> Array:
-        maps = self.maps
-        features = interp.features(values[: maps.smooth])[0]
-        return _forward(maps, features, values[maps.smooth :], nudge=False)[2]
+class Clipped(NamedTuple):
+    """The yields of the bins, with the slope and the bend of the clipping of cells and of bins."""
 
-    def expected(self, x: Array) -> Array:
-        return (self.maps.to_bins @ self._cells(x.T.take(self.maps.order, axis=0))).T
+    expected: Array
+    cell_slope: Any = 1.0
+    cell_bend: Any = 0.0
+    bin_slope: Any = 1.0
+    bin_bend: Any = 0.0
 
-    def negative_samples(self, x: Array) -> list[str]:
-        maps, values = self.maps, x.T.take(self.maps.order, axis=0)
-        # A negative normalisation is the user's choice; so is a negative nominal yield.
-        values[maps.linear] = np.abs(values[maps.linear])
-        cells = self._cells(values)[:, 0]
-        scatter = np.sqrt(np.abs(maps.to_bins @ cells) + 1.0)[maps.bin]
-        negative = (cells < -_NOTICEABLE * scatter) & (maps.nominal[:, 0] >= 0.0)
-        return [self._labels[sample] for sample in np.unique(maps.sample[negative])]
 
-    def expand(self, x: Array) -> SparseExpansion:
-        return SparseExpansion(self.maps, x)
+def _clip(values: Array, least: float, width: Array) -> tuple[Array, Array, Array]:
+    """max(values, least) and its two derivatives; a hyperbola if it has a ``width``."""
+    if least == -np.inf or not width.any():
+        return np.maximum(values, least), 1.0 * ~(values < least), np.zeros_like(values)
+    root = np.hypot(values - least, width)
+    rounding = 0.5 * width**2 / (root + np.abs(values - least))
+    above = np.maximum(values - least, 0.0) + rounding
+    return least + above, above / root, 0.5 * width**2 / root**3
+
+
+def clipped_bins(maps: CellMaps, cells: Array, softness: float) -> Clipped:
+    if maps.clipping == NO_CLIPPING:
+        return Clipped(maps.to_bins @ cells)
+    width = softness * maps.poisson_error
+    cells, *of_cells = _clip(cells, maps.clipping.cell, width[maps.bin])
+    bins, *of_bins = _clip(maps.to_bins @ cells + maps.constant, maps.clipping.bin, width)
+    return Clipped(bins, *of_cells, *of_bins)
 
 
 class SparseExpansion:
     """Yields and their Jacobian at a batch of points, with what the Hessian needs of them."""
 
-    def __init__(self, maps: CellMaps, x: Array) -> None:
-        self.maps = maps
+    def __init__(self, maps: CellMaps, x: Array, softness: float) -> None:
+        self.maps, self._softness = maps, softness
         values = x.T.take(maps.order, axis=0)
-        self._features = value, slope, _ = interp.features(values[: maps.smooth], 3)
+        self._features = value, slope, _ = maps.features(values[: maps.smooth], 3)
         self._gammas = values[maps.smooth :]
         self._polynomial, self._multiplier, self._cells = _forward(
             maps, value, self._gammas, nudge=True
         )
-        self.expected = (maps.to_bins @ self._cells).T
+        self._clipped = clipped = clipped_bins(maps, self._cells, softness)
+        self.expected = clipped.expected.T
+        if maps.clipping != NO_CLIPPING:
+            # Every derivative is proportional to these two, so the chain rule enters here.
+            self._passed = clipped.cell_slope * clipped.bin_slope[maps.bin]
+            self._multiplier *= self._passed
+            self._cells *= self._passed
 
         self._polynomial_slope = (maps.polynomial @ slope) / self._polynomial
         self._log_slope = self._polynomial_slope + maps.exponent @ slope
@@ -120,6 +131,8 @@ class SparseExpansion:
         smooth, scaling, shared = maps.smooth, maps.scaling, len(maps.layout.shared)
         entries = self._entries * slopes.take(maps.entry_bin, axis=0)
         cell_slopes = slopes.take(maps.bin, axis=0)
+        if self._softness:
+            self._add_corners(slopes, hessian)
 
         # A sample factor against any other factor or shift of that sample.
         log_slopes = np.zeros((slopes.shape[1], scaling, maps.samples))
@@ -145,3 +158,22 @@ class SparseExpansion:
             hessian.shared[:, smooth:] += rows[:, : shared - smooth]
             hessian.shared[:, :, smooth:] += rows[:, : shared - smooth].transpose(0, 2, 1)
             hessian.cross[...] += rows[:, shared - smooth :]
+
+    def _add_corners(self, slopes: Array, hessian: Symmetric) -> None:
+        """The bend of a soft clipping, times the outer product of the slopes of what it clips."""
+        maps, clipped = self.maps, self._clipped
+        # The slopes at hand have passed through the clipping, which the divisions undo.
+        weights = np.nan_to_num(
+            slopes * clipped.bin_bend / clipped.bin_slope**2, posinf=0.0, neginf=0.0
+        )
+        hessian.add(self.jacobian.gram(weights.T))
+
+        bends = (slopes * clipped.bin_slope)[maps.bin] * clipped.cell_bend
+        weights = np.nan_to_num(bends / self._passed**2, posinf=0.0, neginf=0.0).T
+        by_cell = np.zeros((len(maps.bin), len(maps.order), slopes.shape[1]))
+        np.add.at(by_cell, (maps.entry_cell, maps.entry_column), self._entries)
+        columns, local = np.split(by_cell.transpose(2, 0, 1), [len(maps.layout.shared)], axis=2)
+        weighted = columns * weights[:, :, None]
+        hessian.shared[...] += columns.transpose(0, 2, 1) @ weighted
+        hessian.cross[...] += local.transpose(0, 2, 1) @ weighted
+        hessian.local[...] += (weights[:, :, None] * local**2).sum(axis=1)

@@ -9,6 +9,7 @@ and gets a description for each set that is added to it.
 from __future__ import annotations
 
 import base64
+import io
 import json
 import os
 import zlib
@@ -178,3 +179,12 @@ def _parse_set(line: bytes) -> StoredSet | None:
     except (ValueError, KeyError, TypeError):
         pass
     return None
+
+
+def version_of(path: files.StrPath) -> Any:
+    """The format version of a checkpoint; None if there is no such file, or it is no checkpoint."""
+    try:
+        with open(path, "rb") if Path(path).is_file() else io.BytesIO() as stream:
+            return json.loads(stream.readline(_LONGEST_HEADER))["version"]
+    except (OSError, ValueError, KeyError, TypeError, RecursionError):
+        return None

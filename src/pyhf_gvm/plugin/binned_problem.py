@@ -56,15 +56,20 @@ def binned_problem(data: Any, model: pyhf.Model) -> tuple[Problem, Array]:
     dataset = engine.sources.dataset(values[: config.nmaindata], values[config.nmaindata :])
     if (dataset.aux[0, engine.sources.constraints.poisson] < 0).any():
         raise InputError("The auxiliary data of a shapesys are counts, and cannot be negative.")
-    paramsets = [config.param_set(name) for name in config.par_order]
+    entries = config.par_map
+    paramsets = [entry["paramset"] for entry in entries.values()]
     start = np.array([[value for p in paramsets for value in p.suggested_init]], float)
-    lower, upper = np.array([pair for p in paramsets for pair in p.suggested_bounds], float).T
+    lower, upper = (
+        np.array([end for p in paramsets for pair in p.suggested_bounds for end in pair], float)
+        .reshape(-1, 2)
+        .T.copy()
+    )
     problem = Problem(
         likelihood=engine.likelihood,
         task=Task(dataset, lower[None], upper[None]),
         start=start,
-        names=tuple(config.par_names),
-        sets={name: config.par_slice(name) for name in config.par_order},
+        names=engine.names,
+        sets={name: entry["slice"] for name, entry in entries.items()},
         poi=config.poi_index,
         optimizer="newton" if engine.sparse else "minuit",
     )

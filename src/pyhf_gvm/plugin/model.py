@@ -3,21 +3,25 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from functools import cached_property
 from typing import Any
 
+import numpy as np
 import pyhf
 from pyhf import exceptions
 
-from pyhf_gvm.errors import InputError
+from pyhf_gvm.errors import GVMError, InputError, listing
 from pyhf_gvm.likelihood import gvm
 from pyhf_gvm.plugin.modifiers import reading_epsilon
+from pyhf_gvm.plugin.parameters import outside_any_trace, parameters_only
 from pyhf_gvm.plugin.sources import Sources
 from pyhf_gvm.plugin.student_t import GammaVarianceConstraint
 from pyhf_gvm.spec import schema
 from pyhf_gvm.spec.epsilon import Ledger, assign
-from pyhf_gvm.spec.structure import INTERPOLATED, Spec, check_model
+from pyhf_gvm.spec.structure import INTERPOLATED, Parameter, Spec, check_model
 
 _PYHF_REFUSALS = (exceptions.InvalidModel, exceptions.InvalidModifier, exceptions.InvalidNameReuse)
+_INTERPOLATIONS = {"normsys": ("code1", "code4"), "histosys": ("code0", "code2", "code4p")}
 
 
 class Copied(dict[str, Any]):
@@ -67,7 +71,7 @@ class Model(pyhf.Model):
         clip_bin_data: float | None = None,
         **config_kwargs: Any,
     ) -> None:
-        own = schema.plain_copy(spec)
+        own = dict(spec) if isinstance(spec, Copied) else schema.plain_copy(spec)
         if validate:
             schema.validate(own, "model")
         parameters = check_model(own, config_kwargs.get("poi_name"))
@@ -78,12 +82,12 @@ class Model(pyhf.Model):
             "clip_bin_data": clip_bin_data,
             **config_kwargs,
         }
-        self._modifier_set, ledger = modifier_set, Ledger()
-        builders = reading_epsilon(modifier_set or pyhf.modifiers.histfactory_set, ledger)
+        self._modifier_set, self.built_from = modifier_set, own
         try:
-            super().__init__(Copied(own), modifier_set=builders, **self._options)
+            ledger = self._build_in_full() if modifier_set else self._build_parameters(parameters)
         except _PYHF_REFUSALS as error:
             raise InputError(f"pyhf cannot build the model: {error}") from error
+        del self.spec
         self.assignment = assign(ledger, own, parameters)
         for name in self.assignment.values:
             if not self.config.param_set(name).constrained:
@@ -95,10 +99,60 @@ class Model(pyhf.Model):
             self.constraint_model: Any = GammaVarianceConstraint(
                 self.constraint_model, self.sources
             )
-        for name in default_bounded(own, self.config):
-            if name in self.assignment.values:
-                bound = float(gvm.widened_bound(self.assignment.values[name][0]))
-                self.config.param_set(name).suggested_bounds = [(-bound, bound)]
+        widened = [
+            name for name in default_bounded(own, self.config) if name in self.assignment.values
+        ]
+        bounds = gvm.widened_bound(np.array([self.assignment.values[name][0] for name in widened]))
+        for name, bound in zip(widened, bounds.tolist(), strict=True):
+            self.config.param_set(name).suggested_bounds = [(-bound, bound)]
+
+    def _build_in_full(self) -> Ledger:
+        ledger = Ledger()
+        builders = reading_epsilon(self._modifier_set or {}, ledger)
+        super().__init__(Copied(self.built_from), modifier_set=builders, **self._options)
+        return ledger
+
+    def _build_parameters(self, parameters: dict[str, Parameter]) -> Ledger:
+        """Everything but ``main_model``, which our own fits do without."""
+        modifiers = sorted((name, kind) for name, p in parameters.items() for kind in p.types)
+        for _, kind in modifiers:
+            if kind not in pyhf.modifiers.histfactory_set:
+                raise exceptions.InvalidModifier(f"'{kind}' is no modifier type of its own.")
+        bare, stand_in = parameters_only(self.built_from)
+        options = self._options | {"clip_sample_data": None, "clip_bin_data": None}
+        super().__init__(Copied(bare), modifier_set=stand_in, **options)
+        self.config.modifiers[:] = modifiers
+        for kind, codes in _INTERPOLATIONS.items():
+            code = self.config.modifier_settings.get(kind, {}).get("interpcode", codes[0])
+            if code not in codes:
+                raise InputError(f"A {kind} has no interpolation '{code}'. Use {listing(codes)}.")
+        del self.main_model
+        return Ledger.of_modifiers(self.built_from)
+
+    @cached_property
+    def main_model(self) -> Any:
+        """pyhf's tables of the modifiers."""
+        with outside_any_trace():
+            full = pyhf.Model(Copied(self.built_from), **self._options)
+        if full.config.par_order != self.config.par_order:
+            raise GVMError(f"pyhf {pyhf.__version__} orders parameters in a new way. Use 0.7.6.")
+        full.main_model.config = self.config
+        return full.main_model
+
+    @cached_property
+    def spec(self) -> Spec:
+        """A copy of the specification. As in pyhf, changing it does not change the model."""
+        return schema.plain_copy(self.built_from)
+
+    @property
+    def is_stock(self) -> bool:
+        """Whether it was built with pyhf's own modifiers."""
+        return not self._modifier_set
+
+    @property
+    def clipping(self) -> tuple[float | None, float | None]:
+        """``clip_sample_data`` and ``clip_bin_data``."""
+        return self._options["clip_sample_data"], self._options["clip_bin_data"]
 
     @property
     def epsilon(self) -> dict[str, float]:
@@ -111,7 +165,7 @@ class Model(pyhf.Model):
         options = {**self._options, "modifier_set": self._modifier_set}
         options["poi_name"] = self.config.poi_name
         paramsets = {name: vars(self.config.param_set(name)) for name in self.config.par_order}
-        return _rebuild, (type(self), self.spec, options, paramsets)
+        return _rebuild, (type(self), self.built_from, options, paramsets)
 
 
 def _rebuild(cls: type[Model], spec: Spec, options: Spec, paramsets: dict[str, Spec]) -> Model:
@@ -119,3 +173,8 @@ def _rebuild(cls: type[Model], spec: Spec, options: Spec, paramsets: dict[str, S
     for name, state in paramsets.items():
         vars(model.config.param_set(name)).update(state)
     return model
+
+
+def spec_of(model: pyhf.Model) -> Spec:
+    """To be read only."""
+    return model.built_from if isinstance(model, Model) else model.spec

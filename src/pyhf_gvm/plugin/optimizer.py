@@ -25,7 +25,7 @@ class newton_optimizer:
     are not needed here.
 
     Args:
-        compiled: use the compiled steps of the extra ``fast``.
+        compiled: has no effect. The compiled kernel is used wherever it was built.
 
     Example:
         >>> import pyhf, pyhf_gvm
@@ -39,7 +39,7 @@ class newton_optimizer:
     name = "newton"
 
     def __init__(self, *, compiled: bool = False) -> None:
-        self._optimizer = "compiled" if compiled else "newton"
+        pass
 
     def minimize(
         self,
@@ -68,7 +68,7 @@ class newton_optimizer:
             problem = binned_problem(data, pdf)[0].configured(
                 start, np.array(par_bounds, float), fixed
             )
-            result = _solve(possible_start(problem.with_optimizer(self._optimizer), pdf), spread)
+            result = _solve(possible_start(problem, pdf), spread)
         tensor = pyhf.tensorlib.astensor
         result.x = tensor(
             np.column_stack([result.x, result.unc])

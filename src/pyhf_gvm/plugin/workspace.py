@@ -12,11 +12,17 @@ from pyhf_gvm.errors import InputError, suggestion
 from pyhf_gvm.likelihood import gvm
 from pyhf_gvm.plugin.model import Copied, Model, default_bounded
 from pyhf_gvm.spec import files, schema
-from pyhf_gvm.spec.annotations import Annotations, stripped
+from pyhf_gvm.spec.annotations import Annotations, annotatable, stripped
 from pyhf_gvm.spec.epsilon import Ledger, spread
 from pyhf_gvm.spec.patches import patched
 from pyhf_gvm.spec.rules import Rule, Rules, apply_rules, parse_rules
-from pyhf_gvm.spec.structure import Spec, check_observations, parameters_of, refuse_duplicates
+from pyhf_gvm.spec.structure import (
+    Spec,
+    check_observations,
+    parameters_of,
+    refuse_duplicates,
+    samples,
+)
 
 log = logging.getLogger(__name__)
 
@@ -42,7 +48,7 @@ class Workspace(pyhf.Workspace):
     def __init__(
         self, spec: Mapping[str, Any], validate: bool = True, **config_kwargs: Any
     ) -> None:
-        own = schema.plain_copy(spec)
+        own = dict(spec) if isinstance(spec, Copied) else schema.plain_copy(spec)
         if validate:
             schema.validate(own, "workspace")
             ledger = Ledger.of_modifiers(own)
@@ -59,8 +65,15 @@ class Workspace(pyhf.Workspace):
         with files.blaming(path):
             return cls(files.read_json(path))
 
+    def _own(self, spec: Spec) -> Copied:
+        """A copy for a workspace or a model made from this one, which must not change with it."""
+        return Copied(schema.plain_copy(spec))
+
+    def _check_patched(self, spec: Spec) -> None:
+        schema.validate(spec, "workspace")
+
     def _derived(self, spec: Spec, rules: Iterable[Rule] = ()) -> Workspace:
-        result = type(self)(spec, validate=False)
+        result = type(self)(self._own(spec), validate=False)
         result._rules = (*self._rules, *rules)
         return result
 
@@ -70,9 +83,9 @@ class Workspace(pyhf.Workspace):
         The rules also reach systematics that a patch adds afterwards.
         """
         parsed = parse_rules(rules)
-        result = self._derived(self, parsed)
-        apply_rules(result, parsed)
-        return result
+        spec = annotatable(self)
+        apply_rules(spec, parsed)
+        return self._derived(spec, parsed)
 
     def without_epsilon(self) -> pyhf.Workspace:
         """The plain pyhf workspace."""
@@ -85,8 +98,11 @@ class Workspace(pyhf.Workspace):
         return self._patched(patches, self._measurement_index(measurement_name, 0), validate)
 
     def _patched(self, patches: Iterable[Any], measurement: int, validate: bool) -> Workspace:
-        spec = patched(self, patches, measurement, validate)
+        spec = patched(
+            self, patches, measurement, self._check_patched if validate else lambda _: None
+        )
         if self._rules:
+            spec = annotatable(spec)
             apply_rules(spec, self._rules, parameters_of(spec).keys() - parameters_of(self).keys())
         return self._derived(spec)
 
@@ -126,7 +142,7 @@ class Workspace(pyhf.Workspace):
         source = self._patched(patches, index, validate) if patches else self
         config = dict(source.get_measurement(measurement_index=index)["config"])
         config_kwargs.setdefault("poi_name", config.pop("poi"))
-        return Model({"channels": source["channels"], **config}, **config_kwargs)
+        return Model(self._own({"channels": source["channels"], **config}), **config_kwargs)
 
     def data(self, model: pyhf.Model, include_auxdata: bool = True) -> list[float]:
         """The observed counts, followed by the auxiliary data, in pyhf's layout."""
@@ -219,6 +235,30 @@ class Workspace(pyhf.Workspace):
             "version": schema.VERSION,
         }
         return cls(spec, validate=validate)
+
+
+class ReadOnlyWorkspace(Workspace):
+    """One that nobody changes, as in a command. What is made from it shares its numbers.
+
+    So the points of a signal grid neither copy nor validate their common background.
+    """
+
+    def _own(self, spec: Spec) -> Copied:
+        return Copied(spec)
+
+    def _check_patched(self, spec: Spec) -> None:
+        valid = {id(sample) for _, sample in samples(self)}
+
+        def reduced(node: Any) -> Any:
+            if id(node) in valid:
+                return {**node, "modifiers": []}
+            if isinstance(node, dict):
+                return {
+                    k: reduced(v) if k in ("channels", "samples") else v for k, v in node.items()
+                }
+            return list(map(reduced, node)) if isinstance(node, list) else node
+
+        schema.validate(reduced(spec), "workspace")
 
 
 class UnknownMeasurement(InputError, pyhf.exceptions.InvalidMeasurement):

@@ -30,6 +30,28 @@ def stripped(workspace: Spec) -> Spec:
     return workspace
 
 
+def has_epsilon(workspace: Spec) -> bool:
+    configs = [measurement["config"] for measurement in workspace["measurements"]]
+    lists = [config["parameters"] for config in configs]
+    lists += [sample["modifiers"] for _, sample in samples(workspace)]
+    in_a_group = any("epsilon_groups" in config for config in configs)
+    return in_a_group or any("epsilon" in entry for entries in lists for entry in entries)
+
+
+def annotatable(workspace: Spec) -> Spec:
+    """A copy into which ε may be written. It shares the numbers, which are most of the work."""
+
+    def copied(sample: Spec) -> Spec:
+        return {**sample, "modifiers": list(map(dict, sample["modifiers"]))}
+
+    channels = [{**c, "samples": list(map(copied, c["samples"]))} for c in workspace["channels"]]
+    return {
+        **workspace,
+        "channels": channels,
+        "measurements": plain_copy(workspace["measurements"]),
+    }
+
+
 @dataclass
 class Annotations:
     """Every ε of a workspace: on modifiers, and by measurement the overrides and groups."""

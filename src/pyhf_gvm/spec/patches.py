@@ -2,22 +2,28 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
+from contextlib import suppress
+from copy import copy
 from itertools import groupby
 from typing import Any
 
 import jsonpatch
 
 from pyhf_gvm.errors import InputError
-from pyhf_gvm.spec.annotations import Annotations
-from pyhf_gvm.spec.schema import plain_copy, validate
+from pyhf_gvm.spec.annotations import Annotations, annotatable, has_epsilon
+from pyhf_gvm.spec.schema import plain_copy
 from pyhf_gvm.spec.structure import Spec
 
 _PATCH_ERRORS = (jsonpatch.JsonPatchException, jsonpatch.JsonPointerException)
 
 
 def _operations(patch: Any, measurement: int) -> list[Spec]:
-    operations = plain_copy(getattr(patch, "patch", patch))
+    # The patches of a patchset have been validated, and nothing here changes their values.
+    in_a_set = hasattr(patch, "metadata")
+    operations = (
+        list(map(dict, patch.patch)) if in_a_set else plain_copy(getattr(patch, "patch", patch))
+    )
     if isinstance(operations, dict) and "patches" in operations:
         raise InputError("this is a patchset, not a single patch. Give it with --patchset.")
     if not isinstance(operations, list) or not all(
@@ -36,23 +42,44 @@ def _about_epsilon(step: Spec) -> bool:
     return "/epsilon" in step["path"] or "/epsilon" in str(step.get("from"))
 
 
-def patched(workspace: Spec, patches: Iterable[Any], measurement: int, check: bool = True) -> Spec:
-    """A patched copy. An ε goes only with its parameter, or by an operation that names it."""
-    workspace = plain_copy(workspace)
+def patched(
+    workspace: Spec, patches: Iterable[Any], measurement: int, check: Callable[[Spec], None]
+) -> Spec:
+    """The patched workspace, which shares with the given one all that the patches leave alone.
+
+    An ε goes only with its parameter, or by an operation that names it.
+    """
+    workspace = dict(workspace)
     for patch in patches:
         for deliberate, steps in groupby(_operations(patch, measurement), _about_epsilon):
-            before = None if deliberate else Annotations.of(workspace)
+            before = (
+                Annotations.of(workspace) if not deliberate and has_epsilon(workspace) else None
+            )
             for step in steps:
                 workspace = _apply(step, workspace)
-            if check:
-                validate(workspace, "workspace")
+            check(workspace)
             if before:
+                workspace = annotatable(workspace)
                 before.restore(workspace)
     return workspace
 
 
+def _copy_the_way_to(pointer: str, workspace: Spec) -> None:
+    """Replace each container that leads to the place by a copy, so that it may be changed."""
+    node: Any = workspace
+    for part in jsonpatch.JsonPointer(pointer).parts[:-1]:
+        key = int(part) if isinstance(node, list) else part
+        node[key] = copy(node[key])
+        node = node[key]
+
+
 def _apply(step: Spec, workspace: Spec) -> Any:
+    if step.get("op") == "move":  # it removes first, which can shift the way to its target
+        workspace = plain_copy(workspace)
     try:
+        # A wrong path is left for jsonpatch to describe.
+        with suppress(LookupError, TypeError, ValueError):
+            _copy_the_way_to(step["path"], workspace)
         return jsonpatch.JsonPatch([step]).apply(workspace, in_place=True)
     except (*_PATCH_ERRORS, LookupError, TypeError, ValueError, AttributeError) as error:
         # jsonpointer's message would quote the whole workspace.

@@ -64,7 +64,7 @@ class _Statistics:
     ) -> Array:
         task, tested = toy_tasks(problem, generating, seed, count), np.array([self.index])
         free = free_fits(problem, task, generating)
-        held = held_fits(problem, task, free, tested, generating.x[0, tested])
+        held = held_fits(problem, task, generating, free, tested, generating.x[0, tested])
         rows = np.repeat(ratios(free, held)[:, None], 1 + len(self.methods), axis=1)
         seeds = seed.spawn(count)
         for row in np.flatnonzero(np.isfinite(rows[:, 0])):

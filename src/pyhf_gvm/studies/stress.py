@@ -1,7 +1,8 @@
 """Which systematics would change a conclusion if their size were wrong, and at what ε.
 
-Every point is the full computation, as the single command would do it. No source is left out
-for its small Gaussian impact: under a logarithmic term any of them can take the blame.
+Every point is the full computation, as the single command would do it, except that its fits start
+from those of the baseline. No source is left out for its small Gaussian impact: under a logarithmic
+term any of them can take the blame.
 """
 
 from __future__ import annotations
@@ -19,6 +20,7 @@ from pyhf_gvm.calibration.toys.ensembles import ToySettings
 from pyhf_gvm.errors import FitError, GVMError, InputError, listing
 from pyhf_gvm.fitting.problem import Problem
 from pyhf_gvm.infer import goodness_of_fit, interval, limit, significance
+from pyhf_gvm.numerics.arrays import Array
 from pyhf_gvm.parallel.workers import Parallelism, Workers, progress
 from pyhf_gvm.results import StressCurve, StressResult
 from pyhf_gvm.spec.values import LARGEST_EPSILON
@@ -28,6 +30,8 @@ QUANTITIES = ("interval", "significance", "limit", "gof")
 
 class Variations(Protocol):
     """The same analysis with other ε."""
+
+    keeps_parameters: bool
 
     @property
     def epsilon(self) -> Mapping[str, float]:
@@ -94,6 +98,7 @@ class _Study:
     grid: tuple[float, ...]
     scale: bool
     baseline: _Point
+    warm_starts: tuple[Array, ...]  # the fits of the baseline
 
     def epsilon(self, names: Sequence[str], step: float) -> dict[str, float]:
         set_now = self.variations.epsilon
@@ -106,7 +111,8 @@ class _Study:
         if all(self.variations.epsilon[name] == value for name, value in values.items()):
             return self.baseline
         try:
-            with Run(self.variations.problem(values), self.method, self.settings) as run:
+            problem = replace(self.variations.problem(values), warm_starts=self.warm_starts)
+            with Run(problem, self.method, self.settings) as run:
                 return self.question.answer(run)
         except GVMError:
             return _Point()
@@ -199,7 +205,9 @@ def stress(
         raise InputError("stress keeps no checkpoint. Drop it, and split the work with --sources.")
     baseline = question.answer(run)
     settings = replace(run.settings, seed=run.common().get("seed"), parallelism=Parallelism())
-    study = _Study(variations, question, run.method, settings, tuple(grid), scale, baseline)
+    # A combination gains parameters with each new ε, and its fits are cheap anyway.
+    warm = tuple(fit.x for fit in run.fits if fit.deviance < np.inf and variations.keeps_parameters)
+    study = _Study(variations, question, run.method, settings, tuple(grid), scale, baseline, warm)
     tasks = [("", tuple(names)), *((name, (name,)) for name in names)]
     curves, failures = {}, 0
     with Workers(study, run.settings.parallelism) as workers, progress(len(tasks), "source") as bar:

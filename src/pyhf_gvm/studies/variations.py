@@ -20,8 +20,10 @@ class BinnedVariations:
     ``bounded`` names the parameters whose bounds the caller has set.
     """
 
+    keeps_parameters = True
+
     def __init__(self, problem: Problem, model: Any, bounded: Collection[str]) -> None:
-        from pyhf_gvm.plugin.model import default_bounded
+        from pyhf_gvm.plugin.model import default_bounded, spec_of
 
         self._problem, constraints = problem, problem.likelihood.constraints
         epsilon, live = problem.data.epsilon[0], np.flatnonzero(problem.live_sources)
@@ -31,7 +33,7 @@ class BinnedVariations:
         usual = (constraints.by_source(1 * scalar) > 0) | (epsilon > 0)
         self.usual = [name for name, source in self._source.items() if usual[source]]
         # The bounds that nobody chose follow ε, as they would in a model built with it.
-        automatic = set(default_bounded(model.spec, model.config)) - set(bounded)
+        automatic = set(default_bounded(spec_of(model), model.config)) - set(bounded)
         bound, index = gvm.widened_bound(epsilon[constraints.source]), constraints.index
         self._widening = np.isin(np.array(problem.names)[index], list(automatic))
         self._widening &= np.isclose(problem.task.upper[0, index], bound)
@@ -50,6 +52,8 @@ class BinnedVariations:
 
 class CombinationVariations:
     """A source whose measurements differ in their ε is varied one measurement at a time."""
+
+    keeps_parameters = False
 
     def __init__(self, combination: Combination, build: Callable[[Combination], Problem]) -> None:
         self._combination, data = combination, measurements_of(combination)

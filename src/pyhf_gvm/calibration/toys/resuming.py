@@ -8,12 +8,14 @@ are compared within a tolerance.
 from __future__ import annotations
 
 import hashlib
+from typing import Any
 
 import numpy as np
 
 from pyhf_gvm.calibration.toys import version_1
 from pyhf_gvm.calibration.toys.chunks import ToySet
 from pyhf_gvm.fitting.problem import Problem
+from pyhf_gvm.likelihood.binned import BinnedYields
 from pyhf_gvm.numerics.arrays import Array
 from pyhf_gvm.parallel.checkpoint import Checkpoint, Fingerprint, StoredSet
 
@@ -37,7 +39,10 @@ def fingerprint(problem: Problem) -> Fingerprint:
         *(group.correlation.ravel() for group in constraints.groups),
     ]
     numbers = [float(np.abs(row) @ (2.0 + np.sin(np.arange(len(row))))) for row in rows]
-    text = repr((problem.names, [array.tolist() for array in exact]))
+    described: tuple[Any, ...] = (problem.names, [array.tolist() for array in exact])
+    if isinstance(likelihood.response, BinnedYields):  # the points above may never be clipped
+        described += (tuple(likelihood.response.cells.clipping),)
+    text = repr(described)
     digests = {1: version_1.model_digests(problem), 2: [hashlib.sha256(text.encode()).hexdigest()]}
     return Fingerprint(digests, [*numbers[:8], sum(numbers[8:])])
 

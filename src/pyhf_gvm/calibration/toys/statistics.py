@@ -8,8 +8,9 @@ from typing import ClassVar, Protocol
 import numpy as np
 
 from pyhf_gvm.calibration.generating_values import GeneratingValues
-from pyhf_gvm.fitting.batch import fit_all, gaussian_start
+from pyhf_gvm.fitting.batch import fit_all
 from pyhf_gvm.fitting.problem import Problem
+from pyhf_gvm.fitting.search import FAR_TAIL
 from pyhf_gvm.fitting.task import Fits, Task
 from pyhf_gvm.numerics.arrays import Array, put, take
 
@@ -48,20 +49,31 @@ def toy_tasks(
 
 
 def free_fits(problem: Problem, task: Task, generating: GeneratingValues) -> Fits:
-    start = gaussian_start(problem.descent, task, generating.x)
-    return fit_all(problem.descent, task, start, problem.start)
+    return fit_all(problem.toy_descent, task, generating.x, spare=problem.start)
 
 
-def held_fits(problem: Problem, task: Task, free: Fits, tested: Array, values: Array) -> Fits:
-    """Fits with ``tested`` fixed. Where one lies below its free fit, that is redone in place."""
-    held = Fits(*(field.copy() for field in free))
+def held_fits(
+    problem: Problem,
+    task: Task,
+    generating: GeneratingValues,
+    free: Fits,
+    tested: Array,
+    values: Array,
+) -> Fits:
+    """Fits with ``tested`` fixed. Where one lies below its free fit, that is redone in place.
+
+    Each starts from the free fit and from the generating values. From the free fit alone, a rare
+    toy stays in a high minimum, and its false statistic puts a floor under every p-value.
+    """
+    descent, held = problem.toy_descent, Fits(*(field.copy() for field in free))
     rows = np.flatnonzero((free.x[:, tested] != values).any(axis=1) & free.converged)
     if rows.size:
         fixed = take(task, rows).fixing(tested, values)
-        put(held, rows, fit_all(problem.descent, fixed, free.x[rows], problem.start))
+        starts, far_tail = (generating.x, free.x[rows]), free.deviance[rows] + FAR_TAIL
+        put(held, rows, fit_all(descent, fixed, *starts, spare=problem.start, far_tail=far_tail))
     rows = np.flatnonzero(held.converged & (held.deviance < free.deviance - 1e-5))
     if rows.size:
-        put(free, rows, fit_all(problem.descent, take(task, rows), held.x[rows], problem.start))
+        put(free, rows, fit_all(descent, take(task, rows), held.x[rows], spare=problem.start))
     return held
 
 
@@ -109,7 +121,7 @@ class LikelihoodRatio:
         if rows.size:
             free = take(free, rows)
             statistic[rows] = ratios(
-                free, held_fits(problem, take(task, rows), free, tested, values)
+                free, held_fits(problem, take(task, rows), generating, free, tested, values)
             )
             if self.upper:
                 statistic[rows] *= free.x[:, tested[0]] < values[0]

@@ -7,19 +7,18 @@ variations go the same way, has a minimum on either side even with a Gaussian co
 Starting from a local minimum, each round (``rounds``) takes these steps:
 
 1. Choose the sources that could matter: those whose term can turn concave for less than the
-   present deviance, and the one-sided ones. A source that is far out is also brought back, and
-   the next steps are repeated from there, so that another can take its place.
-2. Scan each source alone over its range (``source_scans``), with its exact effect on the
-   expected values (``excursions``). A cheap bound rules out nearly every scan.
-3. Predict the profile likelihood along the remaining scans (``predicted_profiles``), letting all
-   other parameters respond linearly (``relaxation``). A predicted minimum beyond a barrier is a
-   candidate (``candidates``).
-4. Add the candidates that no linear response can foresee: a loosened group of parameters, and a
-   sample scaled up several times (``multipliers``).
-5. Fit from each candidate, first with the moved source held and then with it free.
-6. If one ends lower, start the next round there.
+   present deviance, and the one-sided ones.
+2. Make further points to look from (``moves``): with each source that is far out brought back, so
+   that another can take its place, and with a sample scaled up (``multipliers``).
+3. From each point, scan every source alone over its range (``source_scans``), with its exact
+   effect on the expected values (``excursions``). A cheap bound rules out most scans. Along the
+   others the profile is predicted, with all other parameters responding linearly (``relaxation``).
+4. Steer a source to each predicted minimum (``moves``). A group has no single direction to scan,
+   so it is loosened instead. A clipped model is also fitted without its clipping.
+5. Fit from where steps 2 and 4 ended, with the true constraints.
+6. If one of those fits ends lower, start the next round there.
 """
 
-from pyhf_gvm.fitting.search.rounds import FULL, Effort, Minima, search
+from pyhf_gvm.fitting.search.rounds import FAR_TAIL, FULL, Effort, Minima, search
 
-__all__ = ["FULL", "Effort", "Minima", "search"]
+__all__ = ["FAR_TAIL", "FULL", "Effort", "Minima", "search"]

@@ -7,9 +7,11 @@ from typing import Any, Protocol
 import numpy as np
 
 from pyhf_gvm.likelihood import interpolation as interp
-from pyhf_gvm.likelihood.cells import CellMaps
+from pyhf_gvm.likelihood.cell_maps import CellMaps
 from pyhf_gvm.likelihood.yields import SparseExpansion, State
 from pyhf_gvm.numerics.arrays import Array, ranges
+
+_LARGEST_EXPONENT = 200.0  # squares of the changes must stay finite
 
 
 class Excursions(Protocol):
@@ -32,18 +34,16 @@ class SparseExcursions:
         moved = np.repeat(state.values[:, :, None], trials, axis=2)
         moved[self._position] = values.transpose(1, 0, 2)
         smooth = maps.smooth
-        features = interp.features(moved[:smooth].reshape(smooth, rows * trials))[0]
+        features = maps.features(moved[:smooth].reshape(smooth, rows * trials))[0]
         step = features - np.repeat(state.features, trials, axis=1)
         # The ratio of each sample factor, and a last row of ones for shifts that have none.
         self._ratio = np.ones((len(state.polynomial) + 1, rows, trials))
-        ratio = np.exp(maps.exponent @ step)
+        ratio = np.exp(np.clip(maps.exponent @ step, -_LARGEST_EXPONENT, _LARGEST_EXPONENT))
         ratio *= maps.polynomial @ features
         np.divide(
             ratio.reshape(-1, rows, trials), state.polynomial[:, :, None], out=self._ratio[:-1]
         )
-        self._steps = step.reshape(interp.FEATURES, smooth, rows, trials)[
-            [interp.LINEAR, interp.EVEN]
-        ]
+        self._steps = step.reshape(interp.FEATURES, smooth, rows, trials)[[interp.ODD, interp.EVEN]]
         self._gamma_change = moved[smooth:] / state.values[smooth:, :, None] - 1.0
 
     def weighted(self, weights: Array) -> Array:

@@ -1,112 +1,127 @@
-"""Multipliers: parameters that scale a sample several times over at little cost.
+"""Multipliers: parameters that can scale up a sample whose systematics are as large as itself.
 
-A per-bin factor that is hardly constrained, or a normsys of a large factor, multiplies whatever
-another systematic does to the same sample. No linear response shows that, so the search also
-scans from points at which the multipliers are raised.
+Systematics can leave little of such a sample, in a shape that suits the data, or turn it negative.
+That gains nothing until a multiplier magnifies it, and the multiplier alone gains nothing either.
+So no scan of one source finds these minima, and the search also starts with a multiplier raised.
 """
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
+from weakref import WeakKeyDictionary
 
 import numpy as np
+from scipy import sparse
 
-from pyhf_gvm.fitting.search.excursions import excursions_from
 from pyhf_gvm.fitting.task import Task
-from pyhf_gvm.likelihood.core import Expansion, Likelihood, Response
-from pyhf_gvm.likelihood.yields import SparseYields
+from pyhf_gvm.likelihood.binned import BinnedYields
+from pyhf_gvm.likelihood.cells import Cells
+from pyhf_gvm.likelihood.constraints import Constraints
+from pyhf_gvm.likelihood.core import Likelihood
 from pyhf_gvm.numerics.arrays import Array
 
-_WIDE = 1.0  # the relative width from which a per-bin factor counts
-_MOST_AT_ONCE = 2
-_LARGE_FACTOR = 5.0
+_UNCERTAIN = 0.5  # the systematics of a cell, over its yield, from which it counts
+_UNCERTAIN_SHARE = 0.25  # those of all such cells, over everything that a multiplier scales
+_FREE_FACTOR, _NORMSYS_FACTOR = 4.0, 50.0  # by which each kind is to raise its sample
+_LARGE_NORMSYS = 1.3  # a smaller one would need too large a pull
+_WIDE = 0.7  # the relative width from which a per-bin factor counts
+_LEAST_GAIN = 0.5  # in the deviance, by a rough estimate
+_MOST = 3  # for each row, in one round
 
 
-class Raise(NamedTuple):
-    """A step in all multipliers, and roughly what the few that one scan needs would cost."""
+class _Multipliers(NamedTuple):
+    """Pairs of parameters that are raised together; one that goes alone is listed twice."""
 
-    step: Array
-    cost: float
-
-
-def raises(likelihood: Likelihood, task: Task, base: Array, concave: Array) -> list[Raise]:
-    """No step at all; the wide factors raised; and the large normsys raised as well.
-
-    Only in rows where a term could turn ``concave``: without ε the fit is to be pyhf's.
-    """
-    found = [Raise(np.zeros_like(base), 0.0)]
-    if not concave.any():
-        return found
-    index, width = likelihood.constraints.index, likelihood.constraints.width
-    wide = np.zeros(base.shape[1])
-    wide[index] = np.where(
-        (width > _WIDE) & ~likelihood.response.interpolated[index], 1.5 * width, 0.0
-    )
-    if wide.any():
-        found.append(Raise(concave * (task.clip(base + wide) - base), 0.7))
-    large = _large_normsys(likelihood.response)
-    if large.any():
-        step = task.clip(base + wide + 2.0 * large) - base
-        found.append(Raise(concave * step, found[-1].cost + 3.0))
-    return found
+    parameters: Array
+    values: Array
+    spread: Any  # (pairs, bins): the systematics of the cells that they scale, once raised
 
 
-def relevant(
-    likelihood: Likelihood, base: Array, moved: Array, step: Array, slopes: Array
-) -> Array:
-    """The part of ``step`` that gains most from the move of one source, ``base`` to ``moved``."""
-    parameters = np.flatnonzero(step.any(axis=0))
-
-    def losses(point: Expansion) -> Array:
-        return excursions_from(point, parameters, (base + step)[:, parameters, None]).weighted(
-            slopes
-        )[:, :, 0]
-
-    synergy = losses(likelihood.response.expand(base)) - losses(likelihood.response.expand(moved))
-    rank = np.argsort(np.argsort(-synergy, axis=1), axis=1)
-    result = np.zeros_like(step)
-    result[:, parameters] = step[:, parameters] * ((rank < _MOST_AT_ONCE) & (synergy > 0.0))
-    return result
+_KNOWN: WeakKeyDictionary[BinnedYields, _Multipliers] = WeakKeyDictionary()
 
 
-def raised_normalisations(
-    likelihood: Likelihood, task: Task, x: Array, wanted: Array
-) -> tuple[Array, Array, Array]:
-    """Rows, points and masks, each with one free normalisation quadrupled.
-
-    Several systematics together can leave little of a sample, in a shape that suits the
-    data, and normalisations then make up for it. No single systematic leads there. Models without
-    shape systematics that large are spared the fits.
-    """
-    free = np.ones(x.shape[1], bool)
-    free[likelihood.constraints.index] = False
-    free &= _scales_uncertain_shapes(likelihood.response)[free].any()
-    far = np.minimum(4.0 * np.maximum(x, 1.0), task.upper)
-    row, parameter = np.nonzero(wanted[:, None] & free & (far > 2.0 * np.abs(x)))
-    sent = np.arange(x.shape[1]) == parameter[:, None]
-    return row, np.where(sent, far[row], x[row]), sent
+def _spread(cells: Cells) -> Array:
+    """How far systematics can move each cell, where that is a good part of its yield."""
+    cell, _, parts = cells.shifts
+    spread = np.sqrt(np.bincount(cell, np.einsum("ki,ki->i", parts, parts), len(cells.bin)))
+    return np.where(spread > _UNCERTAIN * np.abs(cells.nominal), spread, 0.0)
 
 
-def _large_normsys(response: Response) -> Array:
-    """Per parameter: +1 or −1 if a unit step that way multiplies a yield severalfold, else 0."""
-    direction = np.zeros(len(response.interpolated))
-    if isinstance(response, SparseYields):
-        _, parameter, hi, lo = response.cells.scales
-        direction[parameter[lo > _LARGE_FACTOR]], direction[parameter[hi > _LARGE_FACTOR]] = (
-            -1.0,
-            1.0,
-        )
-    return direction
+def _largest_normsys(cells: Cells) -> tuple[Array, Array]:
+    """For each sample: the parameter, or −1 if none is large, and its raised value."""
+    sample, parameter, hi, lo = cells.acting_scales
+    large = np.flatnonzero(np.maximum(hi, lo) > _LARGE_NORMSYS)
+    large = large[np.argsort(-np.maximum(hi, lo)[large], kind="stable")]
+    largest = large[np.unique(sample[large], return_index=True)[1]]
+    found, value = np.full(len(cells.labels), -1), np.zeros(len(cells.labels))
+    found[sample[largest]] = parameter[largest]
+    rate = np.where(hi > lo, np.log(hi), -np.log(lo))[largest]
+    value[sample[largest]] = np.log(_NORMSYS_FACTOR) / rate
+    return found, value
 
 
-def _scales_uncertain_shapes(response: Response) -> Array:
-    """Per parameter: whether it scales yields whose shape systematics exceed a quarter of them."""
-    if not isinstance(response, SparseYields):
-        return np.zeros(len(response.interpolated), bool)
-    maps = response.maps
-    squares = np.bincount(maps.shift_cell, (maps.shift_parts**2).sum(axis=0), len(maps.sample))
-    excess = np.bincount(
-        maps.sample, np.sqrt(squares) - 0.25 * np.abs(maps.nominal[:, 0]), maps.samples
-    )
-    scaled = maps.order[maps.factor_parameter]
-    return np.bincount(scaled, excess[maps.factor_sample], len(maps.order)) > 0.0
+def _find(cells: Cells, constraints: Constraints) -> _Multipliers:
+    spread, width = _spread(cells), np.full(cells.parameter_count, np.inf)
+    width[constraints.index] = constraints.width
+    normsys, pull = (per_sample[cells.sample] for per_sample in _largest_normsys(cells))
+    # Rows of: cell, factor, two parameters, and their values.
+    rows: list[tuple[Any, ...]] = []
+    excess = spread - _UNCERTAIN_SHARE * np.abs(cells.nominal)
+    mostly_uncertain = np.bincount(cells.sample, excess)[cells.sample] > 0.0
+    for cell in np.flatnonzero((spread > 0.0) & mostly_uncertain & (normsys >= 0)).tolist():
+        rows.append((cell, _NORMSYS_FACTOR, normsys[cell], normsys[cell], pull[cell], pull[cell]))
+    scaled, owner = cells.cells_of(cells.factors[0])
+    owner = cells.factors[1][owner]
+    scales_uncertain = np.bincount(owner, excess[scaled], cells.parameter_count) > 0.0
+    for cell, p in zip(scaled.tolist(), owner.tolist(), strict=True):
+        if spread[cell] and scales_uncertain[p] and width[p] == np.inf:
+            rows.append((cell, _FREE_FACTOR, p, p, _FREE_FACTOR, _FREE_FACTOR))
+    # A hardly constrained per-bin factor costs so little that a normsys is raised with it.
+    for cell, p in zip(*(field.tolist() for field in cells.per_bin), strict=True):
+        if spread[cell] and _WIDE < width[p] < np.inf:
+            value = max(1.0 + 2.0 * width[p], _FREE_FACTOR)
+            rows.append((cell, value, p, p, value, value))
+            if normsys[cell] >= 0:
+                rows.append((cell, value * _NORMSYS_FACTOR, p, normsys[cell], value, pull[cell]))
+
+    table = np.array(rows, float).reshape(-1, 6)
+    _, first, place = np.unique(table[:, 2:4], axis=0, return_index=True, return_inverse=True)
+    scaled = table[:, 0].astype(int)
+    entries = table[:, 1] * spread[scaled], (place.ravel(), cells.bin[scaled])
+    by_bin = sparse.csr_array(entries, (len(first), cells.bins))
+    return _Multipliers(table[first, 2:4].astype(int), table[first, 4:], by_bin)
+
+
+def _own_cost(constraints: Constraints, task: Task, parameters: Array, values: Array) -> Array:
+    """The constraint terms of each pair at its values: (rows, pairs)."""
+    source = np.full(task.lower.shape[1], -1)
+    source[constraints.index[: constraints.singles]] = np.arange(constraints.singles)
+    counted = source[parameters] >= 0
+    counted[:, 1] &= parameters[:, 1] != parameters[:, 0]
+    cost, rows = np.zeros_like(values), np.arange(len(values))[:, None]
+    sources, at = source[parameters[counted]], values[:, counted, None]
+    cost[:, counted] = constraints.single_terms(task.data, rows, sources, at)[:, :, 0]
+    return cost.sum(axis=2)
+
+
+def worth_raising(
+    likelihood: Likelihood, task: Task, x: Array, goal: Array
+) -> tuple[Array, Array, Array] | None:
+    """Rows, pairs of parameters and their values: the multipliers that the data pull on most."""
+    response = likelihood.response
+    if not isinstance(response, BinnedYields):
+        return None
+    if response not in _KNOWN:
+        _KNOWN[response] = _find(response.cells, likelihood.constraints)
+    parameters, values, spread = _KNOWN[response]
+    if not parameters.size:
+        return None
+    values = np.clip(values, task.lower[:, parameters], task.upper[:, parameters])
+    is_a_rise = (x[:, parameters] / values < 0.5).any(axis=2)
+    cost = _own_cost(likelihood.constraints, task, parameters, values)
+    slopes = likelihood.noise.slopes(response.expected(x), task.data.observed)[0]
+    gain = (spread @ np.abs(slopes).T).T - 0.25 * cost
+    gain[~is_a_rise | (cost > goal[:, None])] = 0.0
+    best = np.argsort(-gain, axis=1)[:, :_MOST]
+    row, rank = np.nonzero(np.take_along_axis(gain, best, axis=1) > _LEAST_GAIN)
+    return (row, parameters[best[row, rank]], values[row, best[row, rank]]) if row.size else None

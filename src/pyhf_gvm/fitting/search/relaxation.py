@@ -1,7 +1,9 @@
 """How all other parameters would relax, to first order, if the expected values were changed.
 
-Residuals are signed roots of the deviance, so a prediction is exact where nothing else needs
-to move. Each constraint is replaced by the Gaussian tangent to its term, which lies above it.
+Each constraint is replaced by the Gaussian tangent to its term, which lies above it. Each bin is
+replaced by the parabola that has its slope and falls to zero, so that no change can gain more
+than the bin's deviance. A change y then costs slopes · y + yᵀ M⁻¹ y, where M is the covariance of
+the bins: their own variance, and what all parameters add to it.
 """
 
 from __future__ import annotations
@@ -9,7 +11,7 @@ from __future__ import annotations
 import numpy as np
 
 from pyhf_gvm.fitting.task import Task
-from pyhf_gvm.likelihood.core import Likelihood
+from pyhf_gvm.likelihood.core import Expansion, Likelihood
 from pyhf_gvm.likelihood.matrices import Jacobian, diagonal
 from pyhf_gvm.numerics.arrays import Array
 
@@ -22,123 +24,80 @@ def _inverse(matrices: Array) -> Array:
     try:
         return np.linalg.inv(matrices)
     except np.linalg.LinAlgError:
-        return (
-            np.stack([_inverse(m) for m in matrices])
-            if matrices.ndim > 2
-            else np.linalg.pinv(matrices)
-        )
+        if matrices.ndim == 2:
+            return np.linalg.pinv(matrices)
+        return np.stack([_inverse(matrix) for matrix in matrices])
 
 
 class Relaxation:
-    """Linear least squares around ``base``: residuals r relax to K r, and then cost rᵀ K r.
-
-    ``reference`` are the expected values of the minimum, at which the residuals are linearised.
-    ``scanned`` lists the parameters whose own relaxation will be taken out again.
-    """
+    """M⁻¹ for some ``rows`` of a batch of minima ``x``, at which the response is ``point``."""
 
     def __init__(
-        self,
-        likelihood: Likelihood,
-        task: Task,
-        base: Array,
-        reference: Array,
-        jacobian: Jacobian,
-        scanned: Array,
+        self, likelihood: Likelihood, task: Task, x: Array, point: Expansion, rows: Array
     ) -> None:
-        self._noise, self._observed, self._reference = (
-            likelihood.noise,
-            task.data.observed,
-            reference,
-        )
-        self.base, layout = base, jacobian.layout
-        root = self.residuals(np.arange(len(base)), reference[:, None])[:, 0]
-        slope = self._noise.slopes(reference, self._observed)[0] / (2.0 * root)
-        slope = np.where(np.abs(root) > 1e-4, slope, self._noise.variance(reference) ** -0.5)
-        local = jacobian.local * slope[:, layout.local_bin]
-        self._jacobian = jacobian = Jacobian(layout, jacobian.shared * slope[:, :, None], local)
-        self._set_priors(likelihood, task)
+        self._jacobian = jacobian = point.jacobian.rows(rows)
+        noise, layout = _bin_variances(likelihood, task, point.expected)[rows], jacobian.layout
+        self._prior = self._prior_variances(likelihood, task, x, noise, rows)
 
-        # Local parameters that are not scanned only widen the noise of their bin.
-        folded = ~np.isin(layout.local, scanned)
-        self._moving = np.concatenate([layout.shared, layout.local[~folded]])
-        self._columns = columns = jacobian.columns(self._moving)
-        self._spread = (columns * self.variance[:, None, self._moving]).transpose(0, 2, 1)
+        # Local parameters only widen their own bin.
+        noise[:, layout.local_bin] += jacobian.local**2 * self._prior[:, layout.local]
+        root = jacobian.shared * np.sqrt(self._prior[:, None, layout.shared])
         for group in likelihood.constraints.groups:
-            members = likelihood.constraints.index[group.members]
-            width, where = np.sqrt(self.variance[:, members]), layout.position[members]
-            covariance = group.correlation * width[:, :, None] * width[:, None, :]
-            self._spread[:, where] = covariance @ columns[:, :, where].transpose(0, 2, 1)
-        noise = np.ones_like(reference)
-        bins, slopes = layout.local_bin[folded], jacobian.local[:, folded]
-        noise[:, bins] += slopes**2 * self.variance[:, layout.local[folded]]
-        self.drift = (columns @ self.home[:, self._moving, None])[:, :, 0]
-        self.drift[:, bins] += slopes * self.home[:, layout.local[folded]]
-        self._folded = noise - 1.0
-        self._invert(noise)
+            members = layout.position[likelihood.constraints.index[group.members]]
+            root[:, :, members] = root[:, :, members] @ np.linalg.cholesky(group.correlation)
 
-    def _set_priors(self, likelihood: Likelihood, task: Task) -> None:
-        constraints, jacobian, base = likelihood.constraints, self._jacobian, self.base
-        index = constraints.index
-        free = (base > task.lower) & (base < task.upper)
-        slope, weight, _ = constraints.slopes(base, task.data)
-        prior, layout, squares = np.zeros_like(base), jacobian.layout, jacobian.shared**2
-        prior[:, index] = constraints.nominal_variances(base) / weight
-        scatter = 1.0 + (squares @ (prior * free)[:, layout.shared, None])[:, :, 0]
-        resolution = Jacobian(layout, squares, jacobian.local**2).pull_back(1.0 / scatter)
-        self.variance = np.where(prior > 0.0, prior, _UNCONSTRAINED / np.maximum(resolution, 1e-60))
-        self.variance *= free
-        # Each tangent Gaussian is lowest a step ``home`` away, and has the value ``floor`` there.
-        self.home = np.zeros_like(base)
-        self.home[:, index] = (task.data.aux - base[:, index]) * free[:, index]
-        self.floor = constraints.terms(base, task.data)
-        self.floor += constraints.by_source(0.5 * slope * self.home[:, index])
-
-    def _invert(self, noise: Array) -> None:
-        """K is the inverse of diag(noise) + columns × spread; invert in the smaller space."""
-        self._few_bins = self._columns.shape[1] <= 2 * self._columns.shape[2]
-        if self._few_bins:
-            matrix = self._columns @ self._spread
+        # M = noise + root rootᵀ, inverted in the smaller space.
+        self._in_bins = root.shape[1] <= root.shape[2]
+        if self._in_bins:
+            matrix = root @ root.transpose(0, 2, 1)
             diagonal(matrix)[...] += noise
-            self._inverse = _inverse(matrix)
         else:
-            self._weight, self._scaled = 1.0 / noise[:, None], self._columns / noise[:, :, None]
-            matrix = self._spread @ self._scaled
+            self._weight, self._weighted = 1.0 / noise[:, None], root / noise[:, :, None]
+            matrix = root.transpose(0, 2, 1) @ self._weighted
             diagonal(matrix)[...] += 1.0
-            self._inverse = _inverse(matrix) @ (self._spread * self._weight)
+        self._inverse = _inverse(matrix)
 
-    def residuals(self, rows: Array, expected: Array) -> Array:
-        """For ``expected`` of (pairs, trials, bins), each pair in one of the ``rows``."""
-        observed = self._observed[rows, None]
-        expected = self._noise.allowed(expected, self._reference[rows, None])
-        deviance = np.minimum(self._noise.deviance(expected, observed), 1e60)
-        return np.copysign(np.sqrt(deviance), expected - observed)
-
-    def column(self, rows: Array, parameters: Array) -> Array:
-        """The change of the residuals with one parameter for each pair: (pairs, bins)."""
-        needed, position = np.unique(parameters, return_inverse=True)
-        return self._jacobian.columns(needed)[rows, :, position]
-
-    def relax(self, rows: Array, residuals: Array) -> Array:
-        """K r, for residuals of (pairs, trials, bins)."""
-        which = self._broadcast(rows)
-        if self._few_bins:
-            return residuals @ self._inverse[which]
-        return (
-            residuals * self._weight[which]
-            - (residuals @ self._scaled[which]) @ self._inverse[which]
+    def _prior_variances(
+        self, likelihood: Likelihood, task: Task, x: Array, noise: Array, rows: Array
+    ) -> Array:
+        """A parameter on a bound counts as free to leave it, which can only favour a move."""
+        constraints, jacobian, layout = (
+            likelihood.constraints,
+            self._jacobian,
+            self._jacobian.layout,
         )
+        prior = np.zeros_like(x)
+        prior[:, constraints.index] = (
+            constraints.nominal_variances(x) / constraints.slopes(x, task.data)[1]
+        )
+        floating, prior = (task.lower < task.upper)[rows], prior[rows]
+        squares = jacobian.shared**2
+        scatter = noise + (squares @ (prior * floating)[:, layout.shared, None])[:, :, 0]
+        information = Jacobian(layout, squares, jacobian.local**2).pull_back(1.0 / scatter)
+        wide = np.where(information > 1e-60, _UNCONSTRAINED / information, 0.0)
+        return np.where(prior > 0.0, prior, wide) * floating
 
-    def respond(self, rows: Array, relaxed: Array) -> Array:
-        """The parameters that leave the residuals ``relaxed``, of (pairs, bins)."""
-        x = self.base[rows]
-        shift = (self._spread[self._broadcast(rows)] @ relaxed[:, :, None])[:, :, 0]
-        x[:, self._moving] += self.home[rows][:, self._moving] - shift
-        return x
+    def _solve(self, rows: Array, changes: Array) -> Array:
+        # Large models come one row at a time, and their matrices are then not copied.
+        which = slice(None) if len(self._inverse) == 1 else rows
+        if self._in_bins:
+            return changes @ self._inverse[which]
+        weighted = self._weighted[which]
+        absorbed = changes @ weighted @ self._inverse[which] @ weighted.transpose(0, 2, 1)
+        return changes * self._weight[which] - absorbed
 
-    def folded_cost(self, rows: Array, relaxed: Array) -> Array:
-        """What the local parameters, which :meth:`respond` leaves alone, would cost."""
-        return (self._folded[rows] * relaxed**2).sum(axis=1)
+    def relax(self, rows: Array, held: Array, changes: Array) -> Array:
+        """M⁻¹ y for ``changes`` of (scans, nodes, bins), each scan with one parameter ``held``."""
+        needed, position = np.unique(held, return_inverse=True)
+        column = self._jacobian.columns(needed)[rows, :, position]
+        column = (column * np.sqrt(self._prior[rows, held, None]))[:, None]
+        # Holding the source itself still is an update of rank one.
+        relaxed = self._solve(rows, column)
+        left = np.maximum(1.0 - (column * relaxed).sum(axis=2, keepdims=True), 1e-12)
+        return self._solve(rows, changes) + (changes @ relaxed.transpose(0, 2, 1)) * relaxed / left
 
-    def _broadcast(self, rows: Array) -> Array | slice:
-        """Large models come one row at a time, and their matrices are then not copied."""
-        return slice(None) if len(self.base) == 1 else rows
+
+def _bin_variances(likelihood: Likelihood, task: Task, expected: Array) -> Array:
+    deviance = likelihood.noise.deviance(expected, task.data.observed)
+    slope = likelihood.noise.slopes(expected, task.data.observed)[0]
+    return np.where(deviance > 1e-8, 4.0 * deviance / slope**2, likelihood.noise.variance(expected))

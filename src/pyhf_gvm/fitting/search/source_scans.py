@@ -1,105 +1,216 @@
-"""Scans of one source at a time, and a bound that rules most of them out.
+"""Predict the profile likelihood along one source at a time, without fitting.
 
-At a minimum, the slopes of the main deviance act as Lagrange multipliers. However the other
-parameters relax, moving one source cannot gain more than its change of the expected values
-times those slopes. That costs no linear algebra, and nearly every scan fails it.
+A *scan* moves one source from a minimum to one side, through a few fixed *nodes*. Its own term and
+its change of the expected values are exact there, and everything else relaxes linearly.
+
+Few scans need that prediction. At a minimum the slopes of the bins' deviance act as Lagrange
+multipliers: however the other parameters relax, a move cannot gain more than its change of the
+expected values times those slopes. That bound costs no linear algebra, and rules out most.
+
+src/kernel/scanner.cpp has the same steps, as loops.
 """
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from pyhf_gvm.fitting.search.excursions import excursions_from
+from pyhf_gvm.fitting.search.relaxation import Relaxation
 from pyhf_gvm.fitting.task import Task
 from pyhf_gvm.likelihood import gvm
-from pyhf_gvm.likelihood.core import Expansion, Likelihood
-from pyhf_gvm.numerics.arrays import Array, join
+from pyhf_gvm.likelihood.core import Likelihood
+from pyhf_gvm.numerics.arrays import Array, blocks, join, take
+
+# What a move gains from the rest of the likelihood is taken to be larger by this share than
+# predicted. Without ε moves are short, and predictions better.
+_OPTIMISM, _GAUSSIAN_OPTIMISM = 1.0, 0.35
+_BARRIER = 0.01
+_FARTHEST = 1e6  # in widths; beyond it the near nodes would drown in rounding
 
 # Nodes lie where the interpolations bend, and from the inflection point of the term outwards.
 _INNER = np.array([-1.0, -0.5, 0.0, 0.5, 1.0])
-_OUTER = np.linspace(0.0, 1.0, 4)
-_FARTHEST = 1e6  # in widths; beyond it the near nodes would drown in rounding
+_OUTER = np.linspace(0.0, 1.0, 5)
 
 
-class Passed(NamedTuple):
-    """Scans that passed the screen, and their changes of the expected values at each node."""
+class Predictions(NamedTuple):
+    """Places at which another minimum may lie, and how far above the present one."""
 
     row: Array
-    scan: Array
-    point: Array
-    changes: Array
+    source: Array
+    position: Array
+    rise: Array
 
 
-class SourceScans:
-    """``nodes`` are rising values of (rows, sources, nodes), among them the current one, ``here``.
+def predicted_minima(
+    likelihood: Likelihood, task: Task, x: Array, wanted: Array, budget: Array, allowance: Array
+) -> Predictions:
+    """The best place on either side of each single source that is ``wanted``, by row.
 
-    ``sources`` have one parameter each, and ``budget`` is the most that a term may cost.
+    No term may cost more than the ``budget``, and no place rise by more than the ``allowance``.
     """
+    optimism = _OPTIMISM if task.data.epsilon.any() else _GAUSSIAN_OPTIMISM
+    if likelihood.kernel:
+        settings = optimism, _BARRIER, _FARTHEST
+        positions, rises = likelihood.kernel.scan(x, *task, wanted, budget, allowance, *settings)
+        found = np.nonzero(rises < np.inf)
+        return Predictions(found[0], found[1], positions[found], rises[found])
+    parts = []
+    for rows in blocks(len(x), likelihood.response.work):
+        scans = _Scans(likelihood, take(task, rows), x[rows], wanted[rows], budget[rows])
+        part = scans.predict(allowance[rows], optimism)
+        parts.append(part._replace(row=part.row + rows.start))
+    return join(parts)
+
+
+class _Profile(NamedTuple):
+    """(scans, places) outwards from the minimum: the rise of the own term, and of all else."""
+
+    position: Array
+    own: Array
+    rest: Array
+
+
+class _Scans:
+    """On numpy. ``nodes`` has the shape (rows, sources, nodes)."""
 
     def __init__(
-        self, likelihood: Likelihood, task: Task, base: Array, sources: Array, budget: Array
+        self, likelihood: Likelihood, task: Task, x: Array, wanted: Array, budget: Array
     ) -> None:
-        self._constraints = constraints = likelihood.constraints
-        self._data, self.sources = task.data, sources
-        self.parameters = parameters = constraints.index[sources]
-        width = constraints.width[sources, None]
-        epsilon, variance, centre = (
-            values[:, sources, None]
-            for values in (task.data.epsilon, task.data.variance, task.data.aux)
-        )
+        self._likelihood, self._task, self._x = likelihood, task, x
+        self._sources = sources = np.flatnonzero(wanted.any(axis=0))
+        self._parameters = likelihood.constraints.index[sources]
+        self._here = x[:, self._parameters, None]
+        self._width = likelihood.constraints.width[sources, None]
+        self._variance = task.data.variance[:, sources, None]
+        tail = gvm.tail_weight(task.data.epsilon[:, sources, None])
+        self._inflection = self._width * np.sqrt(self._variance / tail)
+        self._nodes = np.where(wanted[:, sources, None], self._place_nodes(budget), self._here)
+
+    def _place_nodes(self, budget: Array) -> Array:
+        task, sources, parameters = self._task, self._sources, self._parameters
+        centre, epsilon = task.data.aux[:, sources, None], task.data.epsilon[:, sources, None]
+        pull = gvm.pull_at(budget[:, None, None], epsilon, 1, self._variance)
+        far = np.minimum(pull, _FARTHEST) * self._width
         lower, upper = task.lower[:, parameters, None], task.upper[:, parameters, None]
-        self._current = base[:, parameters, None]
-        far = (
-            np.minimum(gvm.pull_at(budget[:, None, None], epsilon, 1, variance), _FARTHEST) * width
-        )
-        lower, upper = np.maximum(lower, centre - far), np.minimum(upper, centre + far)
-        nodes = [self._current, np.broadcast_to(_INNER * width, (*centre.shape[:2], len(_INNER)))]
-        nodes[1] = nodes[1] + np.where(
-            likelihood.response.interpolated[parameters, None], 0.0, centre
-        )
-        near = gvm.pull_at(gvm.inflection_cost(epsilon), epsilon, 1, variance) * width
-        for sign, room in ((-1.0, centre - lower), (1.0, upper - centre)):
+        low, high = np.maximum(lower, centre - far), np.minimum(upper, centre + far)
+        interpolated = self._likelihood.response.interpolated[parameters, None]
+        nodes = [centre, np.where(interpolated, _INNER, centre + _INNER * self._width)]
+        for side, room in ((-1.0, centre - low), (1.0, high - centre)):
             room = np.maximum(room, 1e-300)
-            first = np.minimum(near, room)
-            steps = _OUTER if (first < room).any() else _OUTER[-1:]
-            nodes.append(centre + sign * first * (room / first) ** steps)
-        every = np.minimum(np.maximum(np.concatenate(nodes, axis=2), lower), upper)
-        every[:, :, :1] = self._current
-        self.nodes = np.sort(every, axis=2)
-        self.here = (self.nodes < self._current).sum(axis=2)
-        self.inflection = near[:, :, 0]
+            first = np.minimum(self._inflection, 0.5 * room)
+            nodes.append(centre + side * first * (room / first) ** _OUTER)
+        return np.clip(
+            np.minimum(np.maximum(np.concatenate(nodes, axis=2), low), high), lower, upper
+        )
 
-    def costs(self, rows: Array, scans: Array, values: Array) -> Array:
-        """The terms of some sources, each at the ``values`` along the last axis."""
-        return self._constraints.single_terms(self._data, rows, self.sources[scans], values)
+    def _own_rise(self, row: Array, which: Array, positions: Array) -> Array:
+        data, sources, terms = (
+            self._task.data,
+            self._sources[which],
+            self._likelihood.constraints.single_terms,
+        )
+        return terms(data, row, sources, positions) - terms(
+            data, row, sources, self._here[row, which]
+        )
 
-    def screen(
-        self, points: Sequence[tuple[Expansion, float]], slopes: Array, allowance: Array
-    ) -> Passed:
-        """The scans that might come within ``allowance`` of the current point.
+    def predict(self, allowance: Array, optimism: float) -> Predictions:
+        likelihood, task = self._likelihood, self._task
+        point = likelihood.response.expand(self._x)
+        slopes = likelihood.noise.slopes(point.expected, task.data.observed)[0]
+        excursions = excursions_from(point, self._parameters, self._nodes)
+        farthest = self._farthest_passing(excursions.weighted(slopes), allowance)
+        row, which, above = np.nonzero(farthest)
+        if not row.size:
+            return Predictions(row, which, np.zeros(0), np.zeros(0))
 
-        Each of ``points`` comes with a cost of its own. Scans through the later ones count only
-        where they gain much more than through the earlier ones.
-        """
-        rows, scans = np.indices(self.here.shape, sparse=True)
-        costs = self.costs(rows, scans, self.nodes)
-        costs -= np.take_along_axis(costs, self.here[:, :, None], axis=2)
-        # Near the current point every scan passes, so there it must be much flatter than usual.
-        width = self._constraints.width[self.sources, None]
-        usual = ((self.nodes - self._current) / width) ** 2 / self._data.variance[
-            :, self.sources, None
-        ]
-        limit = np.where(usual > 0.01, np.minimum(allowance[:, None, None], 0.25 * usual), -np.inf)
-        needed, found = costs - limit, []
-        for number, (point, cost) in enumerate(points):
-            excursions = excursions_from(point, self.parameters, self.nodes)
-            gain = -excursions.weighted(slopes)
-            rows, scans = np.nonzero((gain > needed + cost).any(axis=2))
-            found.append(
-                Passed(rows, scans, np.full(len(rows), number), excursions.changes(rows, scans))
-            )
-            needed = np.maximum(needed, 2.0 * gain)
-        return join(found)
+        distance = (2 * above[:, None] - 1) * (self._nodes - self._here)[row, which]
+        positions, changes = _outwards(
+            distance,
+            farthest[row, which, above],
+            self._nodes[row, which],
+            self._here[row, which],
+            excursions.changes(row, which),
+        )
+        needed, place = np.unique(row, return_inverse=True)
+        relaxation = Relaxation(likelihood, task, self._x, point, needed)
+        relaxed = relaxation.relax(place, self._parameters[which], changes)
+        profile = self._predict_profile(
+            row, which, positions, changes, relaxed, slopes[row], optimism
+        )
+        position, rise = _lowest_place(profile, self._inflection[row, which], optimism)
+        return take(Predictions(row, self._sources[which], position, rise), rise < allowance[row])
+
+    def _farthest_passing(self, moves: Array, allowance: Array) -> Array:
+        """The distance of the farthest node on each side that the bound does not rule out, or 0."""
+        rows, which = np.arange(len(moves))[:, None], np.arange(moves.shape[1])
+        bound, step = self._own_rise(rows, which, self._nodes) + moves, self._nodes - self._here
+        # Near the minimum every scan passes, so there it must be much flatter than usual.
+        usual = (step / self._width) ** 2 / self._variance
+        passing = (usual > 0.01) & (bound < np.minimum(allowance[:, None, None], 0.25 * usual))
+        sides = [np.where(passing, side * step, 0.0).max(axis=2, initial=0.0) for side in (-1, 1)]
+        return np.stack(sides, axis=2)
+
+    def _predict_profile(
+        self,
+        row: Array,
+        which: Array,
+        positions: Array,
+        changes: Array,
+        relaxed: Array,
+        slopes: Array,
+        optimism: float,
+    ) -> _Profile:
+        """At the nodes, and at the lowest place of each segment between two."""
+        square, linear = (changes * relaxed).sum(axis=2), (changes * slopes[:, None]).sum(axis=2)
+        mixed = (changes[:, :-1] * relaxed[:, 1:]).sum(axis=2)
+        nodes = _Profile(positions, self._own_rise(row, which, positions), linear + square)
+
+        # Along a segment, rest = its value at the start + slope × share + bend × share².
+        bend = square[:, :-1] + square[:, 1:] - 2.0 * mixed
+        slope = np.diff(linear) + 2.0 * (mixed - square[:, :-1])
+        lowest = -(slope + np.diff(nodes.own) / (1.0 + optimism)) / (2.0 * bend)
+        share = np.where((lowest > 0.0) & (lowest < 1.0), lowest, 0.5)
+        between = positions[:, :-1] + share * np.diff(positions)
+        rest = nodes.rest[:, :-1] + share * (slope + share * bend)
+        segments = _Profile(between, self._own_rise(row, which, between), rest)
+        after = np.arange(1, positions.shape[1])
+        return _Profile(
+            *(np.insert(a, after, b, axis=1) for a, b in zip(nodes, segments, strict=True))
+        )
+
+
+def _outwards(
+    distance: Array, farthest: Array, nodes: Array, here: Array, changes: Array
+) -> tuple[Array, Array]:
+    """The positions and changes of each scan, from the minimum to one node beyond ``farthest``.
+
+    All scans keep the same length: a node that is not needed repeats its neighbour.
+    """
+    distance = np.concatenate([np.zeros_like(here), distance], axis=1)
+    nodes = np.concatenate([here, nodes], axis=1)
+    changes = np.concatenate([np.zeros_like(changes[:, :1]), changes], axis=1)
+    scan, order = np.arange(len(nodes))[:, None], np.argsort(distance, axis=1)
+    last = np.minimum(
+        (distance <= farthest[:, None]).sum(axis=1, keepdims=True), nodes.shape[1] - 1
+    )
+    chosen = order[scan, np.minimum(np.arange(nodes.shape[1]), last)]
+    chosen[distance[scan, chosen] <= 0.0] = 0
+    return nodes[scan, chosen], changes[scan, chosen]
+
+
+def _lowest_place(profile: _Profile, inflection: Array, optimism: float) -> tuple[Array, Array]:
+    """The position and the optimistic rise of the best place that is not the minimum's own well."""
+    total = profile.own + profile.rest
+    optimistic = total + optimism * np.minimum(profile.rest, 0.0)
+
+    def beyond_a_barrier(rise: Array) -> Array:
+        return np.maximum(rise, 0.0) + _BARRIER < np.fmax.accumulate(rise, axis=1)
+
+    distant = np.abs(profile.position - profile.position[:, :1]) > inflection
+    counts = beyond_a_barrier(total) | beyond_a_barrier(optimistic)
+    counts |= (distant & (optimistic < 0.0)) | (total < -_BARRIER)
+    score = np.where(counts, optimistic, np.inf)
+    best = np.arange(len(score)), score.argmin(axis=1)
+    return profile.position[best], score[best]

@@ -1,0 +1,110 @@
+"""Whole jobs, beside an earlier release of pyhf-gvm with its defaults."""
+
+import json
+import subprocess
+import sys
+import tempfile
+from functools import cache
+from pathlib import Path
+
+import numpy as np
+from timing import Ratios, header, row, timed
+
+RELEASE = "38e6393"
+CHECKOUT = Path(__file__).resolve().parents[1]
+TOYS = 42  # for each hypothesis
+_FOLDER = tempfile.TemporaryDirectory()
+
+
+def installed(name, requirement):
+    """The Python of a new environment."""
+    folder = Path(_FOLDER.name) / name
+    subprocess.run([sys.executable, "-m", "venv", folder], check=True)
+    subprocess.run(
+        [folder / "bin/pip", "install", "-q", requirement], check=True, capture_output=True
+    )
+    return folder / "bin/python"
+
+
+@cache
+def released():
+    return installed("release", f"git+{CHECKOUT.as_uri()}@{RELEASE}")
+
+
+def printed(*line):
+    return json.loads(subprocess.run(list(map(str, line)), check=True, capture_output=True).stdout)
+
+
+def command(python, *arguments):
+    """The time of the whole process, and its JSON."""
+    return timed(lambda: printed(python, "-m", "pyhf_gvm", *arguments), budget=0, warm=False)
+
+
+def toy_time(path):
+    """The time for one q̃ in a toy CLs, less the fits to the data; and the tails in toys."""
+    import pyhf_gvm
+
+    workspace = pyhf_gvm.Workspace.read(path).with_epsilon({"*": 0.3})
+    model = workspace.model()
+    data = workspace.data(model)
+    pyhf_gvm.fit(data, model)
+
+    def cls(ntoys):
+        return pyhf_gvm.hypotest(1.0, data, model, calctype="toybased", ntoys=ntoys, seed=1)
+
+    (few, _), (many, result) = (timed(lambda n=n: cls(n), 0.5, False) for n in (2, TOYS))
+    return (many - few) / (2 * (TOYS - 2)), [result.clsb, result.clb]
+
+
+def toys(paths):
+    header("Toy q̃ at ε = 0.3", "Ours [ms]", "Release ÷ ours")
+    ratios = Ratios()
+    for path in paths:
+        (ours, tails), (peer, same) = (
+            printed(p, __file__, path) for p in (sys.executable, released())
+        )
+        agree = np.allclose(tails, same, atol=2.5 / TOYS, rtol=0)
+        row(
+            path.name.split(".")[0],
+            f"{1e3 * ours:.2f}",
+            ratios.cell(ours, peer if agree else "differs"),
+        )
+    row("Geometric mean", "", ratios.mean())
+
+
+def _compare(label, arguments, numbers, tolerance):
+    (ours, found), (peer, wanted) = (command(p, *arguments) for p in (sys.executable, released()))
+    gap = np.abs(np.array(numbers(found), float) / np.array(numbers(wanted), float) - 1).max()
+    row(label, f"{ours:.1f}", Ratios().cell(ours, peer if gap < tolerance else f"off by {gap:.1g}"))
+
+
+def jobs(data):
+    header("Whole process", "Ours [s]", "Release ÷ ours")
+    _compare(
+        "`stress --quantity significance` on `fourtop`",
+        ["stress", data / "workspaces/fourtop.json.gz", "--quantity", "significance"],
+        lambda result: [c["values"] for c in sorted(result["sources"], key=lambda c: c["name"])],
+        1e-3,
+    )
+    grid = data / "grids/1Lbb"
+    _compare(
+        "`limit` over the 125 points of `1Lbb`",
+        ["limit", grid / "BkgOnly.json.gz", "--patchset", grid / "patchset.json.gz"],
+        lambda result: [point["result"]["limit_obs"] for point in result["points"]],
+        1e-3,
+    )
+
+
+def first_run():
+    """Each version straight after its install; then both in turns, as one run is noisy."""
+    pythons = installed("ours", CHECKOUT), installed("again", f"git+{CHECKOUT.as_uri()}@{RELEASE}")
+    times = []
+    for _ in range(8):
+        times.append([command(p, "cls", CHECKOUT / "examples/search.json")[0] for p in pythons])
+    header("`cls` on the example", "Ours [s]", "Release ÷ ours")
+    for label, (ours, peer) in (("first run", times[0]), ("later", np.median(times[1:], axis=0))):
+        row(label, f"{ours:.2f}", f"{peer / ours:.2f}")
+
+
+if __name__ == "__main__":
+    print(json.dumps(toy_time(sys.argv[1])))

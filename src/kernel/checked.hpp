@@ -1,0 +1,135 @@
+// From numpy arrays to the kernel's structures. Every shape and index is checked here, so that the
+// loops need check nothing. A wrong one raises ValueError.
+#pragma once
+
+#include <nanobind/nanobind.h>
+#include <nanobind/ndarray.h>
+#include <stdexcept>
+#include <string>
+
+#include "deviance.hpp"
+
+namespace nb = nanobind;
+
+template <class T, int dimensions>
+using Input = nb::ndarray<const T, nb::ndim<dimensions>, nb::c_contig, nb::device::cpu>;
+using Vector = Input<double, 1>;
+using Matrix = Input<double, 2>;
+using IndexVector = Input<std::int64_t, 1>;
+
+inline void require(bool holds, const char* what, const char* rule) {
+    if (!holds) throw std::invalid_argument(std::string("kernel: ") + what + " must " + rule);
+}
+
+template <class Array>
+Index extent(const Array& array, std::size_t axis = 0) {
+    return static_cast<Index>(array.shape(axis));
+}
+
+template <class Array>
+void require_shape(const char* what, const Array& array, std::initializer_list<Index> shape) {
+    std::size_t axis = 0;
+    for (Index wanted : shape) require(extent(array, axis++) == wanted, what, "have another shape");
+}
+
+// `count` indices below `end`.
+inline const std::int64_t* indices(const char* what, const IndexVector& array, Index count,
+                                   Index end) {
+    require_shape(what, array, {count});
+    const auto valid = [end](std::int64_t index) { return index >= 0 && index < end; };
+    require(std::all_of(array.data(), array.data() + count, valid), what, "lie within its range");
+    return array.data();
+}
+
+// The same, and no two are equal.
+inline const std::int64_t* distinct_indices(const char* what, const IndexVector& array, Index count,
+                                            Index end) {
+    const std::int64_t* values = indices(what, array, count, end);
+    std::vector<char> seen(end);
+    for (Index i = 0; i < count; ++i) require(!seen[values[i]]++, what, "not repeat an index");
+    return values;
+}
+
+// A matrix with a row for each member of a batch, or one row for them all.
+template <class T>
+class Rows {
+  public:
+    Rows(const char* what, const Input<T, 2>& array, Index rows, Index columns)
+        : values(array.data()), step(extent(array) == 1 ? 0 : columns) {
+        require_shape(what, array, {extent(array) == 1 ? 1 : rows, columns});
+    }
+
+    const T* operator[](Index row) const { return values + row * step; }
+
+  private:
+    const T* values;
+    Index step;
+};
+
+// Where each run starts in a list of rising owners.
+inline Indices starts_of(const char* what, const IndexVector& owners, Index count, Index end) {
+    const std::int64_t* owner = indices(what, owners, count, end);
+    require(std::is_sorted(owner, owner + count), what, "rise");
+    Indices starts(end + 1);
+    for (Index i = 0; i <= end; ++i) starts[i] = std::lower_bound(owner, owner + count, i) - owner;
+    return starts;
+}
+
+inline void read_shifts(Cells& model, const IndexVector& cells, const IndexVector& parameters,
+                        const Matrix& parts) {
+    const Index count = extent(cells);
+    const std::int64_t* cell = indices("shift cells", cells, count, model.cells);
+    const std::int64_t* parameter = indices("shift parameters", parameters, count, model.shared);
+    require_shape("shifts", parts, {2, count});
+    model.shifts = BlockMatrix<Shift>(model.cells, cell, parameter, count);
+    for (Index i = 0; i < count; ++i) {
+        Shift& block = model.shifts.blocks[model.shifts.find(cell[i], parameter[i])];
+        block.odd[parameter[i] % lanes] = parts(0, i);
+        block.even[parameter[i] % lanes] = parts(1, i);
+        double& size = model.size[model.bin[cell[i]]];
+        size = std::max({size, std::abs(parts(0, i)), std::abs(parts(1, i))});
+    }
+}
+
+inline void read_scales(Cells& model, const IndexVector& samples, const IndexVector& parameters,
+                        const Matrix& numbers) {
+    const Index count = extent(samples);
+    const std::int64_t* sample = indices("scale samples", samples, count, model.samples);
+    const std::int64_t* parameter = indices("scale parameters", parameters, count, model.shared);
+    require_shape("scales", numbers, {count, 8});
+    model.scales = BlockMatrix<Scale>(model.samples, sample, parameter, count);
+    for (Index i = 0; i < count; ++i) {
+        Scale& block = model.scales.blocks[model.scales.find(sample[i], parameter[i])];
+        const Index lane = parameter[i] % lanes;
+        for (Index power = 0; power < 6; ++power) block.c[power][lane] = numbers(i, power);
+        block.log_hi[lane] = numbers(i, 6);
+        block.log_lo[lane] = numbers(i, 7);
+    }
+}
+
+inline void read_factors(Cells& model, const IndexVector& cells, const IndexVector& parameters) {
+    const Index count = extent(cells);
+    model.first_factor = starts_of("factor cells", cells, count, model.cells);
+    const std::int64_t* parameter =
+        indices("factor parameters", parameters, count, model.parameters);
+    model.factor.assign(parameter, parameter + count);
+    model.local_bin.assign(model.parameters - model.shared, -1);
+    for (Index i = 0; i < count; ++i) {
+        if (parameter[i] < model.shared) continue;
+        Index& bin = model.local_bin[parameter[i] - model.shared];
+        require(bin < 0 || bin == model.bin[cells(i)], "a local parameter", "act on one bin");
+        bin = model.bin[cells(i)];
+    }
+    for (Index& bin : model.local_bin) bin = std::max<Index>(bin, 0);
+}
+
+inline Interpolation read_interpolation(const Vector& n) {
+    require_shape("the interpolation", n, {13});
+    return {n(0),         n(1),          {n(2), n(3), n(4)}, {n(5), n(6)},
+            {n(7), n(8)}, {n(9), n(10)}, {n(11), n(12)}};
+}
+
+inline Numbers read_square(const char* what, const Matrix& matrix, Index size) {
+    if (matrix.size() != 0) require_shape(what, matrix, {size, size});
+    return Numbers(matrix.data(), matrix.data() + matrix.size());
+}
