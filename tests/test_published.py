@@ -16,7 +16,10 @@ from pyhf_gvm.numerics.arrays import take
 ROWS = reference("binned.json")
 # Where a lower minimum than the table's is known: w, and the Bartlett factor there. The test
 # confirms every minimum with pyhf's logpdf.
-LOWER = {("atlas_3L_eRJR.json.gz", 0.3): {"w": 4.93103, "bartlett_at_test_poi": 1.05864}}
+LOWER = {
+    ("atlas_3L_eRJR.json.gz", 0.3): {"w": 4.93103, "bartlett_at_test_poi": 1.05864},
+    ("atlas_3L_offshell.json.gz", 0.6): {"w": 12.22696, "bartlett_at_test_poi": 1.11268},
+}
 
 
 def check_engine(data, model):

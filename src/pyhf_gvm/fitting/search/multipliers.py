@@ -21,7 +21,7 @@ from pyhf_gvm.likelihood.core import Likelihood
 from pyhf_gvm.numerics.arrays import Array
 
 _UNCERTAIN = 0.5  # the systematics of a cell, over its yield, from which it counts
-_UNCERTAIN_SHARE = 0.25  # those of all such cells, over everything that a multiplier scales
+_UNCERTAIN_SHARE = 0.25  # the same over all cells that a multiplier scales
 _FREE_FACTOR, _NORMSYS_FACTOR = 4.0, 50.0  # by which each kind is to raise its sample
 _LARGE_NORMSYS = 1.3  # a smaller one would need too large a pull
 _WIDE = 0.7  # the relative width from which a per-bin factor counts
@@ -41,10 +41,9 @@ _KNOWN: WeakKeyDictionary[BinnedYields, _Multipliers] = WeakKeyDictionary()
 
 
 def _spread(cells: Cells) -> Array:
-    """How far systematics can move each cell, where that is a good part of its yield."""
+    """How far the shape systematics can move each cell."""
     cell, _, parts = cells.shifts
-    spread = np.sqrt(np.bincount(cell, np.einsum("ki,ki->i", parts, parts), len(cells.bin)))
-    return np.where(spread > _UNCERTAIN * np.abs(cells.nominal), spread, 0.0)
+    return np.sqrt(np.bincount(cell, np.einsum("ki,ki->i", parts, parts), len(cells.bin)))
 
 
 def _largest_normsys(cells: Cells) -> tuple[Array, Array]:
@@ -67,14 +66,17 @@ def _find(cells: Cells, constraints: Constraints) -> _Multipliers:
     # Rows of: cell, factor, two parameters, and their values.
     rows: list[tuple[Any, ...]] = []
     excess = spread - _UNCERTAIN_SHARE * np.abs(cells.nominal)
+    spread = np.where(spread > _UNCERTAIN * np.abs(cells.nominal), spread, 0.0)
     mostly_uncertain = np.bincount(cells.sample, excess)[cells.sample] > 0.0
     for cell in np.flatnonzero((spread > 0.0) & mostly_uncertain & (normsys >= 0)).tolist():
         rows.append((cell, _NORMSYS_FACTOR, normsys[cell], normsys[cell], pull[cell], pull[cell]))
     scaled, owner = cells.cells_of(cells.factors[0])
     owner = cells.factors[1][owner]
-    scales_uncertain = np.bincount(owner, excess[scaled], cells.parameter_count) > 0.0
+    # Once one free normalisation scales such a sample, the others can make room for it.
+    excess_scaled = np.bincount(owner, excess[scaled], cells.parameter_count)
+    any_uncertain = (excess_scaled[np.isinf(width)] > 0.0).any()
     for cell, p in zip(scaled.tolist(), owner.tolist(), strict=True):
-        if spread[cell] and scales_uncertain[p] and width[p] == np.inf:
+        if spread[cell] and any_uncertain and width[p] == np.inf:
             rows.append((cell, _FREE_FACTOR, p, p, _FREE_FACTOR, _FREE_FACTOR))
     # A hardly constrained per-bin factor costs so little that a normsys is raised with it.
     for cell, p in zip(*(field.tolist() for field in cells.per_bin), strict=True):
