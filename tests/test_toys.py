@@ -261,7 +261,7 @@ def test_the_default_warns_where_toys_disagree():
     result = pyhf_gvm.significance(*published("atlas_ttZ_4L", 0.6))
     assert result.significance == pytest.approx(2.66, abs=0.005)
     assert any(
-        "--calctype toybased" in w.message for w in result.warnings if w.code == "outside-expansion"
+        "--calctype auto" in w.message for w in result.warnings if w.code == "outside-expansion"
     )
 
 

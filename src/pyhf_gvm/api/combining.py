@@ -16,10 +16,12 @@ from pyhf_gvm.api.options import (
     confidence_level,
     running,
 )
+from pyhf_gvm.calibration.run import Run
 from pyhf_gvm.combinations.combination import Combination, described, problem_of
 from pyhf_gvm.errors import InputError
 from pyhf_gvm.fitting.profile import Profile
 from pyhf_gvm.infer import goodness_of_fit, interval
+from pyhf_gvm.infer.automatic import answered
 from pyhf_gvm.spec.rules import select_all
 from pyhf_gvm.studies import common_epsilon
 
@@ -53,12 +55,15 @@ def average(
         >>> round(result.best_fit, 2), round(result.gof.significance, 1)
         (10.75, 4.6)
     """
-    with running(combination, None, options) as run:
+
+    def both(run: Run) -> results.AverageResult:
         level, gof = confidence_level(cl), goodness_of_fit.goodness_of_fit(run)
         inputs = described(combination, Profile(run.problem).best.x[0])
-        return results.AverageResult(
-            gof=gof, **inputs, **vars(interval.interval(run, parameter, level))
-        )
+        found = interval.interval(run, parameter, level)
+        return results.AverageResult(gof=gof, **inputs, **vars(found))
+
+    with running(combination, None, options) as run:
+        return answered(run, both)
 
 
 @documented

@@ -18,6 +18,7 @@ from pyhf_gvm.api.options import (
     numbers,
     running,
 )
+from pyhf_gvm.infer.automatic import answered
 from pyhf_gvm.infer.cls import hypotest as find_cls
 from pyhf_gvm.infer.fit import fit as find_fit
 from pyhf_gvm.infer.goodness_of_fit import goodness_of_fit as find_goodness_of_fit
@@ -93,7 +94,8 @@ def hypotest(
     """
     value = float(numbers("The tested value", poi_test, ()))
     with running(data, model, options) as run:
-        return find_cls(run, value, choice("test_stat", test_stat, _TEST_STATS))
+        statistic = choice("test_stat", test_stat, _TEST_STATS)
+        return answered(run, lambda run: find_cls(run, value, statistic))
 
 
 @documented
@@ -103,6 +105,7 @@ def upper_limit(
     *,
     cl: float = 0.95,
     test_stat: str = "qtilde",
+    only: str | None = None,
     **options: Unpack[Options],
 ) -> results.LimitResult:
     """How large can the signal be? The observed and the expected CLs upper limits.
@@ -114,6 +117,7 @@ def upper_limit(
     Args:
         {data and model}
         cl: the confidence level.
+        only: ``"observed"`` or ``"expected"``, to spend no time on the other limits.
         test_stat: ``"qtilde"``, in which the fitted signal strength stops at 0, or ``"q"``.
         {shared keywords}
 
@@ -131,7 +135,8 @@ def upper_limit(
     """
     with running(data, model, options) as run:
         statistic = choice("test_stat", test_stat, _TEST_STATS)
-        return find_limit(run, confidence_level(cl), statistic)
+        part = None if only is None else choice("only", only, ("observed", "expected"))
+        return answered(run, lambda run: find_limit(run, confidence_level(cl), statistic, part))
 
 
 @documented
@@ -160,7 +165,7 @@ def significance(
         2.61
     """
     with running(data, model, options) as run:
-        return find_significance(run)
+        return answered(run, find_significance)
 
 
 @documented
@@ -194,7 +199,7 @@ def interval(
         [9.97, 11.53]
     """
     with running(data, model, options) as run:
-        return find_interval(run, parameter, confidence_level(cl))
+        return answered(run, lambda run: find_interval(run, parameter, confidence_level(cl)))
 
 
 @documented
@@ -222,7 +227,7 @@ def goodness_of_fit(
     """
     with running(data, model, options) as run:
         run.refuse("the goodness of fit", "rstar")
-        return find_goodness_of_fit(run)
+        return answered(run, find_goodness_of_fit)
 
 
 @documented

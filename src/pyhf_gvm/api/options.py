@@ -28,6 +28,7 @@ from pyhf_gvm.spec.files import StrPath
 log = logging.getLogger("pyhf_gvm")
 
 ONE_SIGMA = 0.6827
+_FINEST = 0.002  # a precision that takes a few million toys
 
 
 class FitOptions(TypedDict, total=False):
@@ -76,12 +77,16 @@ class Options(ToyOptions, total=False):
     """Also how the statistic becomes a probability.
 
     Attributes:
-        calctype: ``"asymptotics"`` (the default), or ``"toybased"`` for the profile construction.
+        calctype: ``"asymptotics"`` (the default); ``"toybased"`` for the profile construction; or
+            ``"auto"``, which is asymptotic where that is good to 0.1σ and else uses toys.
+        precision: the Monte Carlo error wanted, in σ of the tail probability. Toys go on until it
+            is met, in place of ``ntoys``, and reach about 8σ. With ``"auto"`` it is 0.05.
         correction: of the asymptotic statistic: ``"bartlett"`` (the default), ``"bartlett-mc"``
             for a factor from toys, ``"rstar"``, or ``"none"``.
     """
 
     calctype: str
+    precision: float | None
     correction: str
 
 
@@ -208,27 +213,43 @@ def parallelism(options: Mapping[str, Any]) -> Parallelism:
     return found
 
 
-def _toy_settings(options: ToyOptions) -> ToySettings:
+def _precision(options: Options) -> float | None:
+    if options.get("precision") is None:
+        return None
+    precision = float(numbers("precision", options["precision"], ()))
+    if not _FINEST <= precision <= 1.0:
+        raise InputError(
+            f"The precision is in sigma, from {_FINEST} to 1, not {precision:g}. Try 0.05."
+        )
+    return precision
+
+
+def _toy_settings(options: Options) -> ToySettings:
     seed = options.get("seed")
     return ToySettings(
         whole_number("ntoys", options.get("ntoys", DEFAULT_TOYS), 2, 10**9),
         None if seed is None else whole_number("seed", seed, 0),
         options.get("checkpoint"),
         parallelism(options),
+        _precision(options),
     )
 
 
 def _method(options: Options) -> str:
     correction = choice("correction", options.get("correction", "bartlett"), CORRECTIONS)
     calctype = choice(
-        "calctype", options.get("calctype", "asymptotics"), ("asymptotics", "toybased")
+        "calctype", options.get("calctype", "asymptotics"), ("asymptotics", "toybased", "auto")
     )
-    if calctype == "toybased" and correction not in ("bartlett", "none"):
+    flag = f"--calctype {calctype}"
+    if calctype == "asymptotics":
+        if options.get("precision") is None:
+            return correction
+        calctype, flag = "toybased", "--precision"
+    if correction not in (("bartlett", "none") if calctype == "toybased" else ("bartlett",)):
         raise InputError(
-            f"Toys need no correction. Give --calctype toybased or --correction {correction}, not "
-            "both."
+            f"Toys need no correction. Give {flag} or --correction {correction}, not both."
         )
-    return calctype if calctype == "toybased" else correction
+    return calctype
 
 
 @contextmanager

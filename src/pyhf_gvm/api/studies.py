@@ -31,6 +31,7 @@ from pyhf_gvm.studies import coverage as covering
 from pyhf_gvm.studies import ranking as ranks
 from pyhf_gvm.studies import region as regions
 from pyhf_gvm.studies import stress as stressing
+from pyhf_gvm.studies.stress_points import QUANTITIES, Question
 from pyhf_gvm.studies.variations import BinnedVariations, CombinationVariations
 
 _GRID = (0.0, 0.1, 0.2, 0.3, 0.4, 0.5, 0.6)
@@ -83,10 +84,10 @@ def stress(
         >>> round(result.sources[0].breaking_epsilon, 2)
         0.25
     """
-    quantity = choice("quantity", quantity, stressing.QUANTITIES)
+    quantity = choice("quantity", quantity, QUANTITIES)
     if parameter is not None and quantity != "interval":
         raise InputError("--parameter belongs to --quantity interval. Use --poi here.")
-    question = stressing.Question(
+    question = Question(
         quantity,
         parameter,
         confidence_level((0.95 if quantity == "limit" else ONE_SIGMA) if cl is None else cl),

@@ -8,6 +8,8 @@ methods are:
 - ``asymptotic_cls``: CLs from Asimov data, whose statistic ``asimov`` tabulates.
 - ``toys``: the distribution of the statistic, simulated.
 
+``few_events`` and ``doubts`` say when the analytic methods are not to be trusted.
+
 They share ``generating_values``, from which toys and Asimov data are made; ``distributions``, for
 tail probabilities; and ``confidence_sets``, which finds where a profile lies below a threshold.
 """

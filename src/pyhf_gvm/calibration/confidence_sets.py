@@ -70,3 +70,11 @@ def below_threshold(profile: Profile, threshold: float) -> ConfidenceSet:
     return confidence_set(
         profile, lambda value: float(np.sqrt(profile.statistic(value))) - root, root
     )
+
+
+def shifts_between(found: ConfidenceSet, wider: ConfidenceSet) -> ConfidenceSet:
+    """How far each end moves when the threshold rises by its Monte Carlo error."""
+    lows, highs = np.array(wider).T
+    return [
+        (float(np.abs(lows - low).min()), float(np.abs(highs - high).min())) for low, high in found
+    ]

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from scipy import special, stats
 
-from pyhf_gvm.calibration.toys.tail_estimates import Estimate
+from pyhf_gvm.calibration.toys.tail_estimates import Estimate, error_in_sigmas
 from pyhf_gvm.numerics.arrays import Array
 
 # The five expected bands in pyhf's order, as quantiles of the standard normal.
@@ -29,8 +29,7 @@ def two_sided_sigmas(log_p: float) -> float:
 def sigmas_of(tail: Estimate, sides: int) -> Estimate:
     """A p-value from toys as a significance, which is never negative."""
     z = max(-float(special.ndtri(tail.value / sides)), 0.0) + 0.0
-    density = sides * np.exp(-0.5 * z**2) / np.sqrt(2.0 * np.pi)
-    return Estimate(z, None if tail.error is None else float(tail.error / density))
+    return Estimate(z, None if tail.error is None else error_in_sigmas(tail, sides))
 
 
 def chi2_quantile(cl: float, ndof: int = 1) -> float:

@@ -12,6 +12,7 @@ from pyhf_gvm.fitting.problem import Problem
 from pyhf_gvm.likelihood import gvm
 from pyhf_gvm.likelihood.constraints import Dataset
 from pyhf_gvm.numerics.arrays import Array
+from pyhf_gvm.numerics.quantiles import unit_gamma_quantiles
 
 # A constraint narrower than this cannot be resolved in floating point. One draw in 100,000 is
 # raised to it at ε = 1.
@@ -53,6 +54,26 @@ class GeneratingValues:
             likelihood.constraints.sample(values, variances, aux),
             variances * np.maximum(ratio, _LEAST_VARIANCE),
         )
+
+
+class ToysFromNormals:
+    """The same toys, as rising functions of ``dimensions`` independent standard normal numbers."""
+
+    def __init__(self, generating: GeneratingValues, problem: Problem) -> None:
+        self.generating, self._problem = generating, problem
+        likelihood, constraints = problem.likelihood, problem.likelihood.constraints
+        expected = likelihood.response.expected(generating.x)[0]
+        self._observed = likelihood.noise.quantiles(expected)
+        self._aux = constraints.quantiles(generating.x[0, constraints.index], generating.variances)
+        self._shapes = 0.5 / gvm.tail_weight(problem.data.epsilon[0])
+        self._ends = np.cumsum([len(expected), len(constraints.index), len(self._shapes)])
+        self.dimensions = int(self._ends[-1])
+
+    def __call__(self, normals: Array) -> Dataset:
+        main, aux, gamma = np.split(normals, self._ends[:-1], axis=1)
+        ratio = np.maximum(unit_gamma_quantiles(self._shapes, gamma), _LEAST_VARIANCE)
+        variances = self.generating.variances * ratio
+        return _dataset(self._problem, self._observed(main), self._aux(aux), variances)
 
 
 def _dataset(problem: Problem, observed: Array, aux: Array, variance: Array) -> Dataset:

@@ -118,7 +118,7 @@ class RStar:
             name = problem.names[self._index]
             raise InputError(
                 f"r* needs a best fit inside the bounds, but '{name}' rests at {fitted:g}. "
-                f"Widen them with --bounds {name}=LOW,HIGH, or use --calctype toybased."
+                f"Widen them with --bounds {name}=LOW,HIGH, or use the default correction."
             )
 
     def _root(self, value: float) -> float:
@@ -135,8 +135,8 @@ class RStar:
             notices.add(
                 "undefined-correction",
                 f"r* does not exist at {value:g}, so the result there is uncorrected. This happens "
-                "far outside the expansion, or with degenerate parameters. Use --calctype "
-                "toybased.",
+                "far outside the expansion, or with degenerate parameters. "
+                f"Use toys: {notices.toys}.",
             )
 
     def __call__(self, value: float) -> float:

@@ -2,29 +2,32 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from contextlib import ExitStack
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 from scipy import special
 
+from pyhf_gvm.calibration import doubts, few_events
 from pyhf_gvm.calibration.bartlett import Bartlett
 from pyhf_gvm.calibration.generating_values import GeneratingValues
 from pyhf_gvm.calibration.toys import tail_estimates
-from pyhf_gvm.calibration.toys.ensembles import Toys, ToySettings
+from pyhf_gvm.calibration.toys.ensembles import Ensemble, Toys, ToySettings
 from pyhf_gvm.calibration.toys.statistics import LikelihoodRatio
 from pyhf_gvm.calibration.toys.tail_estimates import Estimate
 from pyhf_gvm.errors import InputError
 from pyhf_gvm.fitting.notices import Notices
 from pyhf_gvm.fitting.problem import Problem
-from pyhf_gvm.fitting.profile import Point
+from pyhf_gvm.fitting.profile import Point, Profile
 from pyhf_gvm.numerics.arrays import Array
 from pyhf_gvm.parallel.checkpoint import version_of
 
 CORRECTIONS = ("bartlett", "bartlett-mc", "rstar", "none")
 METHODS = (*CORRECTIONS, "toybased")
+_AUTOMATIC_PRECISION = 0.05
 
 
 def bounded_mean(distance: float) -> float:
@@ -45,16 +48,70 @@ def expected_mean(problem: Problem, x: Array, tested: Sequence[int]) -> float:
 
 
 class Run(ExitStack):
-    """A context, which shuts down any workers that it started. ``method`` is one of METHODS."""
+    """A context, which shuts down any workers that it started.
+
+    ``method`` is one of METHODS, or "auto" for a run that only makes others: an analytic one, which
+    is ``assessing`` its own answer, and if need be one by toys.
+    """
 
     def __init__(self, problem: Problem, method: str, settings: ToySettings) -> None:
         super().__init__()
         self.problem, self.method, self.settings = problem, method, settings
         self.notices, self._for_toys = Notices(problem.notices), problem
         self.fits: dict[Point, None] = {}  # those behind the result, in order
+        self.assessing = False
+        self._doubts: dict[str, None] = {}
+        self._distance_to_rstar = 0.0
         if settings.checkpoint is not None and version_of(settings.checkpoint) == 1:
             # It names its toys after fits by Newton's method, so the data are fitted that way.
             self.problem = problem.on_numpy()
+
+    def analytic(self) -> Run:
+        run = Run(self._for_toys, "bartlett", replace(self.settings, checkpoint=None))
+        run.assessing = True
+        return run
+
+    def by_toys(self) -> Run:
+        precision = self.settings.precision or _AUTOMATIC_PRECISION
+        return Run(self._for_toys, "toybased", replace(self.settings, precision=precision))
+
+    def doubt(self, reasons: Iterable[str]) -> None:
+        """Note reasons not to trust the analytic answer to 0.1σ."""
+        self._doubts |= dict.fromkeys(reasons)
+
+    def compare_with_rstar(self, profile: Profile, *values: float) -> None:
+        if self.assessing:
+            distance = doubts.distance_to_rstar(profile, list(values))
+            self._distance_to_rstar = max(self._distance_to_rstar, distance)
+
+    def doubts(self) -> list[str]:
+        """All such reasons, with those that the warnings give."""
+        codes = [notice.code for notice in self.notices.all()]
+        found = [doubts.OF_WARNINGS[code] for code in codes if code in doubts.OF_WARNINGS]
+        if self.notices.low_count_error > doubts.LARGEST_ERROR:
+            found.append("the result rests on few events")
+        if self.notices.has_a_nuisance_on_a_bound:
+            found.append("a fit ends on a bound")
+        return list(
+            dict.fromkeys([*found, *self._doubts, *doubts.of_rstar(self._distance_to_rstar)])
+        )
+
+    def count_events(self, problem: Problem, x: Array, tested: Sequence[int]) -> None:
+        """Note how far low counts at the fit ``x`` could put an asymptotic test off."""
+        if self.method != "toybased":
+            errors = [few_events.error_of_a_test(problem, x, index) for index in tested]
+            self.notices.low_count_error = max(self.notices.low_count_error, *errors)
+
+    def confirm(self, profile: Profile, *values: float) -> None:
+        """Before toys to a precision are spent on these fits, make sure of their minima."""
+        if self.settings.precision is not None:
+            profile.confirm(*values)
+
+    def require_toys(self, probability: float, purpose: str) -> None:
+        """Refuse to look for a quantile with fewer than five toys beyond it."""
+        if self.settings.precision is None and self.settings.ntoys * probability < 5.0:
+            needed = int(np.ceil(5.0 / probability))
+            raise InputError(f"{purpose} needs --ntoys {needed} or more, or --precision.")
 
     @cached_property
     def toys(self) -> Toys:
@@ -64,6 +121,9 @@ class Run(ExitStack):
 
     def refuse(self, quantity: str, *methods: str) -> None:
         """Stop if the method is one of those that are not defined for the quantity."""
+        if "toybased" in methods:
+            self.notices.toys = "the command 'interval' with --calctype auto"
+            methods = (*methods, "auto")
         if self.method in methods:
             others = ", ".join(name for name in CORRECTIONS if name not in methods)
             toys = "" if "toybased" in methods else ", or --calctype toybased"
@@ -77,38 +137,59 @@ class Run(ExitStack):
             self.fits[point] = None
             self.notices.inspect(self.problem, point, self.method != "toybased", tested)
 
+    def inspect_expansion(self, asimov: Problem, point: Point) -> None:
+        """The same for a fit to Asimov data, which only "auto" looks at."""
+        if self.assessing and np.isfinite(point.deviance):
+            ratios = asimov.likelihood.constraints.expansion_parameters(point.x, asimov.data)[0]
+            if (ratios * asimov.live_sources >= 1.0).any():
+                self.doubt(["on the expected data " + doubts.OF_WARNINGS["outside-expansion"]])
+
     def analytic_factor(self, problem: Problem, x: Array, tested: Sequence[int]) -> float:
         """The Bartlett factor at a fit, or 1 if the correction is switched off."""
         plain = self.method == "none" or not problem.data.epsilon.any()
         return 1.0 if plain else Bartlett(problem, x).factor(tested)
 
-    def ratio_toys(self, problem: Problem, x: Array, tested: Sequence[int], held: bool) -> Array:
+    def ratio_toys(self, problem: Problem, x: Array, tested: Sequence[int], held: bool) -> Ensemble:
         """w at the true values, in toys from a fit that had ``tested`` free or ``held``."""
         generating = GeneratingValues.at(problem, x, tested if held else [])
         test_statistic = LikelihoodRatio(tuple(tested), tuple(x[0, list(tested)].tolist()))
-        return self.toys.draw(problem, generating, test_statistic, "null")[:, 0]
+        return self.toys.ensemble(problem, generating, test_statistic, "null")
 
     def factor(self, problem: Problem, x: Array, tested: Sequence[int], held: bool) -> Estimate:
         """The Bartlett factor of the method: from toys for ``bartlett-mc`` (CBC 2023, Eq. 74)."""
         if self.method != "bartlett-mc":
             return Estimate(self.analytic_factor(problem, x, tested))
         return tail_estimates.mean(
-            self.ratio_toys(problem, x, tested, held), expected_mean(problem, x, tested)
+            self.ratio_toys(problem, x, tested, held).values(), expected_mean(problem, x, tested)
         )
 
     def note_bound(self, what: str) -> None:
-        self.notices.add(
-            "toy-bound",
-            f"No toy reaches the statistic, so {what} (at 95% confidence). Raise --ntoys for a "
-            "value.",
-        )
+        if self.settings.precision is None:
+            rest = "(at 95% confidence). For a value, raise --ntoys or use --precision 0.05."
+            self.notices.add("toy-bound", f"No toy reaches the statistic, so {what} {rest}")
+        else:
+            message = f"The statistic lies beyond the reach of toys, about 8 sigma, so {what}."
+            self.notices.add("toy-bound", message)
 
     def common(self, method: str | None = None) -> dict[str, Any]:
         """The fields of every result."""
         fields: dict[str, Any] = {"epsilon": self.problem.epsilon, "method": method or self.method}
         if "toys" in vars(self):
             toys = self.toys
-            fields |= {"seed": toys.seed, "ntoys": toys.ntoys, "toy_failures": toys.failures}
+            fields |= {
+                "seed": toys.seed,
+                "ntoys": self.settings.ntoys,
+                "toy_failures": toys.failures,
+            }
+            if self.settings.precision is not None:
+                fields |= {"precision": self.settings.precision, "toys_in_all": toys.drawn}
+                fields["ntoys"] = toys.most_for_a_tail
+            if toys.imprecise:
+                self.notices.add(
+                    "unsettled",
+                    "The toys were stopped before they met the precision, as their error falls too "
+                    "slowly. The Monte Carlo errors say how far they came.",
+                )
             if toys.failures:
                 self.notices.add(
                     "toy-failures",

@@ -11,7 +11,7 @@ from pyhf_gvm.cli.command import quiet
 from pyhf_gvm.cli.inputs import Inputs, extract
 from pyhf_gvm.cli.outputs import Outputs
 from pyhf_gvm.cli.signal_grid import every_point
-from pyhf_gvm.errors import GVMError
+from pyhf_gvm.errors import GVMError, InputError
 from pyhf_gvm.spec import files
 
 log = logging.getLogger(__name__)
@@ -30,6 +30,8 @@ def prepare(options: dict[str, Any]) -> tuple[Inputs, Outputs]:
 def analyse(function: str, options: dict[str, Any], serial: bool = False) -> None:
     """The options that name no file are the function's own. A ``serial`` one takes no workers."""
     inputs, outputs = prepare(options)
+    if outputs.plot and options.get("only") == "observed":
+        raise InputError("The plot shows the expected limits too. Drop --only observed, or --plot.")
     if inputs.patchset and not inputs.name:
         every_point(function, inputs, outputs, options)
         return
@@ -53,7 +55,12 @@ def draw(
         without = replace(
             inputs, epsilon=(*inputs.epsilon, *(f"{name}=0" for name in result.epsilon))
         )
-        asymptotic = options | {"calctype": "asymptotics", "correction": "none", "checkpoint": None}
+        asymptotic = options | {
+            "calctype": "asymptotics",
+            "correction": "none",
+            "checkpoint": None,
+            "precision": None,
+        }
         try:
             with quiet():
                 arguments = [

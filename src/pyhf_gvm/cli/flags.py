@@ -125,9 +125,17 @@ toys = together(
 calibration = together(
     click.option(
         "--calctype",
-        type=click.Choice(["asymptotics", "toybased"]),
+        type=click.Choice(["asymptotics", "toybased", "auto"]),
         default="asymptotics",
         show_default=True,
+        help="'auto' is asymptotic where that is good to 0.1 sigma, and otherwise uses toys.",
+    ),
+    click.option(
+        "--precision",
+        type=float,
+        metavar="SIGMA",
+        help="Use toys until their error is this small, in place of --ntoys. They then reach "
+        "about 8 sigma.  [default with 'auto': 0.05]",
     ),
     click.option(
         "--correction",

@@ -41,6 +41,9 @@ def cls_command(**options: Any) -> None:
 
 @click.command()
 @shared.confidence_level(0.95)
+@click.option(
+    "--only", type=click.Choice(["observed", "expected"]), help="Leave out the other limits."
+)
 @shared.test_stat
 @shared.tested
 @shared.plot

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Sequence
+from itertools import zip_longest
 from typing import Any
 
 Document = dict[str, Any]
@@ -66,15 +67,18 @@ def _stress(document: Document) -> str:
         [
             curve["name"],
             *(
-                _text(v) + "*" * ("outside-expansion" in c)
-                for v, c in zip(curve["values"], curve["warnings"], strict=True)
+                _text(v) + "*" * ("outside-expansion" in c) + "t" * (m == "toybased")
+                for v, c, m in zip_longest(
+                    curve["values"], curve["warnings"], curve.get("methods", ())
+                )
             ),
             curve["breaking_epsilon"] and f"{curve['breaking_epsilon']:.3f}",
         ]
         for curve in [together | {"name": "(all together)"}, *document.pop("sources")]
     ]
     header = ["source", *(f"{prefix}{step:g}" for step in together["epsilon"]), "lost at"]
-    return _grid(header, rows) + "\n* outside the range of the expansion in epsilon"
+    toys = "\nt from toys" * (document["method"] == "auto")
+    return _grid(header, rows) + "\n* outside the range of the expansion in epsilon" + toys
 
 
 def _region(document: Document) -> str:

@@ -13,12 +13,18 @@ _SAME = 1e-3  # in the deviance
 
 
 def fit_all(
-    descent: Descent, task: Task, *starts: Array, spare: Array, far_tail: Array | float = np.inf
+    descent: Descent,
+    task: Task,
+    *starts: Array,
+    spare: Array,
+    low_enough: Array | float = -np.inf,
+    far_tail: Array | float = np.inf,
 ) -> Fits:
     """Fit every row from each of the ``starts``, and search from the lowest.
 
     A start is one point, or one for each row. Rows that fail are tried again from ``spare``.
-    The search is cut short while a deviance stays above ``far_tail``.
+    There is no search from a deviance that is ``low_enough``, and it is cut short while one stays
+    above ``far_tail``.
     """
     every = np.arange(len(task.lower))
     first, *others = (np.broadcast_to(start, task.lower.shape) for start in starts)
@@ -30,7 +36,7 @@ def fit_all(
         _keep_lower(
             fits, failed, descent(take(task, failed), np.repeat(spare, len(failed), axis=0))
         )
-    search(descent, task, fits, Effort(far_tail=far_tail))
+    search(descent, task, fits, Effort(far_tail=far_tail), fits.deviance > low_enough)
     return fits
 
 

@@ -11,11 +11,15 @@ from pyhf_gvm.fitting.problem import Problem
 from pyhf_gvm.fitting.profile import Point
 from pyhf_gvm.results import Notice
 
+_NOTICEABLE_ERROR = 0.1
+
 
 class Notices:
     """Collects warnings. Those about fits name every parameter or source that they apply to."""
 
     def __init__(self, known: Sequence[Notice] = ()) -> None:
+        self.toys = "--calctype auto"  # how the user of this command gets toys
+        self.low_count_error = 0.0  # in σ
         self._plain = dict.fromkeys(known)
         self._outside: dict[str, float] = {}
         self._bounded: dict[str, float] = {}
@@ -47,6 +51,10 @@ class Notices:
             gap = max(other.deviance - point.deviance, 0.0)
             self._rivals[name] = min(self._rivals.get(name, np.inf), gap)
 
+    @property
+    def has_a_nuisance_on_a_bound(self) -> bool:
+        return bool(self._bounded)
+
     def all(self) -> tuple[Notice, ...]:
         found = list(self._plain)
         if self._outside:
@@ -54,9 +62,16 @@ class Notices:
             message = (
                 f"The pull of {listing(names)} is outside the range of the expansion in epsilon "
                 f"(2 epsilon^2 pull^2 reaches {self._outside[names[0]]:.3g}; the limit is 1), "
-                "so the asymptotic result may be off. Check it with toys: --calctype toybased."
+                f"so the asymptotic result may be off. Check it with toys: {self.toys}."
             )
             found.append(Notice("outside-expansion", message))
+        if self.low_count_error > _NOTICEABLE_ERROR:
+            size = f"about {self.low_count_error:.1g}" if self.low_count_error < 1.0 else "over 1"
+            message = (
+                f"The result rests on few events, so the asymptotic formulas may be off by {size} "
+                f"sigma, with or without epsilon. Check it with toys: {self.toys}."
+            )
+            found.append(Notice("few-events", message))
         if self._bounded:
             name, value = next(iter(self._bounded.items()))
             message = (

@@ -11,7 +11,8 @@ import numpy as np
 from pyhf_gvm.errors import FitError, InputError
 from pyhf_gvm.fitting.problem import Problem
 from pyhf_gvm.fitting.search import FULL, Effort, search
-from pyhf_gvm.fitting.task import Task
+from pyhf_gvm.fitting.search.brute_force import lowest_by_brute_force
+from pyhf_gvm.fitting.task import Fits, Task
 from pyhf_gvm.numerics.arrays import Array
 
 T = TypeVar("T")
@@ -77,6 +78,7 @@ class Profile:
         self.problem, self.tested, self._effort = problem, np.array(tested, int), effort
         self.best = best or minimise(problem, problem.task, _first_start(problem), effort)
         self._points: dict[tuple[float, ...], Point] = {}
+        self._confirmed: set[Point] = set()
 
     def at(self, *values: float, effort: Effort | None = None) -> Point:
         if values in self._points:
@@ -85,9 +87,28 @@ class Profile:
             return self.best
         task = self.problem.task.fixing(self.tested, np.array(values))
         effort = effort or self._effort._replace(reach=0.0)
-        point = self._points[values] = minimise(
-            self.problem, task, self._start(task, values), effort
-        )
+        return self._keep(values, minimise(self.problem, task, self._start(task, values), effort))
+
+    def confirm(self, *values: float) -> None:
+        """Search by brute force for a lower best fit, and for a lower fit at each of the values."""
+        if self.best not in self._confirmed:
+            self.best = self._by_brute_force(self.problem.task, self.best)
+        for value in values:
+            point = self.at(value)
+            if point not in self._confirmed and np.isfinite(point.deviance):
+                task = self.problem.task.fixing(self.tested, np.array([value]))
+                self._keep((value,), self._by_brute_force(task, point))
+
+    def _by_brute_force(self, task: Task, point: Point) -> Point:
+        known = Fits(point.x, np.array([point.deviance]), np.array([True]))
+        found = lowest_by_brute_force(self.problem.descent, task, known)
+        if found is not known:
+            point = Point(found.x, float(found.deviance[0]), (point, *point.others))
+        self._confirmed.add(point)
+        return point
+
+    def _keep(self, values: tuple[float, ...], point: Point) -> Point:
+        self._points[values] = point
         if point.deviance < self.best.deviance - 1e-5 and self._within_bounds(point):
             better = minimise(self.problem, self.problem.task, point.x, self._effort)
             self.best = Point(better.x, better.deviance, (*better.others, self.best))

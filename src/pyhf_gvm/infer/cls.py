@@ -38,7 +38,7 @@ def _asymptotic(test: Exclusion, value: float) -> dict[str, Any]:
 def _toy_based(test: Exclusion, value: float) -> dict[str, Any]:
     toys = test.toy_test(value)
     observed, *bands = toys.estimates()
-    values, errors = zip(observed, toys.clsb, toys.clb, *bands, strict=True)
+    values, errors = zip(observed, *toys.tails, *bands, strict=True)
     if None in errors:
         test.run.note_bound("each value whose error is null is an upper bound")
     return _fields(values, "") | _fields(errors, "_error") | {"bartlett_factor": None}
@@ -67,6 +67,7 @@ def hypotest(run: Run, value: float, test_stat: str) -> HypotestResult:
     test = Exclusion(run, test_stat)
     fields = (_toy_based if run.method == "toybased" else _asymptotic)(test, value)
     test.inspect(value)
+    test.assess(value)
     return HypotestResult(
         test_poi=value, statistic=test.profile.upper_statistic(value), **fields, **run.common()
     )

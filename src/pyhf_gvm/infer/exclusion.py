@@ -6,6 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
+from pyhf_gvm.calibration import doubts
 from pyhf_gvm.calibration.asimov import BackgroundAsimov
 from pyhf_gvm.calibration.asymptotic_cls import AsymptoticCLs, LogTails
 from pyhf_gvm.calibration.run import Run
@@ -48,6 +49,7 @@ class Exclusion:
         return BackgroundAsimov(self.problem, self.poi, self.background)
 
     def toy_test(self, value: float) -> ToyTest:
+        self.run.confirm(self.profile, 0.0, value)
         return ToyTest(self.run.toys, self.profile, value)
 
     def factor(self, value: float) -> float:
@@ -87,6 +89,21 @@ class Exclusion:
                 f"The best fit of '{name}' rests on its bound at {fitted:g}, which the formulas do "
                 f"not expect. Widen it with --bounds {name}=LOW,HIGH{other}.",
             )
+
+    def assess(self, value: float, observed: bool = True, bands: bool = True) -> None:
+        """Note what could put the asymptotic CLs at ``value`` off."""
+        run = self.run
+        run.count_events(self.problem, self.background.x, [self.poi])
+        if not run.assessing:
+            return
+        run.doubt(doubts.of_asymptotic_cls(self.asimov.effective_epsilon, bands))
+        asimov = self.asimov.profile
+        run.inspect_expansion(asimov.problem, asimov.at(value))
+        run.compare_with_rstar(asimov, value)
+        if observed:
+            # CLb counts only where background alone is not far off.
+            near = self.profile.statistic(0.0) < 9.0
+            run.compare_with_rstar(self.profile, value, *[0.0] * near)
 
     def note_no_sensitivity(self) -> None:
         self.run.notices.add(

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from pyhf_gvm.calibration import doubts, few_events
 from pyhf_gvm.calibration.bartlett import Bartlett
 from pyhf_gvm.calibration.distributions import log_chi2_tail, sigmas_of, two_sided_sigmas
 from pyhf_gvm.calibration.generating_values import GeneratingValues
@@ -46,17 +47,15 @@ def degrees_of_freedom(problem: Problem, x: Array) -> int:
 def _calibrate(run: Run, x: Array, statistic: float, ndof: int) -> dict[str, Any]:
     problem = run.problem
     if run.method in ("toybased", "bartlett-mc"):
-        toys = run.toys.draw(
-            problem, GeneratingValues.at(problem, x, []), SaturatedRatio(), "goodness"
-        )[:, 0]
-        toys = toys - constant_terms(problem)
+        generating, constant = GeneratingValues.at(problem, x, []), constant_terms(problem)
+        toys = run.toys.ensemble(problem, generating, SaturatedRatio(), "goodness")
     if run.method == "toybased":
-        tail = tail_estimates.tail(toys, statistic)
+        tail = toys.tail(statistic + constant, sides=2)
         if tail.error is None:
             run.note_bound("the p-value is an upper bound and the significance a lower one")
         return _fields(*zip(tail, sigmas_of(tail, sides=2), (None, None), strict=True))
     if run.method == "bartlett-mc":
-        factor = tail_estimates.mean(toys, ndof)
+        factor = tail_estimates.mean(toys.values() - constant, ndof)
     else:
         excess = 0.0 if run.method == "none" else Bartlett(problem, x).goodness_excess()
         factor = Estimate(1.0 + excess / ndof)
@@ -65,6 +64,9 @@ def _calibrate(run: Run, x: Array, statistic: float, ndof: int) -> dict[str, Any
         log_p = log_chi2_tail(statistic / factor, ndof)
         return [float(np.exp(log_p)), two_sided_sigmas(log_p), factor]
 
+    run.notices.low_count_error = few_events.error_of_the_goodness_of_fit(problem, x, ndof)
+    if run.assessing:
+        run.doubt(doubts.of_a_large_correction(compute(1.0)[1] - compute(factor.value)[1]))
     return _fields(compute(factor.value), propagated(compute, factor) or [None] * 3)
 
 
@@ -76,7 +78,10 @@ def _fields(values: Any, errors: Any) -> dict[str, Any]:
 def goodness_of_fit(run: Run) -> GoodnessOfFitResult:
     """r* has no counterpart here, so under that method the analytic Bartlett factor is used."""
     problem = run.problem
-    best = Profile(problem).best
+    profile = Profile(problem)
+    if run.method == "toybased":
+        run.confirm(profile)
+    best = profile.best
     run.inspect(best)
     statistic = max(best.deviance - constant_terms(problem), 0.0)
     ndof = degrees_of_freedom(problem, best.x)

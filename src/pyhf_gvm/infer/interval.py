@@ -6,11 +6,13 @@ from typing import Any
 
 import numpy as np
 
+from pyhf_gvm.calibration import doubts
 from pyhf_gvm.calibration.bartlett import Bartlett
 from pyhf_gvm.calibration.confidence_sets import (
     ConfidenceSet,
     below_threshold,
     confidence_set,
+    shifts_between,
     wide_profile,
 )
 from pyhf_gvm.calibration.distributions import chi2_quantile
@@ -23,21 +25,13 @@ from pyhf_gvm.infer.fit import note_undetermined
 from pyhf_gvm.results import IntervalResult
 
 
-def _errors(found: ConfidenceSet, wider: ConfidenceSet) -> tuple[tuple[float, float], ...]:
-    """How far each end moves when the threshold rises by its Monte Carlo error."""
-    lows, highs = np.array(wider).T
-    return tuple(
-        (float(np.abs(lows - low).min()), float(np.abs(highs - high).min())) for low, high in found
-    )
-
-
 def _bartlett(run: Run, profile: Profile, cl: float) -> tuple[ConfidenceSet, dict[str, Any]]:
     factor, error = run.factor(run.problem, profile.best.x, profile.tested.tolist(), held=False)
     found = below_threshold(profile, chi2_quantile(cl) * factor)
     fields: dict[str, Any] = {"bartlett_factor": factor, "bartlett_factor_error": error}
     if error is not None:
         wider = below_threshold(profile, chi2_quantile(cl) * (factor + error))
-        fields["intervals_error"] = _errors(found, wider)
+        fields["intervals_error"] = tuple(shifts_between(found, wider))
     return found, fields
 
 
@@ -47,7 +41,7 @@ def _rstar(run: Run, profile: Profile, cl: float) -> tuple[ConfidenceSet, dict[s
     if abs(rstar(fitted)) >= sigmas:
         raise InputError(
             f"r* is {rstar(fitted):.2f} at the best fit itself, too large a correction for an "
-            "interval at this level. Use --calctype toybased."
+            "interval at this level. Use --calctype auto."
         )
     found = confidence_set(
         profile, lambda value: np.copysign(1.0, fitted - value) * rstar(value) - sigmas, sigmas
@@ -57,8 +51,8 @@ def _rstar(run: Run, profile: Profile, cl: float) -> tuple[ConfidenceSet, dict[s
 
 
 def _toy_based(run: Run, profile: Profile, cl: float) -> tuple[ConfidenceSet, dict[str, Any]]:
-    found, wider = constructed(run, profile, cl)
-    return found, {"bartlett_factor": None, "intervals_error": _errors(found, wider)}
+    found, errors = constructed(run, profile, cl)
+    return found, {"bartlett_factor": None, "intervals_error": tuple(errors)}
 
 
 def _note_ends(run: Run, profile: Profile, found: ConfidenceSet) -> None:
@@ -81,6 +75,15 @@ def _note_ends(run: Run, profile: Profile, found: ConfidenceSet) -> None:
             )
 
 
+def _assess(run: Run, profile: Profile, found: ConfidenceSet, cl: float) -> None:
+    problem, index, sigmas = run.problem, int(profile.tested[0]), float(np.sqrt(chi2_quantile(cl)))
+    for end in (end for pair in found for end in pair if abs(end) < 1e30):
+        if np.isfinite(profile.statistic(end)):
+            run.count_events(problem, profile.at(end).x, [index])
+            run.compare_with_rstar(profile, end)
+        run.doubt(doubts.of_a_bound(problem, index, profile.best.x, end, sigmas))
+
+
 def interval(run: Run, parameter: str | None, cl: float) -> IntervalResult:
     index = run.problem.tested(parameter)
     # The other methods can set a higher threshold than the analytic factor foresees.
@@ -89,6 +92,7 @@ def interval(run: Run, parameter: str | None, cl: float) -> IntervalResult:
     method = {"toybased": _toy_based, "rstar": _rstar}.get(run.method, _bartlett)
     found, fields = profile.settled(lambda: method(run, profile, cl))
     _note_ends(run, profile, found)
+    _assess(run, profile, found, cl)
     return IntervalResult(
         best_fit=float(profile.best.x[0, index]),
         intervals=tuple(found),

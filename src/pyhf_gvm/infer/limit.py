@@ -2,24 +2,25 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import cache, partial
 
 import numpy as np
 
 from pyhf_gvm.calibration.distributions import two_sided_sigmas
 from pyhf_gvm.calibration.run import Run, propagated
-from pyhf_gvm.calibration.toys import tail_estimates
 from pyhf_gvm.calibration.toys.tail_estimates import Estimate
 from pyhf_gvm.calibration.toys.toy_cls import toy_limits
 from pyhf_gvm.infer.exclusion import Exclusion
+from pyhf_gvm.infer.limit_curve import Curve, asymptotic_curve, described
 from pyhf_gvm.numerics.arrays import Array
 from pyhf_gvm.numerics.roots import root_between, walk_out
 from pyhf_gvm.results import CLsCurve, LimitResult
 
 # How far beyond the expected sensitivity a limit is looked for.
 _FARTHEST = 1e4
-_CURVE_POINTS = 21
+# The six limits are the observed one, and then the expected ones from −2σ to +2σ.
+_WANTED = {None: (0, 1, 2, 3, 4, 5), "observed": (0,), "expected": (1, 2, 3, 4, 5)}
 
 
 def _crossing(log_cls: Callable[[float], float], cl: float, start: float, scale: float) -> float:
@@ -37,75 +38,64 @@ def _crossing(log_cls: Callable[[float], float], cl: float, start: float, scale:
 
 
 def _asymptotic_limits(
-    test: Exclusion, cl: float, sensitivity: float, count: int, scale: float
+    test: Exclusion, cl: float, sensitivity: float, wanted: Sequence[int], scale: float
 ) -> list[float]:
-    """The observed limit and ``count`` expected ones; ``scale`` multiplies Bartlett factors."""
+    """The ``wanted`` ones of the six limits; ``scale`` multiplies Bartlett factors."""
 
     @cache
     def bands(value: float) -> Array:
         return test.asymptotic(value, scale).expected()
 
-    def band(index: int, value: float) -> float:
-        return float(bands(value)[index])
-
-    expected = [0.0]
-    for index in range(count):
-        start = expected[-1]
-        expected.append(
-            start if np.isinf(start) else _crossing(partial(band, index), cl, start, sensitivity)
-        )
+    def band(which: int, value: float) -> float:
+        return float(bands(value)[which - 1])
 
     def observe() -> float:
         fitted = max(float(test.profile.best.x[0, test.poi]), 0.0)
         return _crossing(lambda value: test.observed(value, scale).ratio, cl, fitted, sensitivity)
 
-    return [test.profile.settled(observe), *expected[1:]]
+    found, start = {}, 0.0
+    for which in (which for which in wanted if which):
+        if np.isfinite(start):
+            start = _crossing(partial(band, which), cl, start, sensitivity)
+        found[which] = start
+    if 0 in wanted:
+        found[0] = test.profile.settled(observe)
+    return [found[which] for which in wanted]
 
 
-def _limits(test: Exclusion, cl: float, count: int) -> tuple[list[Estimate], dict[float, Array]]:
-    """The observed limit and ``count`` expected ones; with those, the six CLs at many values."""
-    run, sensitivity = test.run, test.asimov.value_near(2.0)
+def _limits(test: Exclusion, cl: float, wanted: Sequence[int]) -> tuple[dict[int, Estimate], Curve]:
+    """With any expected limits, also the six CLs at many values."""
+    run, sensitivity, with_bands = test.run, test.asimov.value_near(2.0), len(wanted) > 1
     if sensitivity is None:
         test.note_no_sensitivity()
-        return [Estimate(np.inf)] * (1 + count), {}
-    compute = cache(partial(_asymptotic_limits, test, cl, sensitivity, count))
+        return dict.fromkeys(wanted, Estimate(np.inf)), {}
+    compute = cache(partial(_asymptotic_limits, test, cl, sensitivity, wanted))
     limits = compute(1.0)
     if run.method == "toybased":
-        tail_estimates.require_toys(run.settings.ntoys, 1.0 - cl, f"A limit at {cl:g}")
-        if count:
+        run.require_toys(1.0 - cl, f"A limit at {cl:g}")
+        if with_bands and run.settings.precision is None:
             _note_few_toys(run, cl)
-        return toy_limits(test.toy_test, cl, limits, sensitivity)
-    scale = test.monte_carlo_scale(limits[0] if np.isfinite(limits[0]) else sensitivity)
+        return toy_limits(test.toy_test, cl, dict(zip(wanted, limits, strict=True)), sensitivity)
+    central = limits[0 if 0 in wanted else 2]
+    scale = test.monte_carlo_scale(central if np.isfinite(central) else sensitivity)
     limits = compute(scale.value)
-    beyond = [k * limits[0] for k in (1.5, 3.0)] if np.isfinite(limits[0]) else []
-    for value in beyond:
+    if 0 in wanted and np.isfinite(limits[0]):
+        _note_a_gap(test, cl, limits[0], scale.value)
+    errors = propagated(compute, scale) or [None] * len(limits)
+    found = dict(zip(wanted, map(Estimate, limits, errors), strict=True))
+    return found, asymptotic_curve(test, found, sensitivity, scale.value) if with_bands else {}
+
+
+def _note_a_gap(test: Exclusion, cl: float, limit: float, scale: float) -> None:
+    for value in (1.5 * limit, 3.0 * limit):
         possible = np.isfinite(test.profile.statistic(value))
-        if possible and test.observed(value, scale.value).ratio > np.log1p(-cl):
-            run.notices.add(
+        if possible and test.observed(value, scale).ratio > np.log1p(-cl):
+            test.run.notices.add(
                 "no-limit",
                 f"CLs rises above the level again at {value:.3g}, so not every value beyond the "
-                "limit is excluded. Check it with toys: --calctype toybased.",
+                "limit is excluded. Check it with toys: --calctype auto.",
             )
-            break
-    errors = propagated(compute, scale) or [None] * len(limits)
-    curve = _curve(test, limits, sensitivity, scale.value) if count else {}
-    return [Estimate(*pair) for pair in zip(limits, errors, strict=True)], curve
-
-
-def _curve(
-    test: Exclusion, limits: list[float], sensitivity: float, scale: float
-) -> dict[float, Array]:
-    """For the band plot: to just past the limits, unless an upper band runs away."""
-    finite = [limit for limit in limits if np.isfinite(limit)] or [sensitivity]
-    central = max((limit for limit in limits[:4] if np.isfinite(limit)), default=finite[0])
-    values = np.linspace(0.0, 1.15 * min(max(finite), 3.0 * central), _CURVE_POINTS).tolist()
-    return {
-        value: np.exp(
-            [test.observed(value, scale).ratio, *test.asymptotic(value, scale).expected()]
-        )
-        for value in values
-        if np.isfinite(test.profile.statistic(value))
-    }
+            return
 
 
 def _note_few_toys(run: Run, cl: float) -> None:
@@ -115,7 +105,7 @@ def _note_few_toys(run: Run, cl: float) -> None:
         run.notices.add(
             "few-toys",
             f"The lowest expected limit rests on fewer than five toys and is likely too low. "
-            f"It needs --ntoys {needed} or more.",
+            f"It needs --ntoys {needed} or more, or --precision.",
         )
 
 
@@ -140,34 +130,35 @@ def _note_limits(test: Exclusion, observed: float, expected: list[float]) -> Non
 
 
 def _checked_limits(
-    run: Run, cl: float, test_stat: str, count: int
-) -> tuple[list[Estimate], dict[float, Array]]:
+    run: Run, cl: float, test_stat: str, wanted: Sequence[int]
+) -> tuple[list[Estimate], CLsCurve]:
+    """All six, with NaN for those that are not ``wanted``."""
     # The upper bound plays no part in a one-sided statistic, so it need not stop the search.
     test = Exclusion(run, test_stat, highest=np.inf)
-    limits, curve = _limits(test, cl, count)
+    found, curve = _limits(test, cl, wanted)
+    limits = [found.get(which, Estimate(np.nan)) for which in range(6)]
     observed, *expected = (limit.value for limit in limits)
     test.inspect(observed if np.isfinite(observed) else 0.0)
+    for which in {wanted[0], wanted[-1]}:
+        value = limits[which].value
+        test.assess(value if np.isfinite(value) else 0.0, observed=which == 0, bands=which > 0)
     _note_limits(test, observed, expected)
-    return limits, curve
+    return limits, described(test, curve, cl, observed=0 in wanted)
 
 
 def observed_limit(run: Run, cl: float) -> Estimate:
-    return _checked_limits(run, cl, "qtilde", 0)[0][0]
+    return _checked_limits(run, cl, "qtilde", _WANTED["observed"])[0][0]
 
 
-def upper_limit(run: Run, cl: float, test_stat: str) -> LimitResult:
-    (observed, *expected), curve = _checked_limits(run, cl, test_stat, 5)
-    rows = [curve[value].tolist() for value in sorted(curve)]
+def upper_limit(run: Run, cl: float, test_stat: str, only: str | None) -> LimitResult:
+    (observed, *expected), curve = _checked_limits(run, cl, test_stat, _WANTED[only])
     return LimitResult(
         limit_obs=observed.value,
         limit_exp=tuple(limit.value for limit in expected),
         limit_obs_error=observed.error,
         limit_exp_error=tuple(limit.error for limit in expected),
-        curve=CLsCurve(
-            tuple(sorted(curve)),
-            tuple(row[0] for row in rows),
-            tuple(tuple(row[1:]) for row in rows),
-        ),
+        only=only,
+        curve=curve,
         parameter=run.problem.names[run.problem.tested()],
         cl=cl,
         **run.common(),

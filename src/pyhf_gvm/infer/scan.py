@@ -46,6 +46,7 @@ def scan(run: Run, parameter: str | None, values: Sequence[float] | None) -> Sca
     for value in sorted(values, key=lambda value: abs(value - profile.best.x[0, index])):
         run.inspect(profile.at(value), tested=[index])
     run.inspect(profile.best)
+    run.count_events(problem, profile.best.x, [index])
     statistic = np.array([profile.statistic(value) for value in values])
     if np.isinf(statistic).any():
         run.notices.add(

@@ -12,7 +12,6 @@ from pyhf_gvm.calibration.distributions import sigmas_of
 from pyhf_gvm.calibration.generating_values import GeneratingValues
 from pyhf_gvm.calibration.rstar import RStar
 from pyhf_gvm.calibration.run import Run, propagated
-from pyhf_gvm.calibration.toys import tail_estimates
 from pyhf_gvm.calibration.toys.tail_estimates import Estimate
 from pyhf_gvm.fitting.profile import Profile, possible
 from pyhf_gvm.fitting.search import FULL
@@ -57,15 +56,29 @@ def _rstar(run: Run, *profiles: Profile) -> dict[str, Any]:
 
 
 def _toy_based(run: Run, observed: Profile, asimov: Profile) -> dict[str, Any]:
+    run.confirm(observed, 0.0)
     toys = run.ratio_toys(observed.problem, observed.at(0.0).x, observed.tested.tolist(), held=True)
-    tails = [tail_estimates.tail(toys, profile.statistic(0.0)) for profile in (observed, asimov)]
-    if any(tail.error is None for tail in tails):
+    tail, spent = toys.tail(observed.statistic(0.0)), toys.spent
+    expected = tail if asimov is observed else toys.tail(asimov.statistic(0.0))
+    run.toys.most_for_a_tail = spent
+    if tail.error is None or expected.error is None:
         run.note_bound(
             "a significance whose error is null is a lower bound, and its p-value an upper one"
         )
-    first, second = (sigmas_of(tail, sides=1) for tail in tails)
-    values, errors = zip(first, tails[0], second, strict=True)
+    values, errors = zip(sigmas_of(tail, sides=1), tail, sigmas_of(expected, sides=1), strict=True)
     return _fields(values, errors)
+
+
+def _assess(run: Run, observed: Profile, asimov: Profile) -> None:
+    poi = int(observed.tested[0])
+    # Without an excess the significance is zero by any method.
+    for profile in (p for p in dict.fromkeys([observed, asimov]) if p.statistic(0.0) > 0.0):
+        run.count_events(profile.problem, profile.at(0.0).x, [poi])
+        run.compare_with_rstar(profile, 0.0)
+        if profile.best.x[0, poi] >= profile.problem.bounds(poi)[1]:
+            run.doubt(["a fit ends on a bound"])
+    if asimov is not observed:
+        run.inspect_expansion(asimov.problem, asimov.at(0.0))
 
 
 def _profile(run: Run) -> Profile:
@@ -79,6 +92,7 @@ def _profile(run: Run) -> Profile:
 
 
 def _calibrated(run: Run, observed: Profile, asimov: Profile) -> dict[str, Any]:
+    _assess(run, observed, asimov)
     methods: dict[str, Any] = {"toybased": _toy_based, "rstar": _rstar}
     return methods.get(run.method, _bartlett)(run, observed, asimov)
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -12,6 +12,7 @@ from pyhf_gvm.likelihood import gvm
 from pyhf_gvm.likelihood.matrices import Symmetric
 from pyhf_gvm.likelihood.noise import PoissonNoise, poisson_deviance
 from pyhf_gvm.numerics.arrays import Array
+from pyhf_gvm.numerics.quantiles import PoissonQuantiles
 
 
 class Dataset(NamedTuple):
@@ -206,13 +207,29 @@ class Constraints:
     def sample(self, values: Array, variances: Array, rng: np.random.Generator) -> Array:
         """Draw u around ``values`` of the constrained parameters; one row per row of σ²."""
         variances = variances[:, self.source]
-        pulls = rng.standard_normal(variances.shape)
-        for group in self._correlated:
-            pulls[:, group.members] @= np.linalg.cholesky(group.correlation).T
-        aux = values + pulls * self.width * np.sqrt(variances)
+        aux = self._scattered(values, variances, rng.standard_normal(variances.shape))
         # A count whose every event weighs σ² has the same mean, and σ² times the variance.
         unit = variances[:, self.poisson] / self.rate
         aux[:, self.poisson] = unit * rng.poisson(
             np.minimum(values[..., self.poisson] / unit, 1e18)
         )
         return aux
+
+    def _scattered(self, values: Array, variances: Array, normals: Array) -> Array:
+        pulls = normals.copy()
+        for group in self._correlated:
+            pulls[:, group.members] @= np.linalg.cholesky(group.correlation).T
+        return values + pulls * self.width * np.sqrt(variances)
+
+    def quantiles(self, values: Array, variances: Array) -> Callable[[Array], Array]:
+        """The function that turns rows of standard normal numbers into such draws."""
+        variances = variances[self.source]
+        unit = variances[self.poisson] / self.rate
+        counts = PoissonQuantiles(values[self.poisson] / unit)
+
+        def drawn(normals: Array) -> Array:
+            aux = self._scattered(values, variances, normals)
+            aux[:, self.poisson] = unit * counts(normals[:, self.poisson])
+            return aux
+
+        return drawn

@@ -50,6 +50,9 @@ class NormalNoise:
     def sample(self, expected: Array, rng: np.random.Generator) -> Array:
         return expected + rng.standard_normal(expected.shape) * np.sqrt(self.variance(expected))
 
+    def quantiles(self, expected: Array) -> Callable[[Array], Array]:
+        return lambda normals: expected + normals * np.sqrt(self.variance(expected))
+
     def saturated(self, observed: Array) -> float:
         return float(np.log(2.0 * np.pi * self.variance(observed)).sum()) + self.log_determinant
 

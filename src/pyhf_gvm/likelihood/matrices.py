@@ -62,6 +62,12 @@ class Jacobian:
         shared = (slopes[:, None, :] @ self.shared)[:, 0]
         return self.layout.merge(shared, self.local * slopes[:, self.layout.local_bin])
 
+    def push_forward(self, step: Array) -> Array:
+        """D step, for each row and one step in the parameters."""
+        change = self.shared @ step[self.layout.shared]
+        change[:, self.layout.local_bin] += self.local * step[self.layout.local]
+        return change
+
     def gram(self, weights: Array) -> Symmetric:
         """Dᵀ diag(weights) D, for each row."""
         weighted = self.shared * weights[:, :, None]

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Protocol
 
@@ -9,6 +10,7 @@ import numpy as np
 from scipy.special import gammaln, xlogy
 
 from pyhf_gvm.numerics.arrays import Array
+from pyhf_gvm.numerics.quantiles import PoissonQuantiles
 
 
 class Noise(Protocol):
@@ -31,6 +33,9 @@ class Noise(Protocol):
 
     def sample(self, expected: Array, rng: np.random.Generator) -> Array:
         """One draw for each entry."""
+
+    def quantiles(self, expected: Array) -> Callable[[Array], Array]:
+        """The rising function that turns rows of standard normal numbers into draws."""
 
     def saturated(self, observed: Array) -> float:
         """-2 ln L of the saturated model."""
@@ -83,6 +88,9 @@ class PoissonNoise:
 
     def sample(self, expected: Array, rng: np.random.Generator) -> Array:
         return rng.poisson(np.maximum(expected, 0.0)).astype(float)
+
+    def quantiles(self, expected: Array) -> Callable[[Array], Array]:
+        return PoissonQuantiles(expected)
 
     def saturated(self, observed: Array) -> float:
         return float(-2.0 * np.sum(xlogy(observed, observed) - observed - gammaln(observed + 1.0)))

@@ -3,12 +3,15 @@
 from __future__ import annotations
 
 import os
+import sys
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Executor, Future, wait
 from contextlib import ExitStack
 from dataclasses import dataclass
 from functools import lru_cache
+from importlib import import_module
+from importlib.util import find_spec
 from typing import Any, TypeVar
 
 import cloudpickle
@@ -26,6 +29,8 @@ _MOST_RESTARTS = 3
 _IDLE = 60
 # Tasks in flight on a cluster, whose size is unknown and may grow.
 _CLUSTER_WINDOW = 2000
+# Seconds of work before a bar appears in a notebook, where each one leaves a gap.
+_NOTEBOOK_DELAY = 1.0
 
 _resident: list[Any] = []
 
@@ -49,9 +54,14 @@ def _call(function: Callable[[Any, Task], Outcome], shared: Any, task: Task) -> 
         return function(shared, task)
 
 
-def progress(total: int, unit: str) -> tqdm[Any]:
-    """A bar on standard error, if that is a terminal."""
-    return tqdm(total=total, unit=unit, disable=None, leave=False)
+def progress(total: int, unit: str, done: int = 0) -> tqdm[Any]:
+    """A bar with the time left: on standard error if that is a terminal, and in a notebook."""
+    shell = sys.modules["IPython"].get_ipython() if "IPython" in sys.modules else None
+    if not hasattr(shell, "kernel"):
+        return tqdm(total=total, initial=done, unit=unit, disable=None, leave=False)
+    # Without widgets, notebooks show the text bar.
+    bar = import_module("tqdm.notebook").tqdm if find_spec("ipywidgets") else tqdm
+    return bar(total=total, initial=done, unit=unit, leave=False, delay=_NOTEBOOK_DELAY)
 
 
 @dataclass(frozen=True)

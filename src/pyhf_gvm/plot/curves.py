@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from pyhf_gvm.errors import InputError
+from pyhf_gvm.numerics.arrays import Array
 from pyhf_gvm.plot import style
 from pyhf_gvm.plot.style import GAUSSIAN, METHODS, OURS, Figure
 from pyhf_gvm.results import CoverageResult, LimitResult, RegionResult, ScanResult
@@ -65,6 +66,56 @@ def scan(result: ScanResult, gaussian: ScanResult | None = None) -> Figure:
     return figure
 
 
+def _with_errors(values: Any, errors: Any) -> tuple[Array, Array | None]:
+    """With toys, NaN where those have run out."""
+    if errors is None:
+        return np.array(values), None
+    errors = np.array(errors, float)
+    return np.where(np.isnan(errors), np.nan, values), errors
+
+
+def _quoted(value: float, error: float | None) -> str:
+    return f"{value:.3g}" + (f" ± {error:.1g}" if error else "")
+
+
+def _observed_cls(axes: Any, result: LimitResult) -> list[tuple[Any, str]]:
+    curve, x = result.curve, np.array(result.curve.values)
+    y, errors = _with_errors(curve.cls_obs, curve.cls_obs_error)
+    outside = np.array(
+        ["outside-expansion" in codes for codes in curve.warnings] or [False] * len(x)
+    )
+    line = axes.plot(x, np.where(outside, np.nan, y), color="black", lw=2.5, zorder=4)[0]
+    entries = [(line, f"Observed: {_quoted(result.limit_obs, result.limit_obs_error)}")]
+    if errors is not None:
+        axes.errorbar(x, y, errors, fmt="o", color="black", ms=4, capsize=3, zorder=4)
+    if outside.any():
+        # Where the fit changes its minimum, the correction jumps. No line crosses that.
+        jumps = np.flatnonzero(np.diff(y) > 0.0) + 1
+        axes.plot(*(np.insert(a, jumps, np.nan) for a in (x, y)), color="black", lw=1, zorder=4)
+        marks = axes.plot(x[outside], y[outside], "o", color="black", mfc="white", ms=6, zorder=5)
+        entries.append((marks[0], "Outside the expansion"))
+    return entries
+
+
+def _expected_cls(axes: Any, result: LimitResult) -> list[tuple[Any, str]]:
+    x = result.curve.values
+    bands, errors = _with_errors(result.curve.cls_exp, result.curve.cls_exp_error)
+    # Each half by itself, so that one can go on where the toys of the other have run out.
+    shades = [
+        axes.fill_between(x, bands[:, band], bands[:, band + 1], color=colour, lw=0.5)
+        for band, colour in enumerate(["#FFD84D", "#55B85C", "#55B85C", "#FFD84D"])
+    ]
+    if errors is not None:
+        for band in range(5):
+            axes.errorbar(x, bands[:, band], errors[:, band], fmt="none", ecolor="0.35", lw=1)
+    median = _quoted(result.limit_exp[2], (result.limit_exp_error or [None] * 5)[2])
+    return [
+        (axes.plot(x, bands[:, 2], color="black", ls="--")[0], f"Expected: {median}"),
+        (shades[1], "Expected ±1σ"),
+        (shades[0], "Expected ±2σ"),
+    ]
+
+
 def limit(result: LimitResult, gaussian: LimitResult | None = None) -> Figure:
     """CLs against the signal strength, with its expected bands.
 
@@ -81,28 +132,23 @@ def limit(result: LimitResult, gaussian: LimitResult | None = None) -> Figure:
         >>> figure = pyhf_gvm.plot.limit(pyhf_gvm.upper_limit(one))
     """
     if not result.curve.values:
-        raise InputError("There is no limit to draw: the data are not sensitive to the signal.")
+        reason = (
+            "it is drawn with the expected limits"
+            if result.only == "observed"
+            else "the data are not sensitive to the signal"
+        )
+        raise InputError(f"There is no curve of CLs to draw: {reason}.")
     figure, axes = style.canvas()
-    x, bands = result.curve.values, np.array(result.curve.cls_exp).T
-    outer = axes.fill_between(x, bands[0], bands[4], color="#FFD84D", lw=0)
-    inner = axes.fill_between(x, bands[1], bands[3], color="#55B85C", lw=0)
-    entries = [
-        (
-            _line(axes, x, result.curve.cls_obs, color="black", lw=2.5),
-            f"Observed: {result.limit_obs:.3g}",
-        ),
-        (axes.plot(x, bands[2], color="black", ls="--")[0], f"Expected: {result.limit_exp[2]:.3g}"),
-        (inner, "Expected ±1σ"),
-        (outer, "Expected ±2σ"),
-    ]
-    if gaussian and gaussian.curve.values:
+    entries = [] if result.only == "expected" else _observed_cls(axes, result)
+    entries += [] if result.only == "observed" else _expected_cls(axes, result)
+    if gaussian and gaussian.curve.values and result.only != "expected":
         line = axes.plot(gaussian.curve.values, gaussian.curve.cls_obs, color=OURS, ls="-.", lw=2)[
             0
         ]
         entries.append((line, f"Observed, Gaussian (ε = 0): {gaussian.limit_obs:.3g}"))
     level = 1.0 - result.cl
     entries.append((axes.axhline(level, color=style.COLOURS[1]), f"{style.percent(result.cl)} CL"))
-    axes.set(yscale="log", ylim=(level / 50.0, 1.1), xlim=(0.0, max(x)))
+    axes.set(yscale="log", ylim=(level / 50.0, 1.1), xlim=(0.0, max(result.curve.values)))
     style.label(axes, style.short(result.parameter), "CLs")
     style.legend(figure, entries, loc="outside upper center", ncols=3)
     return figure

@@ -30,6 +30,9 @@ def _draw(axes: Any, result: StressResult, curve: StressCurve, marked: bool, **l
             [(p[0][0], p[-1][1]) if p else (np.nan, np.nan) for p in curve.intervals]
         ).T
     outside = np.array(["outside-expansion" in codes for codes in curve.warnings])
+    if curve.values_error and len(tracks) == 1 and marked:
+        errors = np.array(curve.values_error, float)
+        axes.errorbar(x, tracks[0], errors, fmt="none", ecolor=look["color"], capsize=3)
     for y in tracks:
         line = axes.plot(x, y, **look)[0]
         if marked:

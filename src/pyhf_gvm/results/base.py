@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, field, fields, is_dataclass
+from dataclasses import Field, dataclass, field, fields, is_dataclass
 from typing import Any
 
 
@@ -30,17 +30,24 @@ def from_toys(key: str | None = None) -> Any:
     return field(default=None, metadata={"toys": True} | ({"key": key} if key else {}))
 
 
+def optional(key: str | None = None) -> Any:
+    """A field that the JSON has only if it has a value."""
+    return field(default=None, metadata={"optional": True} | ({"key": key} if key else {}))
+
+
+def _is_shown(record: Any, entry: Field[Any]) -> bool:
+    if entry.metadata.get("optional"):
+        return getattr(record, entry.name) is not None
+    return not entry.metadata.get("toys") or getattr(record, "seed", None) is not None
+
+
 def _strict(value: Any) -> Any:
     """The value in JSON's types, with null for anything that is not finite."""
     if is_dataclass(value):
         entries = [
             (f.metadata.get("key", f.name), getattr(value, f.name), f) for f in fields(value)
         ]
-        return {
-            key: _strict(item)
-            for key, item, f in entries
-            if key and not (f.metadata.get("toys") and getattr(value, "seed", None) is None)
-        }
+        return {key: _strict(item) for key, item, f in entries if key and _is_shown(value, f)}
     if hasattr(value, "tolist"):
         value = value.tolist()
     if isinstance(value, dict):
@@ -76,8 +83,13 @@ class Result:
         method: the calibration that was used; for a plain fit, the minimiser.
         warnings: caveats, each with a ``code`` and a ``message``. Read them before quoting.
         seed: with toys, the seed that repeats the result.
-        ntoys: with toys, their number for each hypothesis.
+        ntoys: with toys, their number for each hypothesis. With a precision, the most that one
+            probability took; for a significance, the observed one.
         toy_failures: with toys, how many could not be fitted and were left out.
+        precision: the Monte Carlo error that was asked for, in σ.
+        toys_in_all: with a precision, how many toys the whole result took.
+        reason: with ``calctype="auto"``, why that came to this ``method``.
+        asymptotic: with ``calctype="auto"``, the analytic result.
     """
 
     epsilon: dict[str, float]
@@ -86,6 +98,10 @@ class Result:
     seed: int | None = from_toys()
     ntoys: int | None = from_toys()
     toy_failures: int | None = from_toys()
+    precision: float | None = optional()
+    toys_in_all: int | None = optional()
+    reason: str | None = optional()
+    asymptotic: Any = optional()
 
     def to_dict(self) -> dict[str, Any]:
         """The JSON of the command, with None for whatever is infinite or does not exist."""

@@ -5,7 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 from pyhf_gvm.numerics.arrays import Array
-from pyhf_gvm.results.base import Result, from_toys, named
+from pyhf_gvm.results.base import Result, from_toys, named, optional
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
@@ -66,11 +66,17 @@ class CLsCurve:
         values: the signal strengths, rising.
         cls_obs: the observed CLs at each.
         cls_exp: the five expected CLs at each.
+        warnings: the warning codes at each.
+
+    With toys there are errors too. They are None where the toys have run out.
     """
 
     values: tuple[float, ...]
     cls_obs: tuple[float, ...] = named("CLs_obs")
     cls_exp: tuple[tuple[float, ...], ...] = named("CLs_exp")
+    warnings: tuple[tuple[str, ...], ...] = ()
+    cls_obs_error: tuple[float | None, ...] | None = optional("CLs_obs_error")
+    cls_exp_error: tuple[tuple[float | None, ...], ...] | None = optional("CLs_exp_error")
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)
@@ -80,7 +86,8 @@ class LimitResult(Result):
     Attributes:
         limit_obs: the observed limit.
         limit_exp: the limits expected without signal, from −2σ to +2σ.
-        curve: CLs against the signal strength: ``values``, ``cls_obs`` and ``cls_exp``.
+        only: ``"observed"`` or ``"expected"`` if the other limits were not asked for, and are NaN.
+        curve: CLs against the signal strength: ``values``, ``cls_obs``, ``cls_exp``, ``warnings``.
         parameter: the name of the parameter of interest.
         cl: the confidence level.
     """
@@ -89,6 +96,7 @@ class LimitResult(Result):
     limit_exp: tuple[float, ...]
     limit_obs_error: float | None = from_toys()
     limit_exp_error: tuple[float | None, ...] | None = from_toys()
+    only: str | None = optional()
     curve: CLsCurve
     parameter: str
     cl: float

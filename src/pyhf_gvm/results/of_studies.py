@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
-from pyhf_gvm.results.base import Result, from_toys
+from pyhf_gvm.results.base import Result, from_toys, optional
 
 
 @dataclass(frozen=True)
@@ -19,6 +19,7 @@ class StressCurve:
         effect: the largest change along the grid; for an interval, that of either end.
         intervals: for an interval, the confidence set at each ε.
         warnings: the warning codes at each ε.
+        methods: with ``calctype="auto"``, for a curve that was calibrated, the method at each ε.
     """
 
     name: str
@@ -29,6 +30,7 @@ class StressCurve:
     values_error: tuple[float | None, ...] | None
     intervals: tuple[tuple[tuple[float, float], ...] | None, ...] | None
     warnings: tuple[tuple[str, ...], ...]
+    methods: tuple[str | None, ...] | None = optional()
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)

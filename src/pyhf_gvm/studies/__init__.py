@@ -1,6 +1,7 @@
 """Many answers at once.
 
-- ``stress``: an answer of ``infer`` as ε rises; ``variations`` builds the problem for each ε.
+- ``stress``: an answer of ``infer`` as ε rises. ``variations`` builds the problem for each ε,
+  ``stress_points`` answers it, and ``stress_calibration`` chooses the curves that get toys.
 - ``ranking``: the interval and the impact of every nuisance parameter.
 - ``region``: confidence regions for two parameters.
 - ``coverage``: how often each method's interval contains the true value.

@@ -111,6 +111,7 @@ def ranking(run: Run, cl: float, with_members: bool) -> RankingResult:
             break
         best = lowest
     run.inspect(best)
+    run.count_events(problem, best.x, [poi])
     cut = [
         i for i, o in outcomes.items() if set(np.ravel(o.confidence_set)) & set(problem.bounds(i))
     ]

@@ -72,6 +72,7 @@ def region(
         return x, y, statistic.reshape(points, points), factor, error
 
     x, y, statistic, factor, error = profile.settled(compute)
+    run.count_events(problem, profile.best.x, tested)
     for index, axis in zip(tested, (x, y), strict=True):
         if {axis[0], axis[-1]} & set(problem.bounds(index)):
             name = problem.names[index]

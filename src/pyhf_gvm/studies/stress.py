@@ -7,6 +7,7 @@ term any of them can take the blame.
 
 from __future__ import annotations
 
+import hashlib
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from itertools import pairwise
@@ -16,16 +17,17 @@ import numpy as np
 from scipy.optimize import brentq
 
 from pyhf_gvm.calibration.run import Run
-from pyhf_gvm.calibration.toys.ensembles import ToySettings
-from pyhf_gvm.errors import FitError, GVMError, InputError, listing
+from pyhf_gvm.calibration.toys import resuming
+from pyhf_gvm.calibration.toys.ensembles import ToySettings, Variation
+from pyhf_gvm.errors import FitError, GVMError, listing
 from pyhf_gvm.fitting.problem import Problem
-from pyhf_gvm.infer import goodness_of_fit, interval, limit, significance
 from pyhf_gvm.numerics.arrays import Array
+from pyhf_gvm.parallel.checkpoint import Fingerprint
 from pyhf_gvm.parallel.workers import Parallelism, Workers, progress
 from pyhf_gvm.results import StressCurve, StressResult
 from pyhf_gvm.spec.values import LARGEST_EPSILON
-
-QUANTITIES = ("interval", "significance", "limit", "gof")
+from pyhf_gvm.studies import stress_calibration
+from pyhf_gvm.studies.stress_points import Question, StressPoint
 
 
 class Variations(Protocol):
@@ -40,53 +42,6 @@ class Variations(Protocol):
     def problem(self, values: Mapping[str, float]) -> Problem: ...
 
 
-class _Point(NamedTuple):
-    value: float = np.nan
-    error: float | None = None
-    intervals: tuple[tuple[float, float], ...] | None = None
-    codes: frozenset[str] = frozenset({"failed"})
-    toy_failures: int = 0
-
-
-@dataclass(frozen=True)
-class Question:
-    """What is followed, and the value that the conclusion depends on."""
-
-    quantity: str
-    parameter: str | None
-    cl: float
-    threshold: float | None
-
-    def answer(self, run: Run) -> _Point:
-        confidence_set = None
-        if self.quantity == "significance":
-            value, error = significance.observed_significance(run)
-        elif self.quantity == "limit":
-            value, error = limit.observed_limit(run, self.cl)
-        elif self.quantity == "gof":
-            gof = goodness_of_fit.goodness_of_fit(run)
-            if gof.significance is None:
-                raise InputError(
-                    "There are no degrees of freedom left to test. Fix a parameter with --fix."
-                )
-            value, error = gof.significance, gof.significance_error
-        else:
-            found = interval.interval(run, self.parameter, self.cl)
-            confidence_set, errors = found.intervals, found.intervals_error
-            value = 0.5 * sum(high - low for low, high in confidence_set)
-            error = None if errors is None else 0.5 * float(np.sum(errors))
-        common = run.common()
-        codes = frozenset(notice.code for notice in common["warnings"])
-        return _Point(value, error, confidence_set, codes, common.get("toy_failures", 0))
-
-    def margin(self, point: _Point) -> float:
-        """Changes sign with the conclusion. For an interval: whether it holds the threshold."""
-        threshold = self.threshold or 0.0
-        if point.intervals is None:
-            return point.value - threshold
-        return min(max(low - threshold, threshold - high) for low, high in point.intervals)
-
-
 @dataclass(frozen=True)
 class _Study:
     """What each worker holds."""
@@ -97,8 +52,9 @@ class _Study:
     settings: ToySettings
     grid: tuple[float, ...]
     scale: bool
-    baseline: _Point
+    baseline: StressPoint
     warm_starts: tuple[Array, ...]  # the fits of the baseline
+    fingerprint: Fingerprint | None = None  # of the baseline, whose checkpoint all points share
 
     def epsilon(self, names: Sequence[str], step: float) -> dict[str, float]:
         set_now = self.variations.epsilon
@@ -107,15 +63,32 @@ class _Study:
             for name in names
         }
 
-    def point(self, values: Mapping[str, float]) -> _Point:
+    def point(self, values: Mapping[str, float]) -> StressPoint:
         if all(self.variations.epsilon[name] == value for name, value in values.items()):
             return self.baseline
+        settings = self.settings
+        if self.fingerprint:
+            label = hashlib.sha256(repr(sorted(values.items())).encode()).hexdigest()[:16]
+            settings = replace(
+                settings, variation=Variation(self.fingerprint, f", epsilon {label}")
+            )
         try:
             problem = replace(self.variations.problem(values), warm_starts=self.warm_starts)
-            with Run(problem, self.method, self.settings) as run:
-                return self.question.answer(run)
+            with Run(problem, self.method, settings) as run:
+                return _answer(run, self.question)
         except GVMError:
-            return _Point()
+            return StressPoint()
+
+
+def _answer(run: Run, question: Question) -> StressPoint:
+    if run.method != "auto":
+        return question.answer(run)
+    with run.analytic() as first:
+        point = question.answer(first)
+    if not (first.doubts() and stress_calibration.is_near(question, point)):
+        return point
+    with run.by_toys() as second:
+        return question.answer(second)
 
 
 def _breaking(
@@ -139,7 +112,7 @@ def _breaking(
     return None
 
 
-def _effect(points: list[_Point]) -> float:
+def _effect(points: list[StressPoint]) -> float:
     """The largest change from the first point; for an interval, of either outer end."""
     good = [point for point in points if point.value == point.value]
     tracks = np.array(
@@ -148,47 +121,109 @@ def _effect(points: list[_Point]) -> float:
     return float(np.where(tracks == tracks[:1], 0.0, np.abs(tracks - tracks[:1])).max(initial=0.0))
 
 
-def _curve(study: _Study, task: tuple[str, tuple[str, ...]]) -> tuple[StressCurve, int]:
+class _Followed(NamedTuple):
+    curve: StressCurve
+    points: list[StressPoint]
+
+
+def _follow(study: _Study, task: tuple[str, tuple[str, ...]]) -> _Followed:
     (label, names), question = task, study.question
     points = [study.point(study.epsilon(names, step)) for step in study.grid]
+    with_toys = any(point.method in ("toybased", "bartlett-mc") for point in points)
 
     def shown(step: float) -> float:
         """With several sources scaled at once there is no one ε, so the factor stands for it."""
         return step if label == "" else study.epsilon(names, step)[names[0]]
 
+    def margin(step: float) -> float:
+        # Rounded for toys, so that a checkpoint meets the same ε again.
+        return question.margin(
+            study.point(study.epsilon(names, round(step, 3) if with_toys else step))
+        )
+
     breaking = None
     if question.threshold is not None:
-        breaking = _breaking(
-            lambda step: question.margin(study.point(study.epsilon(names, step))),
-            study.grid,
-            [question.margin(point) for point in points],
-            1e-4 if points[0].error is None else 1e-2,
-        )
+        known = [question.margin(point) for point in points]
+        breaking = _breaking(margin, study.grid, known, 1e-2 if with_toys else 1e-4)
     curve = StressCurve(
         name=label or "all",
         epsilon=tuple(map(shown, study.grid)),
         values=tuple(point.value for point in points),
         breaking_epsilon=None if breaking is None else shown(breaking),
         effect=_effect(points),
-        values_error=tuple(p.error for p in points)
-        if study.method in ("toybased", "bartlett-mc")
-        else None,
+        values_error=tuple(point.error for point in points) if with_toys else None,
         intervals=tuple(p.intervals for p in points) if question.quantity == "interval" else None,
         warnings=tuple(tuple(sorted(point.codes)) for point in points),
+        methods=tuple(point.method for point in points) if study.method == "auto" else None,
     )
-    return curve, sum(point.toy_failures for point in points if point is not study.baseline)
+    return _Followed(curve, points)
+
+
+def _follow_all(study: _Study, tasks: Mapping[str, tuple[str, ...]]) -> dict[str, _Followed]:
+    """Workers take a curve each; or one point's toys, if those are many or are kept."""
+    by_curve, where = (
+        study.method != "auto" and study.fingerprint is None,
+        study.settings.parallelism,
+    )
+    if by_curve:
+        study = replace(study, settings=replace(study.settings, parallelism=Parallelism()))
+    found = {}
+    with (
+        Workers(study, where if by_curve else Parallelism()) as workers,
+        progress(len(tasks), "source") as bar,
+    ):
+        for (label, _), followed in workers.map(_follow, tasks.items()):
+            found[label] = followed
+            bar.update()
+    return found
 
 
 def _note(run: Run, curves: list[StressCurve]) -> None:
+    check = "Check the ones that decide your conclusion with --calctype auto."
+    if run.method == "auto":
+        check = "They are analytic, as toys could not change the conclusion there."
     advice = {
-        "outside-expansion": "pull a source outside the range of the expansion in epsilon. Check "
-        "the ones that decide your conclusion with --calctype toybased.",
+        "outside-expansion": f"pull a source outside the range of the expansion. {check}",
+        "few-events": f"rest on too few events for the asymptotic formulas. {check}",
         "failed": "could not be computed and are null. Run the single command there to see why.",
     }
     for code in sorted({code for curve in curves for codes in curve.warnings for code in codes}):
         names = [curve.name for curve in curves if any(code in codes for codes in curve.warnings)]
         default = "carry this warning. Run the single command there for its details."
         run.notices.add(code, f"Some points of {listing(names)} {advice.get(code, default)}")
+
+
+def _ranked(found: Mapping[str, _Followed], names: Sequence[str]) -> list[StressCurve]:
+    def danger(curve: StressCurve) -> tuple[float, float]:
+        return np.inf if curve.breaking_epsilon is None else curve.breaking_epsilon, -curve.effect
+
+    return sorted((found[name].curve for name in names), key=danger)
+
+
+def _calibrated(
+    run: Run, analytic: _Study, found: dict[str, _Followed], tasks: Mapping[str, tuple[str, ...]]
+) -> tuple[_Study, dict[str, _Followed]]:
+    """The study under "auto", and the curves with those that decide followed again."""
+    question, settings = analytic.question, replace(run.settings, seed=run.toys.seed)
+    with Run(run.problem, "auto", settings) as again:
+        baseline = _answer(again, question)
+    study = replace(
+        analytic, method="auto", settings=settings, baseline=baseline, fingerprint=_fingerprint(run)
+    )
+    shift = np.nan_to_num(question.margin(baseline) - question.margin(analytic.baseline))
+    first = _ranked(found, [label for label in found if label])[0].name
+    points = {label: followed.points for label, followed in found.items()}
+    labels = stress_calibration.deciding(question, points, first, float(shift))
+    return study, found | _follow_all(study, {label: tasks[label] for label in labels})
+
+
+def _fingerprint(run: Run) -> Fingerprint | None:
+    keeps = run.settings.checkpoint is not None and run.method in (
+        "auto",
+        "toybased",
+        "bartlett-mc",
+    )
+    return resuming.fingerprint(run.problem) if keeps else None
 
 
 def stress(
@@ -201,28 +236,40 @@ def stress(
 ) -> StressResult:
     if question.quantity == "gof":
         run.refuse("the goodness of fit", "rstar")
-    if run.settings.checkpoint is not None:
-        raise InputError("stress keeps no checkpoint. Drop it, and split the work with --sources.")
-    baseline = question.answer(run)
-    settings = replace(run.settings, seed=run.common().get("seed"), parallelism=Parallelism())
+    first = run.enter_context(run.analytic()) if run.method == "auto" else run
+    baseline = question.answer(first)
+    settings = replace(first.settings, seed=first.common().get("seed"))
     # A combination gains parameters with each new ε, and its fits are cheap anyway.
-    warm = tuple(fit.x for fit in run.fits if fit.deviance < np.inf and variations.keeps_parameters)
-    study = _Study(variations, question, run.method, settings, tuple(grid), scale, baseline, warm)
-    tasks = [("", tuple(names)), *((name, (name,)) for name in names)]
-    curves, failures = {}, 0
-    with Workers(study, run.settings.parallelism) as workers, progress(len(tasks), "source") as bar:
-        for (label, _), (curve, failed) in workers.map(_curve, tasks):
-            curves[label], failures = curve, failures + failed
-            bar.update()
+    warm = tuple(
+        fit.x for fit in first.fits if fit.deviance < np.inf and variations.keeps_parameters
+    )
+    study = _Study(
+        variations,
+        question,
+        first.method,
+        settings,
+        tuple(grid),
+        scale,
+        baseline,
+        warm,
+        _fingerprint(first),
+    )
+    tasks = {"": tuple(names)} | {name: (name,) for name in names}
+    found = _follow_all(study, tasks)
+    if run.method == "auto":
+        study, found = _calibrated(run, study, found, tasks)
 
-    def danger(curve: StressCurve) -> tuple[float, float]:
-        return np.inf if curve.breaking_epsilon is None else curve.breaking_epsilon, -curve.effect
-
-    ranked = sorted((curves[name] for name in names), key=danger)
-    _note(run, [*ranked, curves[""]])
+    ranked = _ranked(found, names)
+    _note(run, [*ranked, found[""].curve])
     common = run.common()
     if "toy_failures" in common:
-        common["toy_failures"] += failures
+        others = [
+            p for followed in found.values() for p in followed.points if p is not study.baseline
+        ]
+        common["toy_failures"] = sum(point.toy_failures for point in [study.baseline, *others])
+        common["toys_in_all"] = None
+    if run.method == "auto":
+        common |= {"ntoys": None, "precision": run.by_toys().settings.precision}
     return StressResult(
         quantity=question.quantity,
         parameter=None
@@ -231,8 +278,8 @@ def stress(
         cl=question.cl if question.quantity in ("interval", "limit") else None,
         threshold=question.threshold,
         scaled=scale,
-        baseline=baseline.value,
+        baseline=study.baseline.value,
         sources=tuple(ranked),
-        all=curves[""],
+        all=found[""].curve,
         **common,
     )

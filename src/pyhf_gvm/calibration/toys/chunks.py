@@ -36,12 +36,15 @@ class ToySet:
     statistic: ToyStatistic
     stream: str
     seed: int
+    variation: str = ""  # which of the models that share a checkpoint
+    threshold: float | None = None  # that a subset simulation makes for
 
     @property
     def question(self) -> str:
         """Everything about the set that no fit has a part in."""
         low, high = self.problem.bounds(self.problem.poi or 0)
-        return f"{self.stream} toys of {self.statistic.label}, POI in [{low!r}, {high!r}]"
+        bounds = f"POI in [{low!r}, {high!r}]"
+        return f"{self.stream} toys of {self.statistic.label}, {bounds}{self.variation}"
 
     @property
     def chunk_size(self) -> int:

@@ -56,6 +56,7 @@ def _coordinates(toys: ToySet) -> Array:
             expected / np.sqrt(likelihood.noise.variance(expected)),
             x[0, constraints.index] / constraints.width,
             np.log(toys.generating.variances),
+            [] if toys.threshold is None else [10.0 * toys.threshold],
         ]
     )
 

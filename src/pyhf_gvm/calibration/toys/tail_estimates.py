@@ -5,12 +5,13 @@ from __future__ import annotations
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy import special
 
 from pyhf_gvm.errors import InputError
 from pyhf_gvm.numerics.arrays import Array
 
 # Counts are discrete, so a toy can equal the data; fits agree to well within this.
-_TIE = 1e-6
+TIE = 1e-6
 
 
 class Estimate(NamedTuple):
@@ -22,7 +23,7 @@ class Estimate(NamedTuple):
 
 def count_beyond(ordered: Array, statistic: Any) -> Any:
     """How many of the sorted toys are at least as extreme."""
-    return len(ordered) - np.searchsorted(ordered, statistic - _TIE)
+    return len(ordered) - np.searchsorted(ordered, statistic - TIE)
 
 
 def upper_bound(total: int) -> float:
@@ -47,18 +48,12 @@ def mean(toys: Array, expected: float) -> Estimate:
     """The mean as a multiple of its ``expected`` value."""
     if not toys.sum() > 0.0 or len(toys) < 2:
         raise InputError(
-            "The statistic is zero in every toy, so it has no Bartlett factor. Use --calctype "
-            "toybased."
+            "The statistic is zero in every toy, so it has no Bartlett factor. Use the default "
+            "correction."
         )
     return Estimate(
         float(toys.mean() / expected), float(toys.std(ddof=1) / np.sqrt(len(toys)) / expected)
     )
-
-
-def require_toys(ntoys: int, probability: float, purpose: str) -> None:
-    """Refuse to look for a quantile with fewer than five toys beyond it."""
-    if ntoys * probability < 5.0:
-        raise InputError(f"{purpose} needs --ntoys {int(np.ceil(5.0 / probability))} or more.")
 
 
 def critical_value(toys: Array, cl: float) -> Estimate:
@@ -66,4 +61,25 @@ def critical_value(toys: Array, cl: float) -> Estimate:
     spread = np.sqrt(cl * (1.0 - cl) / len(toys))
     levels = np.clip([cl - spread, cl, cl + spread], 0.0, 1.0)
     low, middle, high = np.quantile(toys, levels, method="inverted_cdf")
-    return Estimate(float(middle) + _TIE, float(high - low) / 2.0)
+    return Estimate(float(middle) + TIE, float(high - low) / 2.0)
+
+
+def _density(probability: float, sides: int) -> float:
+    """By how much a tail probability changes for each σ. Past one half no σ is quoted."""
+    sigmas = max(-float(special.ndtri(probability / sides)), 0.0)
+    return float(sides * np.exp(-0.5 * sigmas**2) / np.sqrt(2.0 * np.pi))
+
+
+def hazard(probability: float) -> float:
+    """By how much the logarithm of a one-sided tail probability changes for each σ."""
+    sigmas = float(special.ndtri(probability))
+    return float(np.exp(-0.5 * sigmas**2) / np.sqrt(2.0 * np.pi) / probability)
+
+
+def error_in_sigmas(tail: Estimate, sides: int = 1) -> float:
+    return np.inf if tail.error is None else tail.error / _density(tail.value, sides)
+
+
+def toys_for(probability: float, precision: float, sides: int = 1) -> float:
+    """How many plain toys find a tail probability to that precision, in σ."""
+    return probability * (1.0 - probability) / (precision * _density(probability, sides)) ** 2

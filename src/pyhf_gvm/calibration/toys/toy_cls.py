@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from functools import cache
+from collections.abc import Callable, Mapping
+from functools import cache, cached_property
 
 import numpy as np
 from scipy import special
@@ -11,7 +11,7 @@ from scipy import special
 from pyhf_gvm.calibration.distributions import BAND_SIGMAS
 from pyhf_gvm.calibration.generating_values import GeneratingValues
 from pyhf_gvm.calibration.toys import tail_estimates
-from pyhf_gvm.calibration.toys.ensembles import Toys
+from pyhf_gvm.calibration.toys.ensembles import Ensemble, Toys
 from pyhf_gvm.calibration.toys.statistics import LikelihoodRatio
 from pyhf_gvm.calibration.toys.tail_estimates import Estimate
 from pyhf_gvm.fitting.profile import Profile, possible
@@ -21,6 +21,7 @@ _RESAMPLES = 60
 # Limits are interpolated on a lattice of tested values with this ratio.
 _LATTICE = 1.2
 _MOST_STEPS = 20
+_BAND_TAILS = special.ndtr(-BAND_SIGMAS)
 
 
 def _six_values(signal: Array, background: Array, statistic: float) -> Array:
@@ -31,83 +32,134 @@ def _six_values(signal: Array, background: Array, statistic: float) -> Array:
     clsb = tail_estimates.count_beyond(signal, points) / len(signal)
     # Data beyond every background-only toy exclude nothing that can be shown.
     values = np.where(clb > 0.0, np.minimum(clsb / clb, 1.0), 1.0)
-    return np.append(values[0], np.quantile(values[1:], special.ndtr(-BAND_SIGMAS)))
+    return np.append(values[0], np.quantile(values[1:], _BAND_TAILS))
 
 
 class ToyTest:
-    """``values`` are the observed CLs and the five bands, with ``errors`` from resampling."""
+    """Six values of CLs at one signal strength: the observed one, and then the five bands."""
 
     def __init__(self, toys: Toys, profile: Profile, value: float) -> None:
         problem, tested = profile.problem, profile.tested.tolist()
-        test_statistic = LikelihoodRatio(tuple(tested), (value,), upper=True)
+        statistic = LikelihoodRatio(tuple(tested), (value,), upper=True)
 
-        def drawn(strength: float, stream: str) -> Array:
+        def ensemble(strength: float, stream: str) -> Ensemble:
             generating = GeneratingValues.at(problem, possible(profile, strength).x, tested)
-            return toys.draw(problem, generating, test_statistic, stream)[:, 0]
+            return toys.ensemble(problem, generating, statistic, stream)
 
-        signal, background = drawn(value, "signal"), drawn(0.0, "background")
-        statistic, self._signal_toys = profile.upper_statistic(value), len(signal)
-        self.clsb, self.clb = (
-            tail_estimates.tail(signal, statistic),
-            tail_estimates.tail(background, statistic),
-        )
-        self.values = _six_values(signal, background, statistic)
-        rng = np.random.default_rng(toys.seed)
+        self._signal, self._background = ensemble(value, "signal"), ensemble(0.0, "background")
+        self._statistic, self._seed = profile.upper_statistic(value), toys.seed
+        self._precision = toys.settings.precision
+        self._precise: dict[int, Estimate] = {}
+
+    @cached_property
+    def tails(self) -> tuple[Estimate, Estimate]:
+        """The observed CLs+b and CLb."""
+        return self._signal.tail(self._statistic), self._background.tail(self._statistic)
+
+    @cached_property
+    def _counted(self) -> list[Estimate]:
+        """From the plain toys, with errors from resampling. It is 0 where no signal toy reaches."""
+        signal, background = self._signal.values(), self._background.values()
+        rng = np.random.default_rng(self._seed)
         resampled = [
             _six_values(
-                rng.choice(signal, len(signal)), rng.choice(background, len(background)), statistic
+                rng.choice(signal, len(signal)),
+                rng.choice(background, len(background)),
+                self._statistic,
             )
             for _ in range(_RESAMPLES)
         ]
-        self.errors = np.std(resampled, axis=0)
+        values, errors = _six_values(signal, background, self._statistic), np.std(resampled, axis=0)
+        return list(map(Estimate, values.tolist(), errors.tolist()))
+
+    def cls(self, which: int) -> Estimate:
+        """One of the six, to the precision if there is one."""
+        if self._precision is None:
+            return self._counted[which]
+        if which not in self._precise:
+            self._precise[which] = (
+                self._band(which - 1, self._precision) if which else _ratio(*self.tails)
+            )
+        return self._precise[which]
+
+    def _band(self, band: int, precision: float) -> Estimate:
+        """The CLs of the statistic at the band's percentile of the background-only toys."""
+        share = _BAND_TAILS[band]
+        background = self._background.values(tail_estimates.toys_for(_BAND_TAILS[0], precision))
+        statistic = float(np.quantile(background, 1.0 - share, method="inverted_cdf"))
+        signal, clb = self._signal.tail(statistic), tail_estimates.tail(background, statistic)
+        # An error in the percentile moves both tails, and part of that cancels in their ratio.
+        slopes = tail_estimates.hazard(signal.value), tail_estimates.hazard(clb.value)
+        shift = tail_estimates.error_in_sigmas(clb) * max(slopes[0] - slopes[1], 0.0)
+        return _ratio(signal, Estimate(clb.value, clb.value * shift))
+
+    def for_a_curve(self) -> list[Estimate]:
+        """All six without further toys. The error is None where the toys have run out."""
+        counted = (found if found.value > 0.0 else Estimate(0.0) for found in self._counted)
+        found = [self._precise.get(which, plain) for which, plain in enumerate(counted)]
+        return found if self._precision is None else _ordered(found)
 
     def estimates(self) -> list[Estimate]:
-        """The same six, each an upper bound where no signal toy reaches its statistic."""
-        tails = [self.clb.value, *special.ndtr(-BAND_SIGMAS)]
-        bound = tail_estimates.upper_bound(self._signal_toys)
-        found = [
-            Estimate(float(value), float(error))
-            if value > 0.0
-            else Estimate(min(bound / tail, 1.0))
-            for value, error, tail in zip(self.values, self.errors, tails, strict=True)
-        ]
-        if self.clb.error is None:
+        """All six, each an upper bound where no signal toy reaches its statistic."""
+        found, clb = [self.cls(which) for which in range(6)], self.tails[1]
+        bound = tail_estimates.upper_bound(len(self._signal.values()))
+        for which, tail in enumerate([clb.value, *_BAND_TAILS]):
+            if found[which].value == 0.0:
+                found[which] = Estimate(min(bound / tail, 1.0))
+        if clb.error is None:
             found[0] = Estimate(1.0)
-        # The bands rise, so each is also a bound on those below it.
-        for band in range(4, 0, -1):
+        return _ordered(found)
+
+
+def _ratio(signal: Estimate, background: Estimate) -> Estimate:
+    if background.error is None:
+        return Estimate(1.0)
+    value = min(signal.value / background.value, 1.0)
+    if signal.error is None:
+        return Estimate(value)
+    return Estimate(
+        value,
+        value * float(np.hypot(signal.error / signal.value, background.error / background.value)),
+    )
+
+
+def _ordered(found: list[Estimate]) -> list[Estimate]:
+    """The bands rise, so each is also a bound on those below it."""
+    for band in range(4, 0, -1):
+        if found[band + 1].value > 0.0:
             found[band] = found[band]._replace(value=min(found[band].value, found[band + 1].value))
-        return found
+    return found
 
 
 def toy_limits(
-    test_at: Callable[[float], ToyTest], cl: float, guesses: list[float], scale: float
-) -> tuple[list[Estimate], dict[float, Array]]:
-    """The observed limit and any expected ones, each from its guess; and all CLs on the way."""
-    level, curve = 1.0 - cl, {}
-    origin = float(f"{scale:.2g}")
+    test_at: Callable[[float], ToyTest], cl: float, guesses: Mapping[int, float], scale: float
+) -> tuple[dict[int, Estimate], dict[float, list[Estimate]]]:
+    """Those of the six limits that have a guess to start from, and all CLs on the way."""
+    level, origin, tests = 1.0 - cl, float(f"{scale:.2g}"), {}
 
     @cache
     def at(step: int) -> ToyTest:
-        toys = test_at(origin * _LATTICE**step)
-        curve[origin * _LATTICE**step] = toys.values
-        return toys
+        tests[origin * _LATTICE**step] = test = test_at(origin * _LATTICE**step)
+        return test
 
     def crossing(which: int, guess: float) -> Estimate:
         step = round(np.log(guess / origin) / np.log(_LATTICE)) if np.isfinite(guess) else 0
-        direction = 1 if at(step).values[which] > level else -1
+        direction = 1 if at(step).cls(which).value > level else -1
         for _ in range(_MOST_STEPS):
             low, step = min(step, step + direction), step + direction
-            if at(low).values[which] > level >= at(low + 1).values[which]:
-                return _interpolate(at(low), at(low + 1), which, origin * _LATTICE**low, level)
+            inside, outside = at(low).cls(which), at(low + 1).cls(which)
+            if inside.value > level >= outside.value:
+                return _interpolate(inside, outside, origin * _LATTICE**low, level)
         return Estimate(np.inf)
 
-    return [crossing(which, guess) for which, guess in enumerate(guesses)], curve
+    limits = {which: crossing(which, guess) for which, guess in guesses.items()}
+    return limits, {value: test.for_a_curve() for value, test in tests.items()}
 
 
-def _interpolate(low: ToyTest, high: ToyTest, which: int, value: float, level: float) -> Estimate:
+def _interpolate(low: Estimate, high: Estimate, value: float, level: float) -> Estimate:
     """Linear in standard deviations, in which CLs is nearly a straight line."""
-    ends = np.array([low.values[which], max(high.values[which], 0.05 * level), level])
+    ends = np.array([low.value, max(high.value, 0.05 * level), level])
     first, last, wanted = special.ndtri(0.5 * ends)
     share, width = (wanted - first) / (last - first), value * (_LATTICE - 1.0)
-    error = (1.0 - share) * low.errors[which] + share * high.errors[which]
+    error = (1.0 - share) * (low.error or 0.0) + share * (high.error or 0.0)
     return Estimate(float(value + share * width), float(error * width / (ends[0] - ends[1])))

@@ -38,7 +38,7 @@ def model_digests(problem: Problem) -> list[str]:
 def recognised(checkpoint: Checkpoint, toys: ToySet) -> tuple[str, int] | None:
     """The name and the chunk size under which the file holds these toys, if it does."""
     undescribed = checkpoint.undescribed_sets()
-    if not undescribed:
+    if not undescribed or not toys.statistic.label_in_version_1:
         return None
     return _by_hash(undescribed, toys) or _by_content(checkpoint, undescribed, toys)
 

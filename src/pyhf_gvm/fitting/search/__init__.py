@@ -17,6 +17,8 @@ Starting from a local minimum, each round (``rounds``) takes these steps:
    so it is loosened instead. A clipped model is also fitted without its clipping.
 5. Fit from where steps 2 and 4 ended, with the true constraints.
 6. If one of those fits ends lower, start the next round there.
+
+``brute_force`` tries every source without predicting, to confirm a few fits that matter most.
 """
 
 from pyhf_gvm.fitting.search.rounds import FAR_TAIL, FULL, Effort, Minima, search

@@ -46,10 +46,15 @@ FULL = Effort()
 FAR_TAIL = 100.0  # a test statistic, of 10σ, whose exact value decides nothing
 
 
-def search(descent: Descent, task: Task, fits: Fits, effort: Effort = FULL) -> Minima:
-    """Replace ``fits`` in place by the lowest minima found, and return the others that were met."""
+def search(
+    descent: Descent, task: Task, fits: Fits, effort: Effort = FULL, wanted: Array | bool = True
+) -> Minima:
+    """Replace the ``wanted`` fits in place by the lowest minima found; return the others met."""
     seen = [Minima(np.zeros(0, int), fits.x[:0], fits.deviance[:0])]
-    rows, far_tail = np.flatnonzero(fits.converged), effort.far_tail + np.zeros(len(fits.x))
+    rows, far_tail = (
+        np.flatnonzero(fits.converged & wanted),
+        effort.far_tail + np.zeros(len(fits.x)),
+    )
     for _ in range(_MOST_ROUNDS):
         starts = _starts(
             descent.likelihood, task, fits, rows, effort._replace(far_tail=far_tail[rows])

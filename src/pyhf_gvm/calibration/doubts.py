@@ -1,0 +1,82 @@
+"""Reasons not to trust an analytic answer to 0.1σ. The rules are ours.
+
+scripts/auto_table.py tests them against toys. Each function returns plain sentences, or none.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from pyhf_gvm.calibration import rstar
+from pyhf_gvm.calibration.bartlett import Bartlett
+from pyhf_gvm.errors import FitError
+from pyhf_gvm.fitting.problem import Problem
+from pyhf_gvm.fitting.profile import Profile
+from pyhf_gvm.numerics.arrays import Array
+
+# In σ, for each estimate of the error. It leaves room below 0.1 for what the estimates miss.
+LARGEST_ERROR = 0.06
+# The error on the POI's error up to which our asymptotic CLs is that good: observed, and bands.
+_LARGEST_EPSILON, _LARGEST_EPSILON_FOR_BANDS = 0.12, 0.06
+
+# The warnings that are reasons in themselves.
+OF_WARNINGS = {
+    "outside-expansion": "a pull is outside the range of the expansion in epsilon",
+    "no-limit": "the asymptotic formulas find no end",
+}
+
+
+def _distance_to_rstar(profile: Profile, value: float) -> float:
+    """From the Bartlett-corrected root; infinite where r* does not exist."""
+    problem, index = profile.problem, int(profile.tested[0])
+    statistic, held, best = profile.statistic(value), profile.at(value).x, profile.best.x
+    root = float(np.copysign(np.sqrt(statistic), best[0, index] - value))
+    if abs(root) < rstar.NEAR_BEST_FIT:
+        return 0.0
+    shift = rstar.adjustment(problem, index, best, held, root) if np.isfinite(root) else np.nan
+    if not np.isfinite(shift):
+        return np.inf
+    return abs(root + shift - root / np.sqrt(Bartlett(problem, held).factor([index])))
+
+
+def distance_to_rstar(profile: Profile, values: list[float]) -> float:
+    """r* and the Bartlett correction err differently, so their distance estimates the error.
+
+    Two errors can cancel in it by accident, so the largest is taken: over the values, and with and
+    without ε. The tested parameter has no bounds here, as r* needs a best fit inside them.
+    """
+    index = int(profile.tested[0])
+    free = profile.problem.with_bounds(index, -np.inf, np.inf)
+    datasets = [free.data, free.data.gaussian()] if free.epsilon else [free.data]
+    try:
+        profiles = [Profile(free.with_data(data, profile.best.x), [index]) for data in datasets]
+        return max(_distance_to_rstar(own, value) for own in profiles for value in values)
+    except FitError:
+        return np.inf
+
+
+def of_rstar(distance: float) -> list[str]:
+    if np.isinf(distance):
+        return ["r*, with which the formulas are checked, does not exist"]
+    return [f"r* differs by up to {distance:.2f} sigma"] if distance > LARGEST_ERROR else []
+
+
+def of_asymptotic_cls(effective_epsilon: float, bands: bool) -> list[str]:
+    largest = _LARGEST_EPSILON_FOR_BANDS if bands else _LARGEST_EPSILON
+    if effective_epsilon <= largest:
+        return []
+    which = "the bands of the asymptotic CLs" if bands else "the asymptotic CLs"
+    return [f"the error on the signal's error is {effective_epsilon:.2f}, too large for {which}"]
+
+
+def of_a_bound(problem: Problem, index: int, best: Array, end: float, sigmas: float) -> list[str]:
+    """Wilks' theorem fails at an end from which the fit of a toy could reach a bound."""
+    reach = (sigmas + 0.5) * abs(end - best[0, index]) / sigmas
+    near = np.abs(np.array(problem.bounds(index)) - end).min() <= reach
+    return [f"the interval comes near a bound of '{problem.names[index]}'"] if near else []
+
+
+def of_a_large_correction(sigmas: float) -> list[str]:
+    """Without r*, what a correction misses is taken to be a third of its size."""
+    large = abs(sigmas) / 3.0 > LARGEST_ERROR
+    return [f"the Bartlett correction is as large as {abs(sigmas):.2f} sigma"] if large else []

@@ -1,0 +1,58 @@
+"""How far low counts could put an asymptotic result off, in σ. The estimates are ours.
+
+Asymptotic formulas treat a count as continuous and Gaussian. For one bin with ν events that errs
+by about half a count, which is 0.5/√ν σ. The skewness of a Poisson count is also 1/√ν. So with
+many bins and systematics we take half the skewness that the counts give to the fitted parameter.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from pyhf_gvm.calibration.bartlett import Bartlett
+from pyhf_gvm.fitting.problem import Problem
+from pyhf_gvm.likelihood.noise import PoissonNoise
+from pyhf_gvm.numerics.arrays import Array
+
+_MANY_EVENTS = 100.0  # in every bin, so that the error is below 0.05 whatever the weights
+
+
+def _steps(problem: Problem, x: Array, index: int) -> tuple[Array, Array]:
+    """By how many σ one more event in each bin moves a parameter, and the expected counts."""
+    likelihood, none = problem.likelihood, np.zeros(0)
+    if not isinstance(likelihood.noise, PoissonNoise):
+        return none, none
+    expected = likelihood.response.expected(x)[0]
+    if expected.min() >= _MANY_EVENTS:
+        return none, none
+    covariance = Bartlett(problem, x).covariance
+    if covariance.undetermined[index]:
+        return none, none
+    response = covariance.block(np.arange(x.size), np.array([index]))[:, 0]
+    variance = likelihood.noise.variance(expected)
+    change = likelihood.response.expand(x).jacobian.push_forward(response)[0]
+    return np.abs(change) / variance / np.sqrt(response[index]), variance
+
+
+def error_of_a_test(problem: Problem, x: Array, index: int) -> float:
+    """For a test of one parameter, with the counts expected at ``x``."""
+    step, counts = _steps(problem, x, index)
+    return 0.5 * float(step**3 @ counts)
+
+
+def is_discrete(problem: Problem, x: Array, index: int) -> bool:
+    """Whether the fitted parameter moves in noticeable steps that nothing else smears out."""
+    step, counts = _steps(problem, x, index)
+    smearing = np.sqrt(np.maximum(1.0 - step**2 * counts, 0.0))
+    return bool(((step > 0.1) & (smearing < 0.5 * step)).any())
+
+
+def error_of_the_goodness_of_fit(problem: Problem, x: Array, ndof: int) -> float:
+    """The mean deviance of a bin is 1 + 1/(6ν) for large ν, and falls to 0 with ν."""
+    if not isinstance(problem.likelihood.noise, PoissonNoise):
+        return 0.0
+    expected = problem.likelihood.response.expected(x)[0]
+    expected = np.sort(expected[problem.likelihood.noise.informative(expected)])
+    shift = np.minimum(1.0 / (6.0 * expected), 1.0).sum() / np.sqrt(2.0 * ndof)
+    # The steps between counts matter while a few thin bins make up the degrees of freedom.
+    return float(shift + 0.5 / np.sqrt(expected[:ndof].sum()) / ndof)

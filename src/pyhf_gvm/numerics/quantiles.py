@@ -1,0 +1,62 @@
+"""Poisson and gamma variates as rising functions of standard normal ones.
+
+scipy's quantile functions are far too slow for this, so each distribution is tabulated once.
+"""
+
+from __future__ import annotations
+
+from functools import lru_cache
+
+import numpy as np
+from scipy import special
+
+from pyhf_gvm.numerics.arrays import Array
+
+_REACH = 10.0  # standard deviations
+_LARGE_MEAN = 1e4
+_NORMALS = np.linspace(-_REACH, _REACH, 4001)
+
+
+def _steps(mean: float) -> Array:
+    """The normal values at which the count rises from 0 to 1, from 1 to 2, and so on."""
+    counts = np.arange(int(mean + _REACH * np.sqrt(mean) + 40.0))
+    below, above = special.pdtr(counts, mean), special.pdtrc(counts, mean)
+    return np.where(below < 0.5, special.ndtri(below), -special.ndtri(above))
+
+
+class PoissonQuantiles:
+    """For one mean in each column."""
+
+    def __init__(self, means: Array) -> None:
+        self._means = np.maximum(means, 0.0)
+        small = np.flatnonzero(self._means < _LARGE_MEAN)
+        self._tables = {column: _steps(self._means[column]) for column in small}
+
+    def __call__(self, normals: Array) -> Array:
+        # For large means, the expansion of Cornish and Fisher.
+        root = np.sqrt(np.maximum(self._means, 1.0))
+        skew = (normals**2 - 1.0) / 6.0 - (normals**3 + 2.0 * normals) / (72.0 * root)
+        counts = np.round(self._means + root * normals + skew)
+        for column, steps in self._tables.items():
+            counts[:, column] = np.searchsorted(steps, normals[:, column])
+        return counts
+
+
+@lru_cache(maxsize=256)
+def _log_gamma_table(shape: float) -> Array:
+    low = special.gammaincinv(shape, special.ndtr(_NORMALS[_NORMALS < 0.0]))
+    high = special.gammainccinv(shape, special.ndtr(-_NORMALS[_NORMALS >= 0.0]))
+    return np.log(np.maximum(np.concatenate([low, high]) / shape, 1e-300))
+
+
+def unit_gamma_quantiles(shapes: Array, normals: Array) -> Array:
+    """Gamma variates with the mean 1, for one shape in each column."""
+    values = np.empty_like(normals)
+    for shape in np.unique(shapes).tolist():
+        columns = shapes == shape
+        if shape > 1e6:
+            values[:, columns] = 1.0 + normals[:, columns] / np.sqrt(shape)
+        else:
+            table = _log_gamma_table(shape)
+            values[:, columns] = np.exp(np.interp(normals[:, columns], _NORMALS, table))
+    return values
