@@ -1,11 +1,13 @@
 """Small workspaces for tests, and access to the reference values and the published inputs."""
 
 import json
+import warnings
 from functools import cache
 from pathlib import Path
 
 import numpy as np
 import pytest
+from scipy import optimize, special
 
 import pyhf_gvm
 
@@ -148,3 +150,50 @@ def random_point(model, rng, spread=1.0):
     init = np.array(model.config.suggested_init())
     noise = rng.normal(size=len(init)) * spread
     return np.where(init == 0, noise, init * np.exp(0.05 * noise))
+
+
+def lowest_twice_nll(data, model, mu=None, starts=3):
+    """By scipy, on pyhf's tensors, with no bin below zero. Infinite if it finds no such point."""
+    poi, data = model.config.poi_index, np.array(data)
+    bounds, counts = list(model.config.suggested_bounds()), data[: model.config.nmaindata]
+    if mu is not None:
+        bounds[poi] = (mu, mu)
+
+    def twice_nll(x):
+        # Continued below the edge, which the minimiser may cross on its way.
+        rates, least = model.expected_actualdata(x), 1e-3
+        safe = np.maximum(rates, least)
+        logs = np.log(safe) + (rates - safe) / least
+        poisson = counts * logs - rates - special.gammaln(counts + 1)
+        return -2 * (poisson.sum() + model.constraint_logpdf(data[len(counts) :], x))
+
+    found, rng = [np.inf], np.random.default_rng(0)
+    for start in range(starts):
+        x = np.clip(random_point(model, rng, spread=start), *np.transpose(bounds))
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            fit = optimize.minimize(
+                twice_nll,
+                x,
+                method="SLSQP",
+                bounds=bounds,
+                constraints={"type": "ineq", "fun": model.expected_actualdata},
+                options={"ftol": 1e-11, "maxiter": 300},
+            )
+        if (model.expected_actualdata(fit.x) > np.where(counts, 1e-3, -1e-7)).all():
+            found.append(float(fit.fun))
+    return min(found)
+
+
+def local_cluster(workers, **options):
+    """On loopback, and on ports that are free."""
+    import distributed
+
+    own = {"dashboard": False, "dashboard_address": "127.0.0.1:0", **options}
+    return distributed.LocalCluster(
+        n_workers=workers,
+        threads_per_worker=1,
+        host="127.0.0.1",
+        silence_logs=50,
+        scheduler_kwargs=own,
+    )

@@ -9,10 +9,9 @@ import time
 import tracemalloc
 from concurrent.futures import ThreadPoolExecutor
 
-import distributed
 import psutil
 import pytest
-from support import REFERENCE, built, reference
+from support import REFERENCE, built, local_cluster, reference
 
 import pyhf_gvm
 from pyhf_gvm.calibration.toys import ensembles
@@ -58,8 +57,7 @@ def unbroken():
 
 @pytest.fixture(scope="module")
 def cluster():
-    options = {"host": "127.0.0.1", "dashboard_address": None, "silence_logs": 50}
-    with distributed.LocalCluster(n_workers=2, threads_per_worker=1, **options) as running:
+    with local_cluster(2) as running:
         yield running
 
 

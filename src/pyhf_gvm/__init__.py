@@ -32,7 +32,7 @@ if TYPE_CHECKING:
     from pyhf_gvm.plugin.patchset import PatchSet as PatchSet
     from pyhf_gvm.plugin.workspace import Workspace as Workspace
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 # Imported on first use, so that --help and worker processes do not wait for pyhf.
 _PUBLIC = {

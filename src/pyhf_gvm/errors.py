@@ -3,7 +3,10 @@
 from __future__ import annotations
 
 import difflib
+import re
 from collections.abc import Iterable
+
+_UNPRINTABLE = re.compile("[\x00-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069\ud800-\udfff\ufffe\uffff]")
 
 
 class GVMError(Exception):
@@ -16,6 +19,11 @@ class InputError(GVMError, ValueError):
 
 class FitError(GVMError, RuntimeError):
     """A computation on valid input failed. Commands exit with status 1."""
+
+
+def printable(text: str) -> str:
+    """With control characters written out, as in ``\\x1b``: they break terminals and XML."""
+    return _UNPRINTABLE.sub(lambda match: match[0].encode("unicode_escape").decode(), text)
 
 
 def listing(names: Iterable[str], most: int = 5) -> str:

@@ -151,7 +151,9 @@ def ranking(
     """
     combination = combination_in(data, model)
     with running(data, model, options, explicit=combination.sources if combination else ()) as run:
-        return ranks.ranking(run, confidence_level(cl), with_members=combination is None)
+        poi = run.problem.names[run.problem.tested()]
+        chosen = poi in (options.get("bounds") or ()) or options.get("par_bounds") is not None
+        return ranks.ranking(run, confidence_level(cl), combination is None, not chosen)
 
 
 @documented

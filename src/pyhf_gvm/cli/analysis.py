@@ -37,7 +37,7 @@ def analyse(function: str, options: dict[str, Any], serial: bool = False) -> Non
         return
     if serial:
         del options["jobs"], options["scheduler"]
-    data, model = inputs.arguments(options["poi"])
+    data, model = inputs.arguments(options["poi"], function not in ("fit", "goodness_of_fit"))
     with files.blaming(inputs.workspace):
         result = getattr(pyhf_gvm, function)(data=data, model=model, **options)
     outputs.show(result.to_dict())

@@ -10,18 +10,18 @@ from typing import Any
 
 import click
 
-from pyhf_gvm.errors import GVMError, InputError
+from pyhf_gvm.errors import GVMError, InputError, printable
 
 
 class Failure(click.ClickException):
     def __init__(self, message: str, status: int = 1) -> None:
-        super().__init__(message)
+        super().__init__(printable(message))
         self.exit_code = status  # type: ignore[misc]
 
 
 class _Echo(logging.Handler):
     def emit(self, record: logging.LogRecord) -> None:
-        click.echo(f"Warning: {record.getMessage()}", err=True)
+        click.echo(f"Warning: {printable(record.getMessage())}", err=True)
 
 
 @contextmanager

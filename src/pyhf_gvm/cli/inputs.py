@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+import logging
 from collections.abc import Callable
 from dataclasses import dataclass, field, fields
 from typing import TYPE_CHECKING, Any, TypeVar
 
 from pyhf_gvm.errors import InputError
 from pyhf_gvm.spec import files
+from pyhf_gvm.spec.structure import parameters_of
 
 if TYPE_CHECKING:
     from pyhf_gvm.combinations.combination import Combination
@@ -16,6 +18,7 @@ if TYPE_CHECKING:
     from pyhf_gvm.plugin.workspace import Workspace
     from pyhf_gvm.spec.rules import Rule
 
+log = logging.getLogger(__name__)
 T = TypeVar("T")
 
 
@@ -122,6 +125,8 @@ class Inputs:
 
     def patched(self) -> Workspace:
         """The signal point comes first, then the other patches."""
+        from pyhf_gvm.spec.patches import PatchFile
+
         workspace, patches = self._background(), self._patches()
         if self.patchset:
             with files.blaming(self.patchset):
@@ -131,12 +136,10 @@ class Inputs:
         with files.blaming(self.workspace):
             if self.measurement is not None:
                 workspace.get_measurement(self.measurement)
-        for path, patch in patches:
-            with files.blaming(path):
-                workspace = workspace.with_patches([patch], self.measurement)
-        return workspace
+        named = [PatchFile(*pair) for pair in patches]
+        return workspace.with_patches(named, self.measurement) if named else workspace
 
-    def arguments(self, poi: str | None) -> tuple[Any, Model | None]:
+    def arguments(self, poi: str | None, needs_poi: bool = True) -> tuple[Any, Model | None]:
         """(data, model), with patches applied before rules; or (combination, None)."""
         if self.is_combination:
             return self.combination(), None
@@ -145,6 +148,14 @@ class Inputs:
             workspace = workspace.with_epsilon(rules)
         with files.blaming(self.workspace):
             chosen: dict[str, Any] = {} if poi is None else {"poi_name": None}
+            if not needs_poi and not chosen:
+                wanted = workspace.get_measurement(self.measurement)["config"]["poi"]
+                if wanted and wanted not in parameters_of(workspace):
+                    log.warning(
+                        "The parameter of interest '%s' is on no sample, so there is no signal.",
+                        wanted,
+                    )
+                    chosen["poi_name"] = None
             if self.clip_samples:
                 chosen["clip_sample_data"] = 0.0
             model = workspace.model(self.measurement, validate=False, **chosen)

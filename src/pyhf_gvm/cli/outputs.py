@@ -5,7 +5,9 @@ from __future__ import annotations
 import io
 import json
 import os
+import sys
 from collections.abc import Iterable
+from contextlib import suppress
 from dataclasses import dataclass
 from importlib import import_module
 from itertools import combinations
@@ -22,6 +24,21 @@ def _same_file(first: str, second: str) -> bool:
     if os.path.exists(first) and os.path.exists(second):
         return os.path.samefile(first, second) and os.path.isfile(first)
     return os.path.realpath(first) == os.path.realpath(second)
+
+
+def _print(text: str) -> None:
+    try:
+        click.echo(text)
+    except BrokenPipeError:
+        raise
+    except OSError as error:
+        # What is left in the buffer would fail again as Python exits.
+        with suppress(OSError, ValueError):
+            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        raise InputError(
+            f"standard output: cannot be written ({error.strerror}). Make room, or use "
+            "--output-file."
+        ) from None
 
 
 @dataclass(frozen=True)
@@ -69,10 +86,10 @@ class Outputs:
 
     def write(self, text: str) -> None:
         if not self.output_file or self.output_file == "-":
-            click.echo(text)
+            _print(text)
             return
         try:
             files.write_whole(self.output_file, (text + "\n").encode())
         except InputError:
-            click.echo(text)  # the work is not lost with the file
+            _print(text)  # the work is not lost with the file
             raise

@@ -6,6 +6,8 @@ from collections.abc import Callable, Iterable, Sequence
 from itertools import zip_longest
 from typing import Any
 
+from pyhf_gvm.errors import printable
+
 Document = dict[str, Any]
 
 _LONGEST_LIST = 6
@@ -15,13 +17,16 @@ def _text(value: Any) -> str:
     if isinstance(value, list):
         return "[" + ", ".join(map(_text, value)) + "]"
     if isinstance(value, dict):
-        parts = [f"{key}={_text(item)}" for key, item in value.items()]
+        parts = [f"{_text(key)}={_text(item)}" for key, item in value.items()]
         more = f" and {len(parts) - _LONGEST_LIST} more" if len(parts) > _LONGEST_LIST else ""
         return ", ".join(parts[:_LONGEST_LIST]) + more or "none"
-    return "-" if value is None else f"{value:.6g}" if isinstance(value, float) else str(value)
+    if isinstance(value, float):
+        return f"{value:.6g}"
+    return "-" if value is None else printable(str(value))
 
 
 def _grid(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> str:
+    header = [printable(name) for name in header]
     cells = [[_text(cell) for cell in row] for row in rows]
     widths = [max(map(len, column)) for column in zip(header, *cells, strict=True)]
     lines = [header, ["-" * width for width in widths], *cells] if any(header) else cells

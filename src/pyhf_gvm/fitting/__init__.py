@@ -5,8 +5,11 @@
 - ``notices``: the warnings that such fits deserve.
 - ``batch``: the fits of many toys at once.
 
-Each fit first goes downhill to a local minimum (``descent``, which tries the compiled
-``quasi_newton``, then ``newton``, then ``minuit``, each between any ``kinks``), and then looks for
-lower ones (``search``). These work on a batch of fits, a ``task``, and report row by row which
+A fit takes three steps. Each works on a batch of fits, a ``task``, and reports row by row which
 converged.
+
+1. A start at which the data are impossible is moved into the ``allowed_region``.
+2. The ``descent`` goes downhill to a local minimum. It tries the compiled ``quasi_newton``, then
+   ``newton``, then ``minuit``, each between any ``kinks``.
+3. The ``search`` looks for lower minima.
 """

@@ -8,19 +8,20 @@ from functools import partial
 
 import numpy as np
 
-from pyhf_gvm.fitting.kinks import across_kinks
+from pyhf_gvm.fitting.allowed_region import allowed_points
+from pyhf_gvm.fitting.kinks import across_kinks, on_unknown_kinks
 from pyhf_gvm.fitting.minuit import migrad
 from pyhf_gvm.fitting.newton import newton
 from pyhf_gvm.fitting.quasi_newton import quasi_newton
 from pyhf_gvm.fitting.task import Fits, Task
 from pyhf_gvm.likelihood.core import Likelihood
+from pyhf_gvm.likelihood.finite_differences import NumericResponse
 from pyhf_gvm.numerics.arrays import Array, put, take
 
 # Edges are softened by these shares of the deviance in turn, down to a negligible level.
 _SOFTNESS = 10.0 ** -np.arange(2.0, 20.0, 1.5)
 _LEAST_SOFT = 1e-7
 _PATIENT = 1000
-_MOST_APPROACHES = 30
 # The promise of a step at which the compiled minimiser stops. Asimov data and toys are made from
 # the parameters of a fit to data, so those must be precise; of a toy only the deviance is wanted.
 _PRECISE, _FOR_TOYS = 1e-13, 1e-8
@@ -45,9 +46,17 @@ class Descent:
     for_toys: bool = False
 
     def __call__(self, task: Task, start: Array, persist: bool = True) -> Fits:
-        """Try each method on the rows that the ones before it left unconverged."""
+        """Try each method on the rows that the ones before it left unconverged.
+
+        An impossible start is first moved into the allowed region, if they are to ``persist``.
+        """
         first, *others = self._methods(persist)
         fits = across_kinks(first, self.likelihood, task, start)
+        if persist and np.isinf(fits.deviance).any():
+            rows, start = np.flatnonzero(np.isinf(fits.deviance)), np.array(start)
+            impossible = take(task, rows)
+            start[rows] = allowed_points(self.likelihood, impossible, start[rows])
+            put(fits, rows, across_kinks(first, self.likelihood, impossible, start[rows]))
         for method in others:
             if fits.converged.all():
                 break
@@ -67,6 +76,8 @@ class Descent:
             quick, slow = [self._quasi_newton], [*quick, *slow]
         if self.optimizer == "minuit":
             quick, slow = [self._minuit, *quick], slow[:-1]
+        if isinstance(self.likelihood.response, NumericResponse):
+            quick.append(self._on_unknown_kinks)
         return [*quick, *slow] if persist else quick
 
     def _quasi_newton(self, task: Task, start: Array) -> Fits:
@@ -99,23 +110,6 @@ class Descent:
         settled = rough.converged & (rough.deviance - fits.deviance < 1e-4)
         return fits._replace(converged=fits.converged | settled)
 
-    def approach(self, task: Task, start: Array) -> Fits:
-        """Fit one row whose fixed values are impossible at ``start``, which itself is allowed.
-
-        The fixed parameters move to their values in stages, and the others make room.
-        """
-        fixed = np.flatnonzero(task.lower[0] == task.upper[0])
-        x = start
-        for _ in range(_MOST_APPROACHES):
-            if np.isfinite(self.likelihood.deviance(task.clip(x), task.data)[0]):
-                return self(task, x)
-            shares = 0.5 ** np.arange(1, 20)[:, None]
-            trials = x + shares * (task.clip(x) - x)
-            allowed = np.isfinite(self.likelihood.deviance(trials, task.data))
-            if not allowed.any():
-                break
-            x = trials[[allowed.argmax()]]
-            stage = task.fixing(fixed, x[:, fixed])
-            likelihood, data = self.likelihood.softened(np.ones((1, 1)), x, task.data)
-            x = rough_fits(likelihood, stage._replace(data=data), x, 1e-2, _PATIENT).x
-        return Fits(task.clip(start), np.array([np.inf]), np.array([False]))
+    def _on_unknown_kinks(self, task: Task, start: Array) -> Fits:
+        rough = migrad(self.likelihood, task, start).x
+        return on_unknown_kinks(self._newton, self.likelihood, task, rough)

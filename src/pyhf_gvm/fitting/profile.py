@@ -32,14 +32,12 @@ class Point:
 
 def minimise(problem: Problem, task: Task, start: Array, effort: Effort = FULL) -> Point:
     """The lowest minimum of one row. Raises rather than return a fit that did not converge."""
-    descent, likelihood = problem.descent, problem.likelihood
+    descent = problem.descent
     fits = descent(task, start)
     if not fits.converged[0] and start is not problem.start:
         again = descent(task, problem.start)
         if again.deviance[0] <= fits.deviance[0] + 1e-3:
             fits = again
-    if np.isinf(fits.deviance[0]) and np.isfinite(likelihood.deviance(start, task.data)[0]):
-        fits = descent.approach(task, start)
     if np.isinf(fits.deviance[0]):
         return Point(fits.x, np.inf)
     others = search(descent, task, fits, effort)

@@ -82,6 +82,13 @@ class Exclusion:
         self.run.inspect(best, self.background, self.profile.at(value), tested=[self.poi])
         fitted, name = best.x[0, self.poi], self.problem.names[self.poi]
         low, high = self.problem.bounds(self.poi)
+        if self.bounded and fitted == 0.0 and self.run.problem.bounds(self.poi)[0] < 0.0 < value:
+            self.run.notices.add(
+                "negative-bound",
+                f"With qtilde the fit of '{name}' stops at 0, although its bound is negative and "
+                "the data would take it there. 'pyhf cls' goes on to the bound, and so gives "
+                "another result. For a fit that goes negative, use --test-stat q.",
+            )
         if fitted >= high or (fitted <= low and not self.bounded):
             other = "" if fitted >= high else ", or use --test-stat qtilde"
             self.run.notices.add(

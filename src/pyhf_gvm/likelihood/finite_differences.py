@@ -45,6 +45,9 @@ class NumericExpansion:
         steps = x[:, :, None] + self._step[:, :, None] * np.array([1.0, -1.0])
         moved = self.changes(np.arange(x.shape[1]), steps)
         self._up, self._down = moved.transpose(2, 0, 3, 1)
+        # At the edge of a function's domain, as for √μ at 0, the other side alone gives the slope.
+        self._up = np.where(np.isfinite(self._up), self._up, -self._down)
+        self._down = np.where(np.isfinite(self._down), self._down, -self._up)
         slopes = (self._up - self._down) / (2.0 * self._step[:, None])
         self.jacobian = Jacobian(response.layout, slopes, np.zeros((len(x), 0)))
 
@@ -69,5 +72,6 @@ class NumericExpansion:
             mixed = (
                 self._response.expected(point) - self.expected - self._up[:, :, pair].sum(axis=2)
             )
+            mixed = np.nan_to_num(mixed, posinf=0.0, neginf=0.0)
             value = (slopes * mixed).sum(axis=1) / step[:, pair].prod(axis=1)
             hessian.shared[:, pair, pair[::-1]] += value[:, None]

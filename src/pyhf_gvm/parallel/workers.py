@@ -2,11 +2,17 @@
 
 from __future__ import annotations
 
-import os
 import sys
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Executor, Future, wait
+from concurrent.futures import (
+    FIRST_COMPLETED,
+    BrokenExecutor,
+    CancelledError,
+    Executor,
+    Future,
+    wait,
+)
 from contextlib import ExitStack
 from dataclasses import dataclass
 from functools import lru_cache
@@ -19,6 +25,7 @@ from tqdm import tqdm
 
 from pyhf_gvm.errors import FitError, InputError, missing_extra
 from pyhf_gvm.numerics.runtime import numerics
+from pyhf_gvm.parallel import remote
 
 Task = TypeVar("Task")
 Outcome = TypeVar("Outcome")
@@ -27,10 +34,19 @@ Outcome = TypeVar("Outcome")
 _MOST_RESTARTS = 3
 # Seconds after which an idle worker exits, so that none outlives a killed run for long.
 _IDLE = 60
-# Tasks in flight on a cluster, whose size is unknown and may grow.
+# Tasks in flight on a cluster or a user's executor, whose size is unknown and may grow.
 _CLUSTER_WINDOW = 2000
 # Seconds of work before a bar appears in a notebook, where each one leaves a gap.
 _NOTEBOOK_DELAY = 1.0
+
+_CLOSED = (
+    "The cluster or executor was closed before the work was done. Start it again; --checkpoint "
+    "keeps what is done."
+)
+_KILLED = (
+    "A worker was killed while it ran our work, most likely for lack of memory or at a time limit. "
+    "Give the workers more; --checkpoint keeps what is done."
+)
 
 _resident: list[Any] = []
 
@@ -44,7 +60,7 @@ def _install(payload: bytes) -> None:
     _resident[:] = [_load(payload)]
 
 
-def _call(function: Callable[[Any, Task], Outcome], shared: Any, task: Task) -> Outcome:
+def _call(shared: Any, function: Callable[[Any, Task], Outcome], task: Task) -> Outcome:
     """``shared`` is the object, its pickle, or None if the worker was given it at its start."""
     if shared is None:
         shared = _resident[0]
@@ -90,7 +106,7 @@ class Workers(ExitStack):
         if where.scheduler is not None:
             client = self.enter_context(_dask_client(where.scheduler))
             # A task rather than scattered data: Dask can make it again if its holder dies.
-            self._handle = client.submit(cloudpickle.loads, payload, pure=False)
+            self._handle = client.submit(bytes, payload, pure=False)
             return client.get_executor(pure=False)
         # Unlike the standard library's, loky's pool needs no __main__ guard in the user's script.
         from loky import ProcessPoolExecutor
@@ -105,32 +121,44 @@ class Workers(ExitStack):
         self.callback(pool.shutdown, kill_workers=True)
         return pool
 
+    def _submit(
+        self, function: Callable[[Any, Task], Outcome], task: Task, local: bool
+    ) -> Future[Any]:
+        self._executor = self._executor or self._start()
+        if local:
+            return self._executor.submit(_call, None, function, task)
+        try:
+            return self._executor.submit(*remote.checked_call(_call, self._handle, function, task))
+        except BrokenExecutor:
+            raise
+        except Exception as error:  # each kind of executor has its own, once it is shut down
+            raise FitError(f"{_CLOSED} ({type(error).__name__})") from None
+
     def map(
         self, function: Callable[[Any, Task], Outcome], tasks: Iterable[Task]
     ) -> Iterator[tuple[Task, Outcome]]:
         """Each task with ``function(shared, task)``, in the order in which they finish."""
         if self._where == Parallelism():
-            yield from ((task, _call(function, self._shared, task)) for task in tasks)
+            yield from ((task, _call(self._shared, function, task)) for task in tasks)
             return
         local = self._where.scheduler is None and self._where.executor is None
         window = 3 * self._where.jobs if local else _CLUSTER_WINDOW
-        if self._where.executor is not None:
-            window = 8 * max(self._where.jobs, os.cpu_count() or 1)
         waiting, restarts = deque(tasks), 0
         running: dict[Future[Outcome], Task] = {}
         try:
             while waiting or running:
                 try:
-                    self._executor = self._executor or self._start()
                     while waiting and len(running) < window:
-                        future = self._executor.submit(_call, function, self._handle, waiting[0])
+                        future = self._submit(function, waiting[0], local)
                         running[future] = waiting.popleft()
-                    for future in wait(running, return_when=FIRST_COMPLETED).done:
-                        outcome, restarts = future.result(), 0
+                    for future in _some_finished(running):
+                        outcome, restarts = _result(future, local), 0
                         yield running.pop(future), outcome
                 except BrokenExecutor:
                     restarts += 1
-                    if not local or restarts > _MOST_RESTARTS:
+                    if not local:
+                        raise FitError(_KILLED) from None
+                    if restarts > _MOST_RESTARTS:
                         raise FitError(
                             "The worker processes keep dying, most likely for lack of memory. "
                             "Use fewer --jobs, and --checkpoint to keep what is done."
@@ -140,6 +168,29 @@ class Workers(ExitStack):
         finally:
             for future in running:
                 future.cancel()
+
+
+def _some_finished(running: Iterable[Future[Any]]) -> list[Future[Any]]:
+    """At least one. ``wait`` alone overlooks a future that its executor cancelled on closing."""
+    while True:
+        wait(running, timeout=1.0, return_when=FIRST_COMPLETED)
+        if finished := [future for future in running if future.done()]:
+            return finished
+
+
+def _result(future: Future[Any], local: bool) -> Any:
+    if local:
+        return future.result()
+    try:
+        return remote.outcome_of(future.result())
+    except (CancelledError, ConnectionError):
+        raise FitError(_CLOSED) from None
+    except Exception as error:
+        # Dask's own, by name, as it need not be installed.
+        known = {"KilledWorker": _KILLED, "CommClosedError": _CLOSED, "ClosedClientError": _CLOSED}
+        if type(error).__name__ in known:
+            raise FitError(known[type(error).__name__]) from None
+        raise
 
 
 def _dask_client(address: str) -> Any:

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import Any
 
-from pyhf_gvm.errors import missing_extra
+from pyhf_gvm.errors import missing_extra, printable
 
 try:
     from matplotlib.figure import Figure as Figure
@@ -40,6 +40,7 @@ def canvas(width: float = 8.0, height: float = 5.5, **layout: Any) -> tuple[Figu
 
 def short(name: str, most: int = 44) -> str:
     """Long names lose their middle, since they tend to differ at the end."""
+    name = printable(name)
     return name if len(name) <= most else f"{name[: most // 2 - 1]}…{name[-most // 2 :]}"
 
 

@@ -139,7 +139,7 @@ def ranking(result: RankingResult, *, top: int = 20) -> Figure:
     )
     places = np.arange(len(rows))
     band = pulls.axvspan(-1, 1, color="0.9", lw=0)
-    for place, (_, pull, pieces, _, source) in enumerate(rows):
+    for place, (_, pull, intervals, _, source) in enumerate(rows):
         if pull is None:
             pulls.text(
                 0,
@@ -151,8 +151,8 @@ def ranking(result: RankingResult, *, top: int = 20) -> Figure:
                 color="0.4",
             )
             continue
-        for piece in pieces:
-            pulls.plot(piece, [place, place], color="black", lw=2)
+        for interval in intervals:
+            pulls.plot(interval, [place, place], color="black", lw=2)
         pulls.plot(pull, place, "o", color="black")
         if source and source.epsilon:
             sigmas.plot(source.fitted_sigma, place, "D", color=style.COLOURS[2])
@@ -165,6 +165,14 @@ def ranking(result: RankingResult, *, top: int = 20) -> Figure:
             color=style.COLOURS[side],
         )
         entries += [(bars, words)] if rows else []
+    cut = {p.name: p.impact_at_bound for p in result.parameters}
+    ends = [
+        (row[3][side], place + 0.36 * (side - 0.5))
+        for place, row in enumerate(rows)
+        for side in np.flatnonzero(cut.get(row[0], ()))
+    ]
+    if ends:
+        entries.append((impacts.plot(*np.transpose(ends), "x", color="black")[0], "Cut by a bound"))
     for axes, centre in ((pulls, 0), (impacts, 0), (sigmas, 1)):
         axes.axvline(centre, color="0.5", lw=1, zorder=1)
         axes.grid(axis="y", color="0.93")
@@ -176,5 +184,5 @@ def ranking(result: RankingResult, *, top: int = 20) -> Figure:
     style.label(pulls, f"Pull, with {style.percent(result.cl)} interval")
     style.label(impacts, f"Impact on {style.short(result.poi, 24)}")
     style.label(sigmas, "Fitted σ / σ")
-    style.legend(figure, entries, loc="outside upper right", ncols=3)
+    style.legend(figure, entries, loc="outside upper right", ncols=4)
     return figure

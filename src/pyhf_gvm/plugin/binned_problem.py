@@ -8,6 +8,7 @@ import numpy as np
 import pyhf
 
 from pyhf_gvm.errors import InputError
+from pyhf_gvm.fitting.allowed_region import allowed_points
 from pyhf_gvm.fitting.problem import Problem
 from pyhf_gvm.fitting.task import Task
 from pyhf_gvm.numerics.arrays import Array
@@ -79,6 +80,11 @@ def binned_problem(data: Any, model: pyhf.Model) -> tuple[Problem, Array]:
 def possible_start(problem: Problem, model: pyhf.Model) -> Problem:
     """The problem, with nearby initial values if the data are impossible at its own."""
     likelihood, task, start = problem.likelihood, problem.task, problem.start
+    for index in engine_of(model).sources.widthless:
+        if problem.floating[index]:
+            raise InputError(
+                f"'{problem.names[index]}' has a width of zero, so it cannot float. Fix it."
+            )
     if np.isfinite(likelihood.deviance(start, task.data)[0]):
         return problem
     # A normalisation that starts at zero or below, or a bin that only a variation fills.
@@ -92,6 +98,9 @@ def possible_start(problem: Problem, model: pyhf.Model) -> Problem:
     for trial in map(task.clip, trials):
         if np.isfinite(likelihood.deviance(trial, task.data)[0]):
             return problem.with_data(task.data, trial)
+    repaired = allowed_points(likelihood, task, start)
+    if np.isfinite(likelihood.deviance(repaired, task.data)[0]):
+        return problem.with_data(task.data, repaired)
     if not empty.any():
         raise InputError("A shapesys factor is held at zero or below. Give it a positive value.")
     index = int(empty.argmax())

@@ -6,6 +6,7 @@ model is evaluated by pyhf itself. Order, bounds and widths always come from ``m
 
 from __future__ import annotations
 
+from copy import copy
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -16,15 +17,15 @@ import pyhf
 
 from pyhf_gvm.errors import InputError
 from pyhf_gvm.likelihood.binned import BinnedYields
-from pyhf_gvm.likelihood.core import Likelihood, Response
+from pyhf_gvm.likelihood.core import Likelihood
 from pyhf_gvm.likelihood.finite_differences import NumericResponse
 from pyhf_gvm.likelihood.noise import PoissonNoise
 from pyhf_gvm.numerics.arrays import Array
-from pyhf_gvm.plugin.model import Model
+from pyhf_gvm.plugin.model import Model, spec_of
 from pyhf_gvm.plugin.model_cells import cells_of
 from pyhf_gvm.plugin.sources import Sources
 from pyhf_gvm.spec.epsilon import Assignment, Ledger
-from pyhf_gvm.spec.structure import BIN_CONSTRAINED, check_model
+from pyhf_gvm.spec.structure import BIN_CONSTRAINED, check_model, samples
 
 
 @dataclass(frozen=True)
@@ -38,35 +39,55 @@ class Engine:
 _ENGINES: WeakKeyDictionary[Any, Engine] = WeakKeyDictionary()
 
 
+def is_readable(model: Any) -> bool:
+    """Whether its likelihood is what its modifiers and constraints say."""
+    return isinstance(model, pyhf.Model) and all(
+        getattr(type(model), name) is getattr(pyhf.Model, name) and name not in vars(model)
+        for name in ("logpdf", "make_pdf")
+    )
+
+
 def engine_of(model: pyhf.Model) -> Engine:
     """Built on first use. Models are immutable, apart from settings that are read at each call."""
-    if model in _ENGINES:
-        return _ENGINES[model]
-    if any(getattr(type(model), m) is not getattr(pyhf.Model, m) for m in ("logpdf", "make_pdf")):
+    if not is_readable(model):
         raise InputError(
             "This model overrides logpdf or make_pdf, and the fit cannot follow that. "
             "Express the change as a modifier, through modifier_set."
         )
+    if model in _ENGINES:
+        return _ENGINES[model]
     sources = model.sources if isinstance(model, Model) else _plain_sources(model)
-    constraints = sources.constraints
-    names, known = tuple(model.config.par_names), isinstance(model, Model) and model.is_stock
-    response: Response
-    if known or _has_stock_appliers(model):
-        response = BinnedYields(cells_of(model, constraints.index[constraints.singles :]))
-        if known or _agrees(response, model):
-            likelihood = Likelihood(response, PoissonNoise(), constraints)
-            _ENGINES[model] = Engine(likelihood, sources, names, True)
-            return _ENGINES[model]
+    constraints, names = sources.constraints, tuple(model.config.par_names)
+    response = _binned_response(model, constraints.index[constraints.singles :])
+    if response is not None:
+        _ENGINES[model] = Engine(
+            Likelihood(response, PoissonNoise(), constraints), sources, names, True
+        )
+        return _ENGINES[model]
     if pyhf.tensorlib.precision != "64b":
         raise InputError("This model is evaluated by pyhf, whose backend must then be 64-bit.")
     scale = np.ones(model.config.npars)
     scale[constraints.index] = np.minimum(constraints.width, 1.0)
-    interpolated = np.zeros(model.config.npars, bool)
+    interpolated = np.ones(model.config.npars, bool)
     for name, kind in model.config.modifiers:
-        interpolated[model.config.par_slice(name)] = kind not in BIN_CONSTRAINED
+        if kind in BIN_CONSTRAINED and name in model.config.par_map:
+            interpolated[model.config.par_slice(name)] = False
     # Not cached: it refers to the model, which could then never be freed.
-    response = NumericResponse(partial(_yields, model), scale, interpolated)
-    return Engine(Likelihood(response, PoissonNoise(), constraints), sources, names, False)
+    numeric = NumericResponse(partial(_yields, model), scale, interpolated)
+    return Engine(Likelihood(numeric, PoissonNoise(), constraints), sources, names, False)
+
+
+def _binned_response(model: pyhf.Model, coupled: Array) -> BinnedYields | None:
+    """None unless the model is what its specification says with pyhf's own modifiers."""
+    if isinstance(model, Model) and model.is_stock and "main_model" not in vars(model):
+        return BinnedYields(cells_of(model, coupled))
+    if not _has_stock_appliers(model):
+        return None
+    try:
+        response = BinnedYields(cells_of(model, coupled))
+        return response if _has_the_same_tables(model, response) else None
+    except (LookupError, TypeError, ValueError):  # a builder with other data, or other parameters
+        return None
 
 
 def _plain_sources(model: pyhf.Model) -> Sources:
@@ -79,12 +100,15 @@ def _plain_sources(model: pyhf.Model) -> Sources:
 
 
 def _has_stock_appliers(model: pyhf.Model) -> bool:
-    main = model.main_model
-    for kind in {kind for _, kind in model.config.modifiers}:
-        applier, stock = main.modifiers_appliers[kind], pyhf.modifiers.histfactory_set.get(kind)
-        if stock is None or not isinstance(applier, stock[1]):
-            return False
-    return True
+    """pyhf's own classes, and no subclass: an applier can do anything, anywhere."""
+    main, stock = model.main_model, pyhf.modifiers.histfactory_set
+    if type(main).__module__ != "pyhf.pdf" or "expected_data" in vars(main):
+        return False
+    used = {kind for _, kind in model.config.modifiers}
+    return used <= stock.keys() and all(
+        kind in stock and type(applier) is stock[kind][1] and "apply" not in vars(applier)
+        for kind, applier in main.modifiers_appliers.items()
+    )
 
 
 def _yields(model: pyhf.Model, x: Array) -> Array:
@@ -92,10 +116,26 @@ def _yields(model: pyhf.Model, x: Array) -> Array:
     return np.atleast_2d(np.asarray(model.main_model.expected_data(pars), float))[0]
 
 
-def _agrees(response: Response, model: pyhf.Model) -> bool:
-    """A guard against builders of the user's own, or a specification edited after the build."""
-    x = 1.0 + 0.3 * np.cos(np.arange(model.config.npars))
-    with np.errstate(all="ignore"):
-        ours, theirs = response.expected(x[None])[0], _yields(model, x)
-    tolerance = 1e-8 if pyhf.tensorlib.precision == "64b" else 1e-3
-    return bool(np.allclose(ours, theirs, rtol=tolerance, atol=0.0, equal_nan=True))
+def _has_the_same_tables(model: pyhf.Model, response: BinnedYields) -> bool:
+    """Whether the builders gave the stock appliers the numbers of the specification.
+
+    Those appliers have nothing but a mask and two variations for each modifier in each cell. So
+    the tables are read back cell by cell, unclipped, with every parameter once on either side.
+    """
+    main, cells, config = copy(model.main_model), response.cells, model.config
+    main.clip_sample_data = main.clip_bin_data = None
+    ordered = sorted(samples(spec_of(model)), key=lambda pair: config.channel_slices[pair[0]].start)
+    row = np.array([config.samples.index(sample["name"]) for _, sample in ordered])[cells.sample]
+    tolerance = 1e-11 if pyhf.tensorlib.precision == "64b" else 1e-4
+    for side, scatter in zip(
+        (1.0, -1.0), np.random.default_rng(0).random((2, config.npars)), strict=True
+    ):
+        x = np.where(response.interpolated, side * (0.3 + 0.6 * scatter), 0.7 + 0.6 * scatter)
+        pars = np.tile(x, (model.batch_size, 1)) if model.batch_size else x
+        theirs = np.asarray(main.expected_data(pars, return_by_sample=True), float)
+        theirs = theirs[0] if model.batch_size else theirs
+        ours = np.zeros_like(theirs)
+        ours[row, cells.bin] = response.cell_yields(x[None])[0]
+        if not (np.abs(ours - theirs) <= tolerance * np.abs(theirs).max(axis=0)).all():
+            return False
+    return True

@@ -12,15 +12,16 @@ from pyhf import exceptions
 
 from pyhf_gvm.errors import GVMError, InputError, listing
 from pyhf_gvm.likelihood import gvm
+from pyhf_gvm.plugin import refusals
 from pyhf_gvm.plugin.modifiers import reading_epsilon
 from pyhf_gvm.plugin.parameters import outside_any_trace, parameters_only
+from pyhf_gvm.plugin.refusals import InvalidModel, InvalidSpecification, raised_as
 from pyhf_gvm.plugin.sources import Sources
 from pyhf_gvm.plugin.student_t import GammaVarianceConstraint
 from pyhf_gvm.spec import schema
 from pyhf_gvm.spec.epsilon import Ledger, assign
-from pyhf_gvm.spec.structure import INTERPOLATED, Parameter, Spec, check_model
+from pyhf_gvm.spec.structure import INTERPOLATED, STOCK, Parameter, Spec, check_model
 
-_PYHF_REFUSALS = (exceptions.InvalidModel, exceptions.InvalidModifier, exceptions.InvalidNameReuse)
 _INTERPOLATIONS = {"normsys": ("code1", "code4"), "histosys": ("code0", "code2", "code4p")}
 
 
@@ -34,7 +35,23 @@ class Copied(dict[str, Any]):
 def default_bounded(spec: Spec, config: Any) -> list[str]:
     """The normsys and histosys parameters whose bounds the specification leaves to pyhf."""
     chosen = {entry["name"] for entry in spec.get("parameters", []) if "bounds" in entry}
-    return sorted({name for name, kind in config.modifiers if kind in INTERPOLATED} - chosen)
+    interpolated = {name for name, kind in config.modifiers if kind in INTERPOLATED}
+    return sorted((interpolated & config.par_map.keys()) - chosen)
+
+
+def _as_built(config: Any, named: dict[str, Parameter]) -> dict[str, Parameter]:
+    """The parameters that the builders made, which need not be those that the modifiers name."""
+    found = {}
+    for name in config.par_order:
+        paramset = config.param_set(name)
+        if name in named and named[name].types <= STOCK:
+            found[name] = named[name]
+        elif not paramset.constrained:
+            found[name] = Parameter({"normfactor"})
+        else:
+            kind = "normsys" if paramset.is_scalar else "staterror"
+            found[name] = Parameter({kind}, bins={"": paramset.n_parameters})
+    return found
 
 
 class Model(pyhf.Model):
@@ -71,10 +88,12 @@ class Model(pyhf.Model):
         clip_bin_data: float | None = None,
         **config_kwargs: Any,
     ) -> None:
-        own = dict(spec) if isinstance(spec, Copied) else schema.plain_copy(spec)
+        with raised_as(InvalidSpecification):
+            own = dict(spec) if isinstance(spec, Copied) else schema.plain_copy(spec)
         if validate:
-            schema.validate(own, "model")
-        parameters = check_model(own, config_kwargs.get("poi_name"))
+            refusals.validate(own, "model", config_kwargs)
+        with raised_as(InvalidModel):
+            parameters = check_model(own, None if modifier_set else config_kwargs.get("poi_name"))
         self._options = {
             "batch_size": batch_size,
             "validate": False,
@@ -83,10 +102,10 @@ class Model(pyhf.Model):
             **config_kwargs,
         }
         self._modifier_set, self.built_from = modifier_set, own
-        try:
+        with raised_as(InvalidModel):
             ledger = self._build_in_full() if modifier_set else self._build_parameters(parameters)
-        except _PYHF_REFUSALS as error:
-            raise InputError(f"pyhf cannot build the model: {error}") from error
+        if modifier_set:
+            parameters = _as_built(self.config, parameters)
         del self.spec
         self.assignment = assign(ledger, own, parameters)
         for name in self.assignment.values:
@@ -165,11 +184,20 @@ class Model(pyhf.Model):
         options = {**self._options, "modifier_set": self._modifier_set}
         options["poi_name"] = self.config.poi_name
         paramsets = {name: vars(self.config.param_set(name)) for name in self.config.par_order}
-        return _rebuild, (type(self), self.built_from, options, paramsets)
+        auxiliary = self.config.auxdata, self.config.auxdata_order
+        return _rebuild, (type(self), self.built_from, options, paramsets, auxiliary)
 
 
-def _rebuild(cls: type[Model], spec: Spec, options: Spec, paramsets: dict[str, Spec]) -> Model:
+def _rebuild(
+    cls: type[Model],
+    spec: Spec,
+    options: Spec,
+    paramsets: dict[str, Spec],
+    auxiliary: tuple[Any, ...] = (),
+) -> Model:
     model = cls(spec, **options)
+    if auxiliary:
+        model.config.set_auxinfo(*auxiliary)
     for name, state in paramsets.items():
         vars(model.config.param_set(name)).update(state)
     return model

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import logging
 from collections.abc import Mapping
 from functools import partial
 from typing import Any
@@ -9,19 +10,38 @@ from typing import Any
 from pyhf_gvm.spec.epsilon import Ledger
 from pyhf_gvm.spec.structure import Spec
 
+log = logging.getLogger(__name__)
+
 
 class EpsilonBuilder:
     """Wraps a pyhf builder, and notes the ε of each modifier that passes through it."""
 
     def __init__(self, builder: Any, ledger: Ledger, config: Any) -> None:
         self._builder, self._ledger = builder(config), ledger
+        self._stated = Ledger()
 
     def append(
         self, key: str, channel: str, sample: str, thismod: Spec | None, defined_samp: Spec | None
     ) -> None:
         if thismod:
-            self._ledger.read(thismod, channel, sample)
+            self._stated.read(thismod, channel, sample)
         self._builder.append(key, channel, sample, thismod, defined_samp)
+
+    def finalize(self) -> Any:
+        """A modifier's ε goes to the parameter of its name, or else to all constrained ones."""
+        built = self._builder.finalize()
+        wanted = self._builder.required_parsets
+        constrained = [
+            n for n, asked in wanted.items() if asked[0]["paramset_type"] != "unconstrained"
+        ]
+        for name, statement in self._stated.items():
+            if name not in wanted and not constrained:
+                log.warning(
+                    "Modifier '%s' has no constrained parameter, so its epsilon is unused.", name
+                )
+            for parameter in [name] if name in wanted else constrained:
+                self._ledger.state(parameter, *statement)
+        return built
 
     def __getattr__(self, name: str) -> Any:
         return getattr(self._builder, name)

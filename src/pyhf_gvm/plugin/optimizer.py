@@ -9,23 +9,41 @@ import numpy as np
 import pyhf
 from scipy.optimize import OptimizeResult
 
-from pyhf_gvm.errors import FitError
+from pyhf_gvm.errors import FitError, InputError
 from pyhf_gvm.fitting.problem import Problem
 from pyhf_gvm.fitting.profile import Profile
 from pyhf_gvm.infer.fit import covariance_at, standard_errors
 from pyhf_gvm.numerics.runtime import numerics
 from pyhf_gvm.plugin.binned_problem import binned_problem, possible_start
+from pyhf_gvm.plugin.engine import engine_of
+
+_FLAGS = (
+    "return_fitted_val",
+    "return_result_obj",
+    "return_uncertainties",
+    "return_correlations",
+    "do_grad",
+    "do_stitch",
+)
+
+
+def _can_fit(model: Any) -> bool:
+    try:
+        engine_of(model)
+    except InputError:
+        return False
+    return True
 
 
 class newton_optimizer:
     """A pyhf optimizer that gives any pyhf fit our engine, and the search over minima.
 
-    It does not correct pyhf's test statistics. An objective other than pyhf's ``twice_nll`` goes to
-    pyhf's own scipy optimizer. Options that tune that one (``tolerance``, ``maxiter``, ``do_grad``)
-    are not needed here.
+    It does not correct pyhf's test statistics. An objective other than pyhf's ``twice_nll``, or a
+    model that we cannot read, goes to pyhf's own scipy optimizer.
 
     Args:
         compiled: has no effect. The compiled kernel is used wherever it was built.
+        options: pyhf's ``maxiter``, ``verbose``, ``tolerance`` and ``solver_options``, for scipy.
 
     Example:
         >>> import pyhf, pyhf_gvm
@@ -38,8 +56,13 @@ class newton_optimizer:
 
     name = "newton"
 
-    def __init__(self, *, compiled: bool = False) -> None:
-        pass
+    def __init__(self, *, compiled: bool = False, **options: Any) -> None:
+        self._stock = pyhf.optimize.scipy_optimizer(**options)
+
+    def __getattr__(self, name: str) -> Any:
+        if name in ("maxiter", "verbose", "tolerance", "solver_options"):
+            return getattr(self._stock, name)
+        raise AttributeError(name)
 
     def minimize(
         self,
@@ -49,12 +72,13 @@ class newton_optimizer:
         init_pars: Sequence[float],
         par_bounds: Sequence[Sequence[float]],
         fixed_vals: Sequence[tuple[int, float]] | None = None,
+        *flags: Any,
         **options: Any,
     ) -> Any:
         """As pyhf's optimizers, with the same ``return_*`` flags."""
-        if objective is not pyhf.infer.mle.twice_nll:
-            stock = pyhf.optimize.scipy_optimizer()
-            return stock.minimize(
+        options |= dict(zip(_FLAGS, flags, strict=False))
+        if objective is not pyhf.infer.mle.twice_nll or not _can_fit(pdf):
+            return self._stock.minimize(
                 objective, data, pdf, init_pars, par_bounds, fixed_vals, **options
             )
         start, fixed = np.array(init_pars, float), np.zeros(len(init_pars), bool)

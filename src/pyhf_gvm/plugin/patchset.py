@@ -8,19 +8,17 @@ import jsonpatch
 import pyhf
 from pyhf import exceptions
 
-from pyhf_gvm.errors import InputError, suggestion
+from pyhf_gvm.errors import suggestion
+from pyhf_gvm.plugin.refusals import (
+    InvalidPatchSet,
+    InvalidSpecification,
+    UnknownPoint,
+    WrongWorkspace,
+)
 from pyhf_gvm.plugin.workspace import Workspace
 from pyhf_gvm.spec.annotations import stripped
 from pyhf_gvm.spec.schema import plain_copy
 from pyhf_gvm.spec.structure import Spec
-
-
-class WrongWorkspace(InputError, exceptions.PatchSetVerificationError):
-    """Also pyhf's exception, which scripts written for pyhf expect."""
-
-
-class UnknownPoint(InputError, exceptions.InvalidPatchLookup):
-    """Likewise."""
 
 
 class PatchSet(pyhf.PatchSet):
@@ -51,22 +49,26 @@ class PatchSet(pyhf.PatchSet):
 
     def __init__(self, spec: Any, **config_kwargs: Any) -> None:
         if not isinstance(spec, dict) or "patches" not in spec:
-            raise InputError(
+            raise InvalidSpecification(
                 "not a patchset, which has 'metadata' and 'patches'. Give a single patch with -p."
             )
-        if spec.get("version") != "1.0.0":
-            raise InputError("the 'version' of a patchset must be '1.0.0'. Correct it.")
+        if (
+            config_kwargs.get("version", spec.get("version")) != "1.0.0"
+            and "schema" not in config_kwargs
+        ):
+            raise InvalidSpecification("the 'version' of a patchset must be '1.0.0'. Correct it.")
         try:
             super().__init__(plain_copy(spec), **config_kwargs)
         except exceptions.InvalidSpecification as error:
             place = "/".join(map(str, error.parent.absolute_path)) or "the patchset"
-            raise InputError(f"{place}: {error.parent.message[-200:]}. Correct it.") from None
+            message = f"{place}: {error.parent.message[-200:]}. Correct it."
+            raise InvalidSpecification(message, error.parent, error.schema) from None
         except (
             exceptions.InvalidPatchSet,
             jsonpatch.JsonPatchException,
             jsonpatch.JsonPointerException,
         ) as error:
-            raise InputError(f"{error} Correct the patchset.") from None
+            raise InvalidPatchSet(f"{error} Correct the patchset.") from None
 
     def __getitem__(self, key: Any) -> Any:
         try:

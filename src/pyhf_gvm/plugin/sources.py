@@ -20,6 +20,7 @@ class Sources:
     constraints: Constraints
     epsilon: Array
     position: Array
+    widthless: Array  # parameters that must stay fixed. Any width does for those, so theirs is 1.
 
     @classmethod
     def of(cls, config: Any, assignment: Assignment) -> Sources:
@@ -37,7 +38,8 @@ class Sources:
                 )
             entries[name] = range(len(index), len(index) + paramset.n_parameters)
             index += range(where.start, where.stop)
-            width += paramset.width()
+            with np.errstate(divide="ignore"):
+                width += paramset.width()
             poisson += [paramset.pdf_type == "poisson"] * paramset.n_parameters
             epsilon += assignment.values.get(name, [0.0] * paramset.n_parameters)
 
@@ -53,15 +55,18 @@ class Sources:
         grouped = {int(entry) for _, members in groups for entry in members}
         singles = [entry for entry in range(len(index)) if entry not in grouped]
         position = np.concatenate([np.array(singles, int), *(members for _, members in groups)])
+        widths = np.array(width, float)
+        usable = (widths > 0.0) & (widths < np.inf)
         constraints = Constraints(
             [*(names[index[entry]] for entry in singles), *(name for name, _ in groups)],
             np.array(index, int)[position],
-            np.array(width, float)[position],
+            np.where(usable, widths, 1.0)[position],
             np.array(poisson, bool)[position],
             correlations,
         )
         firsts = [*singles, *(members[0] for _, members in groups)]
-        return cls(constraints, np.array([epsilon[entry] for entry in firsts], float), position)
+        by_source = np.array([epsilon[entry] for entry in firsts], float)
+        return cls(constraints, by_source, position, np.array(index, int)[~usable])
 
     def dataset(self, observed: Array, auxdata: Array) -> Dataset:
         """One experiment, with the nominal variances."""

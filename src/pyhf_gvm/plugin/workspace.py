@@ -8,13 +8,21 @@ from typing import Any
 
 import pyhf
 
-from pyhf_gvm.errors import InputError, suggestion
+from pyhf_gvm.errors import suggestion
 from pyhf_gvm.likelihood import gvm
+from pyhf_gvm.plugin import refusals
 from pyhf_gvm.plugin.model import Copied, Model, default_bounded
+from pyhf_gvm.plugin.refusals import (
+    InvalidModel,
+    InvalidSpecification,
+    MissingObservation,
+    UnknownMeasurement,
+    raised_as,
+)
 from pyhf_gvm.spec import files, schema
 from pyhf_gvm.spec.annotations import Annotations, annotatable, stripped
 from pyhf_gvm.spec.epsilon import Ledger, spread
-from pyhf_gvm.spec.patches import patched
+from pyhf_gvm.spec.patches import InvalidPatch, patched
 from pyhf_gvm.spec.rules import Rule, Rules, apply_rules, parse_rules
 from pyhf_gvm.spec.structure import (
     Spec,
@@ -48,14 +56,16 @@ class Workspace(pyhf.Workspace):
     def __init__(
         self, spec: Mapping[str, Any], validate: bool = True, **config_kwargs: Any
     ) -> None:
-        own = dict(spec) if isinstance(spec, Copied) else schema.plain_copy(spec)
+        with raised_as(InvalidSpecification):
+            own = dict(spec) if isinstance(spec, Copied) else schema.plain_copy(spec)
         if validate:
-            schema.validate(own, "workspace")
+            refusals.validate(own, "workspace", config_kwargs)
             ledger = Ledger.of_modifiers(own)
             parameters = parameters_of(own) if ledger else {}
             for name, statement in ledger.items():
                 spread(name, statement, parameters)
-        super().__init__(Copied(own), validate=False, **config_kwargs)
+        with raised_as(InvalidModel):
+            super().__init__(Copied(own), validate=False, **config_kwargs)
         # Kept for the parameters that a later patch brings.
         self._rules: tuple[Rule, ...] = getattr(spec, "_rules", ())
 
@@ -70,7 +80,7 @@ class Workspace(pyhf.Workspace):
         return Copied(schema.plain_copy(spec))
 
     def _check_patched(self, spec: Spec) -> None:
-        schema.validate(spec, "workspace")
+        refusals.validate(spec, "workspace", {"schema": self.schema})
 
     def _derived(self, spec: Spec, rules: Iterable[Rule] = ()) -> Workspace:
         result = type(self)(self._own(spec), validate=False)
@@ -140,13 +150,19 @@ class Workspace(pyhf.Workspace):
         index = self._measurement_index(measurement_name, measurement_index)
         validate = config_kwargs.get("validate", True)
         source = self._patched(patches, index, validate) if patches else self
+        if source["observations"] != self["observations"]:
+            raise InvalidPatch(
+                "a patch changes the observations, which are no part of a model. Apply it with "
+                "with_patches, and take both the model and the data from the result."
+            )
         config = dict(source.get_measurement(measurement_index=index)["config"])
         config_kwargs.setdefault("poi_name", config.pop("poi"))
         return Model(self._own({"channels": source["channels"], **config}), **config_kwargs)
 
     def data(self, model: pyhf.Model, include_auxdata: bool = True) -> list[float]:
         """The observed counts, followed by the auxiliary data, in pyhf's layout."""
-        check_observations(self, model.config.channel_nbins)
+        with raised_as(MissingObservation):
+            check_observations(self, model.config.channel_nbins)
         return super().data(model, include_auxdata)
 
     def prune(self, *args: Any, **kwargs: Any) -> Workspace:
@@ -259,7 +275,3 @@ class ReadOnlyWorkspace(Workspace):
             return list(map(reduced, node)) if isinstance(node, list) else node
 
         schema.validate(reduced(spec), "workspace")
-
-
-class UnknownMeasurement(InputError, pyhf.exceptions.InvalidMeasurement):
-    """Also pyhf's exception, which scripts written for pyhf expect."""

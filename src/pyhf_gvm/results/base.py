@@ -6,6 +6,8 @@ import math
 from dataclasses import Field, dataclass, field, fields, is_dataclass
 from typing import Any
 
+from pyhf_gvm.errors import printable
+
 
 @dataclass(frozen=True)
 class Notice:
@@ -18,6 +20,9 @@ class Notice:
 
     code: str
     message: str
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "message", printable(self.message))
 
 
 def named(key: str | None) -> Any:

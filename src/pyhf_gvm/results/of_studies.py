@@ -71,6 +71,7 @@ class RankedParameter:
         pull: (fitted value − auxiliary value) / nominal width; None without a constraint.
         pull_intervals: the confidence set in the same units.
         impact: the shift of the fitted POI with this parameter at either end of its interval.
+        impact_at_bound: for each of the two, whether a bound of the POI cuts it short.
     """
 
     name: str
@@ -80,6 +81,7 @@ class RankedParameter:
     pull: float | None
     pull_intervals: tuple[tuple[float, float], ...] | None
     impact: tuple[float, float]
+    impact_at_bound: tuple[bool, bool] = (False, False)
 
 
 @dataclass(frozen=True)
@@ -114,7 +116,8 @@ class RankingResult(Result):
         cl: the confidence level of all intervals.
         bartlett_factor: that of the POI.
         parameters: the nuisance parameters, the largest impact first, with ``name``, ``source``,
-            ``best_fit``, ``intervals``, ``pull``, ``pull_intervals`` and ``impact``.
+            ``best_fit``, ``intervals``, ``pull``, ``pull_intervals``, ``impact``
+            and ``impact_at_bound``.
         sources: the sources, the largest uncertainty first, with ``name``, ``epsilon``, ``pull``,
             ``fitted_sigma``, ``uncertainty`` and ``bartlett_share``.
     """

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -13,20 +14,29 @@ from pyhf_gvm.spec.schema import plain_copy
 from pyhf_gvm.spec.structure import Spec, parameters_of, samples
 
 
+def _entries(node: Any, *keys: str) -> list[Spec]:
+    """The mappings in the lists under those keys, one below the other, as far as they exist."""
+    found = [node] if isinstance(node, dict) else []
+    for key in keys:
+        values = [entry.get(key) for entry in found]
+        flat = [v for value in values for v in (value if isinstance(value, list) else [value])]
+        found = [entry for entry in flat if isinstance(entry, dict)]
+    return found
+
+
 def stripped(workspace: Spec) -> Spec:
-    """A copy without ε, valid for pyhf. Settings that only stated an ε go with it."""
+    """A copy without ε, valid for pyhf. Settings that only stated an ε go with it.
+
+    It may also be a model, or not valid at all.
+    """
     workspace = plain_copy(workspace)
-    for _, sample in samples(workspace):
-        for modifier in sample["modifiers"]:
-            modifier.pop("epsilon", None)
-    for measurement in workspace["measurements"]:
-        config = measurement["config"]
+    for modifier in _entries(workspace, "channels", "samples", "modifiers"):
+        modifier.pop("epsilon", None)
+    for config in [*_entries(workspace), *_entries(workspace, "measurements", "config")]:
         config.pop("epsilon_groups", None)
-        config["parameters"] = [
-            {key: value for key, value in entry.items() if key != "epsilon"}
-            for entry in config["parameters"]
-            if entry.keys() != {"name", "epsilon"}
-        ]
+        for entry in _entries(config, "parameters"):
+            if entry.pop("epsilon", None) is not None and entry.keys() == {"name"}:
+                config["parameters"].remove(entry)
     return workspace
 
 

@@ -32,7 +32,8 @@ def blaming(path: StrPath) -> Iterator[None]:
         name = "standard input" if path == "-" else os.fspath(path)
         if str(error).startswith(f"{name}: "):
             raise
-        raise InputError(f"{name}: {error}") from None
+        error.args = (f"{name}: {error}",)
+        raise
 
 
 def read_bytes(path: StrPath) -> bytes:

@@ -3,19 +3,31 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable
-from contextlib import suppress
+from contextlib import nullcontext, suppress
 from copy import copy
 from itertools import groupby
-from typing import Any
+from typing import Any, NamedTuple
 
 import jsonpatch
 
 from pyhf_gvm.errors import InputError
 from pyhf_gvm.spec.annotations import Annotations, annotatable, has_epsilon
+from pyhf_gvm.spec.files import blaming
 from pyhf_gvm.spec.schema import plain_copy
 from pyhf_gvm.spec.structure import Spec
 
 _PATCH_ERRORS = (jsonpatch.JsonPatchException, jsonpatch.JsonPointerException)
+
+
+class PatchFile(NamedTuple):
+    """A patch, with the name that an error is to blame."""
+
+    path: str
+    content: Any
+
+
+class InvalidPatch(InputError, jsonpatch.JsonPatchConflict, jsonpatch.JsonPointerException):
+    """Also what jsonpatch raises through pyhf."""
 
 
 def _operations(patch: Any, measurement: int) -> list[Spec]:
@@ -47,21 +59,36 @@ def patched(
 ) -> Spec:
     """The patched workspace, which shares with the given one all that the patches leave alone.
 
-    An ε goes only with its parameter, or by an operation that names it.
+    As in pyhf, only the end result must be valid. An ε goes only with its parameter, or by an
+    operation that names it.
     """
-    workspace = dict(workspace)
+    workspace, before = dict(workspace), None
+    fault: InputError | None = None
     for patch in patches:
-        for deliberate, steps in groupby(_operations(patch, measurement), _about_epsilon):
-            before = (
-                Annotations.of(workspace) if not deliberate and has_epsilon(workspace) else None
-            )
-            for step in steps:
-                workspace = _apply(step, workspace)
-            check(workspace)
-            if before:
-                workspace = annotatable(workspace)
-                before.restore(workspace)
+        with blaming(patch.path) if isinstance(patch, PatchFile) else nullcontext():
+            content = patch.content if isinstance(patch, PatchFile) else patch
+            for deliberate, steps in groupby(_operations(content, measurement), _about_epsilon):
+                if not (fault or deliberate) and has_epsilon(workspace):
+                    before = Annotations.of(workspace)
+                for step in steps:
+                    workspace = _apply(step, workspace)
+                fault = _fault(check, workspace, patch)
+                if before and not fault:
+                    workspace = annotatable(workspace)
+                    before.restore(workspace)
+                    before = None
+    if fault:
+        raise fault
     return workspace
+
+
+def _fault(check: Callable[[Spec], None], workspace: Spec, patch: Any) -> InputError | None:
+    try:
+        with blaming(patch.path) if isinstance(patch, PatchFile) else nullcontext():
+            check(workspace)
+    except InputError as error:
+        return error
+    return None
 
 
 def _copy_the_way_to(pointer: str, workspace: Spec) -> None:
@@ -84,7 +111,7 @@ def _apply(step: Spec, workspace: Spec) -> Any:
     except (*_PATCH_ERRORS, LookupError, TypeError, ValueError, AttributeError) as error:
         # jsonpointer's message would quote the whole workspace.
         reason = str(error).split(" not found in ")[0][:80]
-        raise InputError(
+        raise InvalidPatch(
             f"the patch operation '{step.get('op')}' at '{step['path']}' cannot be applied "
             f"({reason}). Check that the patch was made for this workspace."
         ) from None

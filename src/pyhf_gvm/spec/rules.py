@@ -11,7 +11,14 @@ from pyhf_gvm.errors import InputError, listing, suggestion
 from pyhf_gvm.spec import files
 from pyhf_gvm.spec.epsilon import Ledger, Statement, spread
 from pyhf_gvm.spec.schema import plain_copy
-from pyhf_gvm.spec.structure import BIN_CONSTRAINED, INTERPOLATED, Parameter, Spec, parameters_of
+from pyhf_gvm.spec.structure import (
+    BIN_CONSTRAINED,
+    INTERPOLATED,
+    STOCK,
+    Parameter,
+    Spec,
+    parameters_of,
+)
 from pyhf_gvm.spec.values import Epsilon, parse_epsilon
 
 _TYPES = INTERPOLATED | BIN_CONSTRAINED | {"lumi"}
@@ -123,6 +130,9 @@ def apply_rules(
             names = _matches(rule.pattern, parameters)
         reached = [g for g in groups if only is None and _reaches(rule, g, names, parameters)]
         if not names and not reached and only is None:
+            if _could_be_custom(rule, parameters):
+                _write_setting(configs, rule)
+                continue
             raise _unmatched(rule, parameters, groups)
         for group in reached:
             if single or isinstance(rule.value, list):
@@ -136,6 +146,19 @@ def apply_rules(
             _write(workspace, configs, name, parameters, rule, single[1] if single else None)
             origins[name] = rule.place
     return origins
+
+
+def _could_be_custom(rule: Rule, parameters: dict[str, Parameter]) -> bool:
+    """Only the model knows the parameters of users' own modifiers, and it checks the name."""
+    has_custom = any(not parameter.types <= STOCK for parameter in parameters.values())
+    return has_custom and "*" not in rule.pattern and "?" not in rule.pattern
+
+
+def _write_setting(configs: list[Spec], rule: Rule) -> None:
+    for config in configs:
+        entries = {entry["name"]: entry for entry in config["parameters"]}
+        entries.setdefault(rule.pattern, {"name": rule.pattern})["epsilon"] = rule.value
+        config["parameters"] = list(entries.values())
 
 
 def _reaches(rule: Rule, group: Spec, names: list[str], parameters: dict[str, Parameter]) -> bool:

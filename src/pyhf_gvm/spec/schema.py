@@ -115,7 +115,7 @@ def validate(spec: Any, definition: str, file: str = "workspace") -> None:
         place = _place(skeleton, error.absolute_path) or f"the {definition}"
         if "epsilon" in error.absolute_path and error.validator != "additionalProperties":
             check_epsilon(error.instance, place.removesuffix(", 'epsilon'"))
-        raise InputError(f"{place}: {_complaint(error)}")
+        raise InputError(f"{place}: {_complaint(error)}") from error
 
 
 def _place(node: Any, path: Iterable[Any]) -> str:

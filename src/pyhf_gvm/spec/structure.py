@@ -15,6 +15,7 @@ Spec = dict[str, Any]
 INTERPOLATED = frozenset({"normsys", "histosys"})
 BIN_CONSTRAINED = frozenset({"staterror", "shapesys"})
 UNCONSTRAINED = frozenset({"normfactor", "shapefactor"})
+STOCK = INTERPOLATED | BIN_CONSTRAINED | UNCONSTRAINED | {"lumi"}
 
 
 @dataclass
@@ -78,7 +79,8 @@ def check_model(spec: Spec, poi: str | None) -> dict[str, Parameter]:
             _check_sample(channel["name"], sample, channel["samples"][0])
     parameters = parameters_of(spec)
     _check_size(spec, parameters)
-    if poi and poi not in parameters:
+    # A modifier of the user's own may bring parameters of any name.
+    if poi and poi not in parameters and all(p.types <= STOCK for p in parameters.values()):
         free = [name for name, parameter in parameters.items() if "normfactor" in parameter.types]
         raise InputError(
             f"the parameter of interest '{poi}' is on no sample. If this is a background-only "
@@ -136,7 +138,7 @@ def _check_size(spec: Spec, parameters: dict[str, Parameter]) -> None:
 
 def _check_parameter(spec: Spec, name: str, parameter: Parameter) -> None:
     problem = None
-    if len(parameter.types) > 1 and parameter.types != INTERPOLATED:
+    if len(stock := parameter.types & STOCK) > 1 and stock != INTERPOLATED:
         problem = f"is used as {listing(sorted(parameter.types))}, which cannot share a parameter"
     elif "shapesys" in parameter.types and len(parameter.modifiers) > 1:
         problem = "is a shapesys on several samples, but each needs its own"
@@ -169,7 +171,7 @@ def _check_settings(settings: list[Spec], parameters: dict[str, Parameter]) -> N
             )
     for name, entry in by_name.items():
         place, parameter = f"parameter '{name}' of the measurement", parameters[name]
-        stock = parameter.types <= INTERPOLATED | BIN_CONSTRAINED | UNCONSTRAINED | {"lumi"}
+        stock = parameter.types <= STOCK
         for key in ("inits", "bounds", "auxdata", "sigmas", "factors"):
             if stock and key in entry and len(entry[key]) != parameter.size:
                 raise InputError(
@@ -179,9 +181,10 @@ def _check_settings(settings: list[Spec], parameters: dict[str, Parameter]) -> N
             if len(bounds) != 2 or bounds[0] > bounds[1]:
                 raise InputError(f"{place}: the bounds {bounds} must be [low, high].")
         for key in ("sigmas", "factors"):
-            if min(entry.get(key, [1])) <= 0:
+            held = entry.get("fixed") or all(b[0] == b[1] for b in entry.get("bounds", [[0, 1]]))
+            if min(entry.get(key, [1])) < 0 or (min(entry.get(key, [1])) == 0 and not held):
                 raise InputError(
-                    f"{place}: '{key}' must be positive. To hold it still, set 'fixed'."
+                    f"{place}: '{key}' must be positive. It may be 0 if 'fixed' is set."
                 )
 
 

@@ -69,8 +69,13 @@ def _parameter(
         float(end.x[0, poi] - best.x[0, poi]) if end and np.isfinite(end.deviance) else np.nan
         for end in outcome.ends
     )
+    cut = [
+        any(fit.x[0, poi] in problem.bounds(poi) for fit in (best, end) if fit)
+        for end in outcome.ends
+    ]
+    intervals = tuple(outcome.confidence_set)
     return RankedParameter(
-        problem.names[index], source, value, tuple(outcome.confidence_set), pull, pulls, (low, high)
+        problem.names[index], source, value, intervals, pull, pulls, (low, high), (cut[0], cut[1])
     )
 
 
@@ -94,22 +99,56 @@ def _sources(run: Run, best: Point, poi: int) -> list[RankedSource]:
     return sorted(found, key=lambda source: -source.uncertainty)
 
 
-def ranking(run: Run, cl: float, with_members: bool) -> RankingResult:
-    """``with_members`` is false where the members of groups are rotated, and mean nothing alone."""
-    run.refuse("a ranking", "rstar", "bartlett-mc", "toybased")
-    problem, quantile = run.problem, chi2_quantile(cl)
-    poi, constraints = problem.tested(), problem.likelihood.constraints
-    hidden = [] if with_members else constraints.index[constraints.singles :].tolist()
-    indices = [i for i in np.flatnonzero(problem.floating).tolist() if i not in hidden]
-    best = wide_profile(problem, [poi], quantile).best
+def _lowest_and_profiles(
+    run: Run, indices: Sequence[int], quantile: float
+) -> tuple[Point, dict[int, _Outcome]]:
+    """They start again from any lower best fit that they turn up."""
+    best = wide_profile(run.problem, [run.problem.tested()], quantile).best
     while True:
         outcomes = _profiles(run, best, indices, quantile)
         lowest = min(
             (outcome.best for outcome in outcomes.values()), key=lambda point: point.deviance
         )
         if lowest.deviance >= best.deviance:
-            break
+            return best, outcomes
         best = lowest
+
+
+def _allow_a_negative_signal(run: Run, poi: int) -> None:
+    run.problem = run.problem.with_bounds(
+        poi, -run.problem.bounds(poi)[1], run.problem.bounds(poi)[1]
+    )
+    name = run.problem.names[poi]
+    run.notices.add(
+        "negative-signal",
+        f"'{name}' was allowed to go negative for this ranking, since its bound at 0 would cut "
+        f"the impacts short. To keep the bound, give it: --bounds {name}=0,HIGH.",
+    )
+
+
+def _fits(
+    run: Run, indices: Sequence[int], quantile: float, may_go_negative: bool
+) -> tuple[Point, dict[int, _Outcome]]:
+    poi = run.problem.tested()
+    if not may_go_negative or run.problem.bounds(poi)[0] != 0.0:
+        return _lowest_and_profiles(run, indices, quantile)
+    if Profile(run.problem).best.x[0, poi] > 0.0:
+        best, outcomes = _lowest_and_profiles(run, indices, quantile)
+        ends = [end for index, found in outcomes.items() if index != poi for end in found.ends]
+        if all(point.x[0, poi] > 0.0 for point in [best, *ends] if point):
+            return best, outcomes
+    _allow_a_negative_signal(run, poi)
+    return _lowest_and_profiles(run, indices, quantile)
+
+
+def ranking(run: Run, cl: float, with_members: bool, may_go_negative: bool) -> RankingResult:
+    """``with_members`` is false where the members of groups are rotated, and mean nothing alone."""
+    run.refuse("a ranking", "rstar", "bartlett-mc", "toybased")
+    poi, constraints = run.problem.tested(), run.problem.likelihood.constraints
+    hidden = [] if with_members else constraints.index[constraints.singles :].tolist()
+    indices = [i for i in np.flatnonzero(run.problem.floating).tolist() if i not in hidden]
+    best, outcomes = _fits(run, indices, chi2_quantile(cl), may_go_negative)
+    problem = run.problem
     run.inspect(best)
     run.count_events(problem, best.x, [poi])
     cut = [
@@ -131,6 +170,12 @@ def ranking(run: Run, cl: float, with_members: bool) -> RankingResult:
     entries = [
         _parameter(problem, best, poi, i, outcome) for i, outcome in outcomes.items() if i != poi
     ]
+    if held := [entry.name for entry in entries if any(entry.impact_at_bound)]:
+        run.notices.add(
+            "at-bound",
+            f"A bound of '{problem.names[poi]}' cuts the impact of {listing(held)} short. "
+            "Unless it is physical, widen it with --bounds.",
+        )
     entries.sort(key=lambda entry: -np.abs(np.nan_to_num(entry.impact)).max())
     return RankingResult(
         poi=problem.names[poi],

@@ -115,9 +115,10 @@ def held_fits(
 
 
 def ratios(free: Fits, held: Fits) -> Array:
-    """w of each toy, or NaN if a fit failed."""
+    """w of each toy, infinite if the hypothesis is impossible, or NaN if a fit failed."""
     statistic = np.maximum(held.deviance - free.deviance, 0.0)
-    return np.where(free.converged & held.converged, statistic, np.nan)
+    settled = held.converged | np.isinf(held.deviance)
+    return np.where(free.converged & settled, statistic, np.nan)
 
 
 @dataclass(frozen=True)
