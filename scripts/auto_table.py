@@ -20,7 +20,7 @@ import numpy as np
 from scipy import stats
 
 import pyhf_gvm
-from pyhf_gvm.api.options import running
+from pyhf_gvm.api.runs import running
 from pyhf_gvm.infer.automatic import chosen
 from pyhf_gvm.infer.exclusion import Exclusion
 from pyhf_gvm.infer.limit import observed_limit

@@ -13,7 +13,7 @@ from pathlib import Path
 import numpy as np
 
 import pyhf_gvm
-from pyhf_gvm.api.options import running
+from pyhf_gvm.api.runs import running
 from pyhf_gvm.calibration.bartlett import Bartlett
 from pyhf_gvm.calibration.generating_values import GeneratingValues
 from pyhf_gvm.fitting.batch import fit_all

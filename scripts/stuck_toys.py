@@ -10,7 +10,7 @@ import argparse
 import numpy as np
 
 import pyhf_gvm
-from pyhf_gvm.api.options import running
+from pyhf_gvm.api.runs import running
 from pyhf_gvm.calibration.generating_values import GeneratingValues
 from pyhf_gvm.calibration.toys.statistics import free_fits, held_fits, ratios, toy_tasks
 from pyhf_gvm.fitting.profile import Profile

@@ -12,7 +12,7 @@ from support import built, generated, histosys, normsys, random_point, sample, s
 from test_engine import check_derivatives
 
 import pyhf_gvm
-from pyhf_gvm.api.options import problem_from
+from pyhf_gvm.api.problems import problem_from
 from pyhf_gvm.likelihood.binned import BinnedYields
 
 

@@ -13,7 +13,7 @@ from hypothesis import strategies as st
 from support import built, generated, histosys, random_point, sample, signal, workspace
 
 import pyhf_gvm
-from pyhf_gvm.api.options import problem_from
+from pyhf_gvm.api.problems import problem_from
 from pyhf_gvm.calibration.generating_values import GeneratingValues
 from pyhf_gvm.calibration.toys.statistics import toy_tasks
 from pyhf_gvm.fitting.batch import fit_all

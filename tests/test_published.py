@@ -6,7 +6,7 @@ import pytest
 from support import codes, published, random_point, realdata, reference
 
 import pyhf_gvm
-from pyhf_gvm.api.options import running
+from pyhf_gvm.api.runs import running
 from pyhf_gvm.calibration.bartlett import Bartlett
 from pyhf_gvm.calibration.generating_values import GeneratingValues
 from pyhf_gvm.fitting.batch import fit_all
@@ -90,7 +90,7 @@ def test_cls_equals_pyhf():
 @realdata
 def test_warnings_name_the_source():
     result = pyhf_gvm.significance(*published("fourtop", 0.3))
-    assert codes(result) == {"outside-expansion", "several-minima"}
+    assert codes(result) == {"outside-expansion", "several-minima", "few-events"}
     assert all("ttt_Xsec" in warning.message for warning in result.warnings)
     assert "negative-yield" in codes(pyhf_gvm.scan(*published("atlas_3L_eRJR", 0.6), values=[1]))
 

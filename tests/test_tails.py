@@ -23,7 +23,7 @@ from support import (
 )
 
 import pyhf_gvm
-from pyhf_gvm.api.options import running
+from pyhf_gvm.api.runs import running
 from pyhf_gvm.calibration.generating_values import GeneratingValues, ToysFromNormals
 from pyhf_gvm.calibration.toys import ensembles
 from pyhf_gvm.fitting import profile

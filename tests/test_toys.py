@@ -20,7 +20,7 @@ from support import (
 )
 
 import pyhf_gvm
-from pyhf_gvm.api.options import running
+from pyhf_gvm.api.runs import running
 from pyhf_gvm.calibration.generating_values import GeneratingValues
 from pyhf_gvm.calibration.run import bounded_mean
 from pyhf_gvm.calibration.toys import statistics

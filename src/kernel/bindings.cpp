@@ -284,6 +284,8 @@ bool has_avx2() {
 #define KERNEL_MODULE(name, variable) NB_MODULE(name, variable)
 
 KERNEL_MODULE(KERNEL_NAME, module) {
+    // Python need not free what a cache or a cycle still holds when it exits.
+    nb::set_leak_warnings(false);
     module.def("has_avx2", &has_avx2);
     nb::class_<Cells>(module, "Cells")
         .def("__init__", &construct_cells)

@@ -12,6 +12,7 @@ if TYPE_CHECKING:
     from pyhf_gvm.api.conversions import epsilon_from_sample_size as epsilon_from_sample_size
     from pyhf_gvm.api.conversions import relative_error as relative_error
     from pyhf_gvm.api.conversions import sample_size as sample_size
+    from pyhf_gvm.api.grids import signal_grid as signal_grid
     from pyhf_gvm.api.inference import fit as fit
     from pyhf_gvm.api.inference import goodness_of_fit as goodness_of_fit
     from pyhf_gvm.api.inference import hypotest as hypotest
@@ -19,6 +20,8 @@ if TYPE_CHECKING:
     from pyhf_gvm.api.inference import scan as scan
     from pyhf_gvm.api.inference import significance as significance
     from pyhf_gvm.api.inference import upper_limit as upper_limit
+    from pyhf_gvm.api.predictions import breakdown as breakdown
+    from pyhf_gvm.api.predictions import yields as yields
     from pyhf_gvm.api.studies import coverage as coverage
     from pyhf_gvm.api.studies import ranking as ranking
     from pyhf_gvm.api.studies import region as region
@@ -31,6 +34,7 @@ if TYPE_CHECKING:
     from pyhf_gvm.plugin.optimizer import newton_optimizer as newton_optimizer
     from pyhf_gvm.plugin.patchset import PatchSet as PatchSet
     from pyhf_gvm.plugin.workspace import Workspace as Workspace
+    from pyhf_gvm.reporting.assembly import report as report
 
 __version__ = "0.2.0"
 
@@ -46,6 +50,9 @@ _PUBLIC = {
         "significance",
         "upper_limit",
     ],
+    "api.grids": ["signal_grid"],
+    "api.predictions": ["breakdown", "yields"],
+    "reporting.assembly": ["report"],
     "api.studies": ["coverage", "ranking", "region", "stress"],
     "combinations.combination": ["Combination"],
     "api.conversions": [

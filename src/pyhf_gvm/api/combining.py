@@ -8,14 +8,12 @@ import numpy as np
 from typing_extensions import Unpack
 
 from pyhf_gvm import results
+from pyhf_gvm.api.checks import confidence_level
 from pyhf_gvm.api.docstrings import documented
-from pyhf_gvm.api.options import (
-    ONE_SIGMA,
-    FitOptions,
-    Options,
-    confidence_level,
-    running,
-)
+from pyhf_gvm.api.options import FitOptions, Options
+from pyhf_gvm.api.problems import analysed
+from pyhf_gvm.api.runs import running
+from pyhf_gvm.calibration.distributions import ONE_SIGMA
 from pyhf_gvm.calibration.run import Run
 from pyhf_gvm.combinations.combination import Combination, described, problem_of
 from pyhf_gvm.errors import InputError
@@ -58,7 +56,7 @@ def average(
 
     def both(run: Run) -> results.AverageResult:
         level, gof = confidence_level(cl), goodness_of_fit.goodness_of_fit(run)
-        inputs = described(combination, Profile(run.problem).best.x[0])
+        inputs = described(analysed(combination, options), Profile(run.problem).best.x[0])
         found = interval.interval(run, parameter, level)
         return results.AverageResult(gof=gof, **inputs, **vars(found))
 

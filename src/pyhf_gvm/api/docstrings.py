@@ -12,7 +12,8 @@ from pyhf_gvm.api.options import FitOptions, Options, ToyOptions
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 _DATA_AND_MODEL = """\
-    data: ``workspace.data(model)``; or a :class:`Combination`, which needs no model.
+    data: ``workspace.data(model)``; or a :class:`Workspace` or a :class:`Combination`, which
+        need no model. A workspace needs no counts in blinded or masked channels.
     model: a :class:`Model`, or a plain ``pyhf.Model``."""
 
 

@@ -8,16 +8,11 @@ from typing import Any
 from typing_extensions import Unpack
 
 from pyhf_gvm import results
+from pyhf_gvm.api.checks import choice, confidence_level, numbers
 from pyhf_gvm.api.docstrings import documented
-from pyhf_gvm.api.options import (
-    ONE_SIGMA,
-    FitOptions,
-    Options,
-    choice,
-    confidence_level,
-    numbers,
-    running,
-)
+from pyhf_gvm.api.options import FitOptions, Options
+from pyhf_gvm.api.runs import running
+from pyhf_gvm.calibration.distributions import ONE_SIGMA
 from pyhf_gvm.infer.automatic import answered
 from pyhf_gvm.infer.cls import hypotest as find_cls
 from pyhf_gvm.infer.fit import fit as find_fit
@@ -31,7 +26,9 @@ _TEST_STATS = ("qtilde", "q")
 
 
 @documented
-def fit(data: Any, model: Any = None, **options: Unpack[FitOptions]) -> results.FitResult:
+def fit(
+    data: Any, model: Any = None, *, correlations: bool = False, **options: Unpack[FitOptions]
+) -> results.FitResult:
     """Which values of the parameters describe the data best?
 
     Finds the lowest minimum of −2 ln L, in which a source with ε has the logarithmic term of
@@ -40,6 +37,7 @@ def fit(data: Any, model: Any = None, **options: Unpack[FitOptions]) -> results.
 
     Args:
         {data and model}
+        correlations: also give the correlation matrix of the parameters.
         {shared keywords}
 
     Returns:
@@ -55,7 +53,7 @@ def fit(data: Any, model: Any = None, **options: Unpack[FitOptions]) -> results.
         1.0
     """
     with running(data, model, options, FitOptions) as run:
-        return find_fit(run)
+        return find_fit(run, correlations)
 
 
 @documented
@@ -247,7 +245,8 @@ def scan(
     Args:
         {data and model}
         parameter: its name; by default the parameter of interest.
-        values: where to evaluate it; by default at 31 values across the 2.5σ interval.
+        values: where to evaluate it; by default at 31 values across the 2.5σ interval. For a
+            signal strength they go on to 0, if that is within 6σ.
         {shared keywords}
 
     Returns:

@@ -3,26 +3,25 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from typing_extensions import Unpack
 
 from pyhf_gvm import results
+from pyhf_gvm.api.checks import choice, confidence_level, confidence_levels, numbers, whole_number
 from pyhf_gvm.api.docstrings import documented
-from pyhf_gvm.api.options import (
-    ONE_SIGMA,
-    Options,
-    ToyOptions,
-    choice,
+from pyhf_gvm.api.options import Options, ToyOptions
+from pyhf_gvm.api.problems import (
+    analysed,
     combination_in,
-    confidence_level,
-    confidence_levels,
-    numbers,
+    has_own_bounds,
+    model_in,
     problem_builder,
-    running,
-    whole_number,
 )
+from pyhf_gvm.api.runs import running
+from pyhf_gvm.calibration.distributions import ONE_SIGMA
 from pyhf_gvm.calibration.run import METHODS
 from pyhf_gvm.errors import InputError
 from pyhf_gvm.spec.rules import select_all
@@ -61,7 +60,9 @@ def stress(
     Args:
         {data and model}
         quantity: what to follow: half the length of the ``"interval"``, the observed
-            ``"significance"`` or ``"limit"``, or the tension of the fit in σ (``"gof"``).
+            ``"significance"`` or ``"limit"``, or the tension of the fit in σ (``"gof"``). On
+            expected data without signal, the significance is that expected for μ = 1, and the
+            limit the median expected one.
         threshold: find the ε at which the quantity crosses this; for an interval, at which an end
             does.
         grid: the values of ε; by default 0 to 0.6 in steps of 0.1.
@@ -98,10 +99,13 @@ def stress(
     ).tolist()
     check_epsilon(min(steps[0], 0.0) if scale else steps[0], "the grid")
     check_epsilon(0.0 if scale else steps[-1], "the grid")
+    model = model_in(data, model)
     with running(data, model, options) as run:
-        combination = combination_in(data, model)
+        combination, expected = combination_in(data, model), run.problem.expected_data
+        if expected and not expected.signal_strength and quantity in ("significance", "limit"):
+            question = replace(question, expected=True)
         variations = (
-            CombinationVariations(combination, problem_builder(options))
+            CombinationVariations(analysed(combination, options), problem_builder(options))
             if combination
             else BinnedVariations(run.problem, model, options.get("bounds") or ())
         )
@@ -151,8 +155,7 @@ def ranking(
     """
     combination = combination_in(data, model)
     with running(data, model, options, explicit=combination.sources if combination else ()) as run:
-        poi = run.problem.names[run.problem.tested()]
-        chosen = poi in (options.get("bounds") or ()) or options.get("par_bounds") is not None
+        chosen = has_own_bounds(run.problem, options)
         return ranks.ranking(run, confidence_level(cl), combination is None, not chosen)
 
 

@@ -16,6 +16,8 @@ BAND_SIGMAS = np.array([2.0, 1.0, 0.0, -1.0, -2.0])
 # From here on the normal approximation to the noncentral t is the more accurate.
 _MANY_DEGREES = 1e5
 
+ONE_SIGMA = 0.6827
+
 
 def log_normal_tail(z: Any) -> Any:
     return special.log_ndtr(-z)

@@ -174,6 +174,10 @@ class Run(ExitStack):
     def common(self, method: str | None = None) -> dict[str, Any]:
         """The fields of every result."""
         fields: dict[str, Any] = {"epsilon": self.problem.epsilon, "method": method or self.method}
+        fields |= {
+            "expected_data": self.problem.expected_data,
+            "masked": self.problem.masked or None,
+        }
         if "toys" in vars(self):
             toys = self.toys
             fields |= {

@@ -9,23 +9,18 @@ from __future__ import annotations
 import click
 
 from pyhf_gvm import __version__
-from pyhf_gvm.cli import average_command, editing_commands, inference_commands, study_commands
+from pyhf_gvm.cli import (
+    average_command,
+    editing_commands,
+    inference_commands,
+    report_command,
+    study_commands,
+)
 from pyhf_gvm.cli.command import Group
 from pyhf_gvm.errors import InputError
 from pyhf_gvm.numerics.extension import description
 
 __all__ = ["cli", "main"]
-
-
-PAPERS = """\
-G. Cowan, Statistical models with uncertain error parameters,
-  Eur. Phys. J. C 79 (2019) 133.
-E. Canonero, A. R. Brazzale, G. Cowan, Higher-order asymptotic corrections and their
-  application to the Gamma Variance Model, Eur. Phys. J. C 83 (2023) 1100.
-E. Canonero, G. Cowan, Correlated systematic uncertainties and errors-on-errors in
-  measurement combinations with an application to the 7-8 TeV ATLAS-CMS top quark mass
-  combination, Eur. Phys. J. C 85 (2025) 156.
-For workspaces, also cite pyhf: see `pyhf --cite`."""
 
 
 def _version(context: click.Context, _option: click.Parameter, wanted: bool) -> None:
@@ -39,6 +34,8 @@ def _version(context: click.Context, _option: click.Parameter, wanted: bool) -> 
 
 def _cite(context: click.Context, _option: click.Parameter, wanted: bool) -> None:
     if wanted:
+        from pyhf_gvm.results.papers import PAPERS
+
         click.echo(PAPERS)
         context.exit()
 
@@ -73,6 +70,7 @@ for _command in (
     *inference_commands.COMMANDS,
     average_command.average,
     *study_commands.COMMANDS,
+    report_command.report,
     *editing_commands.COMMANDS,
 ):
     cli.add_command(_command)

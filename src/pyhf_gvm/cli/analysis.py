@@ -2,24 +2,34 @@
 
 from __future__ import annotations
 
+import gc
 import logging
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
 import pyhf_gvm
-from pyhf_gvm.cli.command import quiet
+from pyhf_gvm.cli.command import Failure
 from pyhf_gvm.cli.inputs import Inputs, extract
 from pyhf_gvm.cli.outputs import Outputs
-from pyhf_gvm.cli.signal_grid import every_point
 from pyhf_gvm.errors import GVMError, InputError
 from pyhf_gvm.spec import files
+from pyhf_gvm.spec.blinding import Blinding
 
 log = logging.getLogger(__name__)
 
+# The figures that show the result without ε too.
+_COMPARED = ("scan", "limit", "region", "average", "signal_grid")
 
-def prepare(options: dict[str, Any]) -> tuple[Inputs, Outputs]:
+
+def prepare(options: dict[str, Any], has_figures: bool = False) -> tuple[Inputs, Outputs]:
     """Take out the options that name files, and check the outputs before any work is done."""
+    poi = {"poi": options["poi"]} if "poi" in options else {}  # the functions need it as well
+    options["blinding"] = Blinding(options["asimov"], options["blind"], options["mask"])
     inputs, outputs = extract(Inputs, options), extract(Outputs, options)
+    options |= poi
+    if (outputs.label or outputs.style) and not (outputs.plot or has_figures):
+        raise InputError("--label and --style are for a figure. Give --plot FILE too.")
     outputs.check(inputs.paths, options.get("checkpoint"))
     for name in ("backend", "optconf"):
         if options.pop(name, None):
@@ -27,46 +37,64 @@ def prepare(options: dict[str, Any]) -> tuple[Inputs, Outputs]:
     return inputs, outputs
 
 
-def analyse(function: str, options: dict[str, Any], serial: bool = False) -> None:
-    """The options that name no file are the function's own. A ``serial`` one takes no workers."""
+def analyse(name: str, options: dict[str, Any], figure: str = "", **drawing: Any) -> None:
+    """The options that name no file are the function's own. ``drawing`` are the figure's."""
     inputs, outputs = prepare(options)
+    inputs = replace(inputs, needs_poi=name not in ("fit", "goodness_of_fit", "yields"))
+    if inputs.is_grid:
+        _analyse_the_grid(name, inputs, outputs, options)
+        return
+    if outputs.plot and name == "hypotest":
+        raise InputError("'cls' draws a whole --patchset. For CLs against the signal, use 'limit'.")
     if outputs.plot and options.get("only") == "observed":
         raise InputError("The plot shows the expected limits too. Drop --only observed, or --plot.")
-    if inputs.patchset and not inputs.name:
-        every_point(function, inputs, outputs, options)
-        return
-    if serial:
+    if name in ("fit", "breakdown", "yields"):  # one fit needs no workers
         del options["jobs"], options["scheduler"]
-    data, model = inputs.arguments(options["poi"], function not in ("fit", "goodness_of_fit"))
+    data, model = inputs.arguments()
+
+    def answer(options: dict[str, Any]) -> Any:
+        return getattr(pyhf_gvm, name)(data=data, model=model, **options)
+
     with files.blaming(inputs.workspace):
-        result = getattr(pyhf_gvm, function)(data=data, model=model, **options)
+        result = answer(options)
     outputs.show(result.to_dict())
-    draw(function, result, inputs, outputs, options)
+    draw(figure or name, result, outputs, lambda plain: answer(options | plain), **drawing)
+
+
+def _analyse_the_grid(name: str, inputs: Inputs, outputs: Outputs, options: dict[str, Any]) -> None:
+    from pyhf_gvm.api.grids import over_grid
+
+    if outputs.plot and name not in ("hypotest", "upper_limit"):
+        raise InputError("--plot draws one signal point. Choose it with --name.")
+    inputs.signal_points()
+    gc.freeze()  # or every collection would walk through the whole patchset
+    function = getattr(pyhf_gvm, name)
+    grid = over_grid(inputs, function, options)
+    outputs.show(grid.to_dict())
+    statuses = [point.status for point in grid.points]
+    if not all(statuses):
+        draw(
+            "signal_grid", grid, outputs, lambda plain: over_grid(inputs, function, options | plain)
+        )
+    if any(statuses):
+        failed = sum(map(bool, statuses))
+        raise Failure(f"{failed} of {len(statuses)} signal points failed.", min(statuses) or 1)
 
 
 def draw(
-    function: str, result: Any, inputs: Inputs, outputs: Outputs, options: dict[str, Any]
+    figure: str, result: Any, outputs: Outputs, again: Callable[[dict[str, Any]], Any], **own: Any
 ) -> None:
-    """Write the plot, if one is wanted, with the Gaussian result beside ours where that helps."""
+    """Write the plot, if one is wanted. ``again`` repeats the analysis with other options."""
     if not outputs.plot:
         return
+    from pyhf_gvm.api.runs import quiet
+
     results = [result]
-    if result.epsilon and function in ("scan", "upper_limit", "region", "average"):
-        without = replace(
-            inputs, epsilon=(*inputs.epsilon, *(f"{name}=0" for name in result.epsilon))
-        )
-        asymptotic = options | {
-            "calctype": "asymptotics",
-            "correction": "none",
-            "checkpoint": None,
-            "precision": None,
-        }
+    if result.epsilon and figure in _COMPARED:
+        plain = {"calctype": "asymptotics", "correction": "none", "gaussian": True}
         try:
             with quiet():
-                arguments = [
-                    given for given in without.arguments(options["poi"]) if given is not None
-                ]
-                results.append(getattr(pyhf_gvm, function)(*arguments, **asymptotic))
+                results.append(again(plain | {"checkpoint": None, "precision": None}))
         except GVMError as error:
             log.warning("The plot has no Gaussian result to compare with: %s", error)
-    outputs.save(getattr(pyhf_gvm.plot, function.removeprefix("upper_"))(*results))
+    outputs.save(getattr(pyhf_gvm.plot, figure)(*results, **own, **outputs.look))

@@ -16,6 +16,7 @@ from pyhf_gvm.spec import files
 @click.command()
 @click.argument("workspace", metavar="[FILE]", default="-")
 @shared.epsilon
+@shared.blinding
 @shared.confidence_level(0.6827)
 @click.option(
     "--fit-epsilon",
@@ -45,11 +46,14 @@ def average(fit_epsilon: bool, sources: tuple[str, ...], **options: Any) -> None
     combination, common = inputs.combination(), None
     with files.blaming(inputs.workspace):
         if fit_epsilon:
-            fitting = {key: options[key] for key in ("fix", "bounds", "optimizer")}
+            fitting = {
+                key: options[key]
+                for key in ("fix", "bounds", "optimizer", "asimov", "blind", "mask")
+            }
             common = pyhf_gvm.fit_epsilon(
                 combination, sources=sources or "*", cl=options["cl"], **fitting
             )
             combination = combination.with_epsilon(dict.fromkeys(common.sources, common.best_fit))
         result = pyhf_gvm.average(combination, **options)
     outputs.show(replace(result, common_epsilon=common).to_dict())
-    draw("average", result, inputs, outputs, options)
+    draw("average", result, outputs, lambda plain: pyhf_gvm.average(combination, **options | plain))

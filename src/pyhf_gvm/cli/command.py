@@ -4,8 +4,6 @@ from __future__ import annotations
 
 import logging
 import os
-from collections.abc import Iterator
-from contextlib import contextmanager
 from typing import Any
 
 import click
@@ -22,17 +20,6 @@ class Failure(click.ClickException):
 class _Echo(logging.Handler):
     def emit(self, record: logging.LogRecord) -> None:
         click.echo(f"Warning: {printable(record.getMessage())}", err=True)
-
-
-@contextmanager
-def quiet() -> Iterator[None]:
-    """Hold back the warnings of the functions, for a caller that reports them itself."""
-    logger = logging.getLogger("pyhf_gvm")
-    before, logger.disabled = logger.disabled, True
-    try:
-        yield
-    finally:
-        logger.disabled = before
 
 
 class Group(click.Group):

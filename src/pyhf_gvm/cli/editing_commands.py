@@ -3,12 +3,17 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from typing import Any
+from dataclasses import asdict
+from typing import TYPE_CHECKING, Any
 
 import click
 
 from pyhf_gvm.cli import flags as shared
 from pyhf_gvm.cli.analysis import prepare
+from pyhf_gvm.spec.blinding import Blinding
+
+if TYPE_CHECKING:
+    from pyhf_gvm.plugin.workspace import Workspace
 
 
 @click.command()
@@ -21,20 +26,23 @@ def inspect(**options: Any) -> None:
     Example:
       pyhf-gvm inspect workspace.json --epsilon '*theory*=bad' --format table
     """
-    from pyhf_gvm.spec import files, overview
-
     inputs, outputs = prepare(options)
-    if inputs.is_combination:
-        sources = overview.of_combination(
-            inputs.combination(with_rules=False).to_dict(), inputs.rules()
-        )
-    else:
-        workspace, rules = inputs.patched(), inputs.rules()
-        with files.blaming(inputs.workspace):
-            sources = overview.of_workspace(
-                workspace, workspace.get_measurement(inputs.measurement), rules
-            )
-    outputs.show({"sources": sources})
+    outputs.show({"sources": inputs.sources()})
+
+
+def _as_analysed(workspace: Workspace, blinding: Blinding) -> Workspace:
+    """Without the masked channels, and with the prediction in place of blinded counts."""
+    if not blinding:
+        return workspace
+    from pyhf_gvm.api.runs import running
+
+    with running(workspace, None, asdict(blinding)) as run:
+        counts, channels = run.problem.data.observed[0], run.problem.channels
+    observations = [
+        {"name": name, "data": counts[bins].tolist()} for name, bins in channels.items()
+    ]
+    changed = type(workspace)({**workspace, "observations": observations})
+    return changed.prune(channels=list(run.problem.masked)) if run.problem.masked else changed
 
 
 def _additions(old: Any, new: Any, path: str = "") -> Iterator[dict[str, Any]]:
@@ -52,6 +60,7 @@ def _additions(old: Any, new: Any, path: str = "") -> Iterator[dict[str, Any]]:
 @click.command()
 @click.argument("workspace", default="-")
 @shared.epsilon
+@shared.blinding
 @click.option("--as-patch", is_flag=True, help="Write a JSON patch in place of the workspace.")
 @shared.output_file
 def annotate(as_patch: bool, **options: Any) -> None:
@@ -67,13 +76,15 @@ def annotate(as_patch: bool, **options: Any) -> None:
         raise click.UsageError("There is nothing to write. Give --epsilon or --epsilon-file.")
     original = inputs.patched()
     annotated = original.with_epsilon(rules)
-    outputs.write_json(
-        list(_additions(original, annotated)) if as_patch else annotated, sort_keys=False
-    )
+    if as_patch:
+        outputs.write_json(list(_additions(original, annotated)), sort_keys=False)
+    else:
+        outputs.write_json(_as_analysed(annotated, inputs.blinding), sort_keys=False)
 
 
 @click.command()
 @click.argument("workspace", default="-")
+@shared.blinding
 @shared.output_file
 def strip(**options: Any) -> None:
     """Remove every epsilon, leaving a plain pyhf workspace.
@@ -83,7 +94,7 @@ def strip(**options: Any) -> None:
       pyhf-gvm strip workspace.json --output-file plain.json
     """
     inputs, outputs = prepare(options)
-    workspace = inputs.patched()
+    workspace = _as_analysed(inputs.patched(), inputs.blinding)
     configs = [measurement["config"] for measurement in workspace["measurements"]]
     if any(
         "correlation" in group for config in configs for group in config.get("epsilon_groups", [])

@@ -43,6 +43,22 @@ def _by_name(count: int) -> Callable[[Any, Any, tuple[str, ...]], dict[str, Any]
     return parse
 
 
+def pairs(option: Any, texts: tuple[str, ...]) -> list[tuple[str, str]]:
+    """Of texts that are split at their first '=', unless they start with one."""
+    found = [(text[:1] + text[1:].partition("=")[0], text[1:].partition("=")[2]) for text in texts]
+    for text, (_, value) in zip(texts, found, strict=True):
+        if not value:
+            raise click.BadParameter(f"'{text}' must read {option.metavar}.")
+    return found
+
+
+def _groups(_context: Any, option: Any, texts: tuple[str, ...]) -> dict[str, list[str]]:
+    found: dict[str, list[str]] = {}
+    for name, pattern in pairs(option, texts):
+        found.setdefault(name, []).append(pattern)
+    return found
+
+
 epsilon = together(
     click.option(
         "--epsilon",
@@ -59,6 +75,25 @@ epsilon = together(
     ),
 )
 
+blinding = together(
+    click.option(
+        "--asimov",
+        type=float,
+        metavar="MU",
+        help="Replace all data by the nominal prediction at this signal strength.",
+    ),
+    click.option(
+        "--blind",
+        multiple=True,
+        metavar="PATTERN",
+        help="Replace the data of these channels by their prediction without signal, or at "
+        "--asimov, from a fit to the others. Repeatable.",
+    ),
+    click.option(
+        "--mask", multiple=True, metavar="PATTERN", help="Leave these channels out. Repeatable."
+    ),
+)
+
 workspace = together(
     click.argument("workspace", default="-"),
     click.option("--measurement", help="The measurement to use.  [default: the first]"),
@@ -68,6 +103,7 @@ workspace = together(
     ),
     click.option("--name", help="The signal point of the patchset."),
     epsilon,
+    blinding,
 )
 
 output_file = together(
@@ -78,11 +114,41 @@ output_file = together(
 output = together(
     output_file,
     click.option(
-        "--format", "style", type=click.Choice(["json", "table"]), default="json", show_default=True
+        "--format",
+        "form",
+        type=click.Choice(["json", "table", "markdown", "latex", "csv"]),
+        default="json",
+        show_default=True,
     ),
 )
 
-plot = click.option("--plot", metavar="FILE", help="Draw the result: PNG, PDF or SVG.")
+look = together(
+    click.option(
+        "--label",
+        multiple=True,
+        metavar="NAME=TEXT",
+        callback=lambda _context, option, texts: dict(pairs(option, texts)),
+        help="Show a name, an axis or the 'title' as this text, with $mathematics$. Repeatable.",
+    ),
+    click.option(
+        "--style",
+        type=click.Choice(["ATLAS", "CMS", "LHCb"], case_sensitive=False),
+        help="Draw in an experiment's style.",
+    ),
+)
+
+plot = together(
+    click.option("--plot", metavar="FILE", help="Draw the result: PNG, PDF or SVG."), look
+)
+
+groups = click.option(
+    "--group",
+    "groups",
+    multiple=True,
+    metavar="NAME=PATTERN",
+    callback=_groups,
+    help="Sources to take together in the breakdown. Repeatable, also with one name.",
+)
 
 workers = together(
     click.option("--jobs", default=1, show_default=True, help="Local processes."),

@@ -14,7 +14,13 @@ from pyhf_gvm.cli.analysis import analyse
 @click.option(
     "--value", is_flag=True, expose_value=False, help="As in pyhf; twice_nll is always given."
 )
+@click.option(
+    "--correlations",
+    is_flag=True,
+    help="Give their matrix too. --plot then draws it, not the pulls.",
+)
 @shared.fitted
+@shared.plot
 def fit(**options: Any) -> None:
     """Best-fit parameters and their uncertainties.
 
@@ -22,13 +28,14 @@ def fit(**options: Any) -> None:
     Example:
       pyhf-gvm fit workspace.json --epsilon 'JES*=0.3'
     """
-    analyse("fit", options, serial=True)
+    analyse("fit", options, "correlations" if options["correlations"] else "fit")
 
 
 @click.command("cls")
 @click.option("--test-poi", "poi_test", default=1.0, show_default=True, help="The value to test.")
 @shared.test_stat
 @shared.tested
+@shared.plot
 def cls_command(**options: Any) -> None:
     """Observed and expected CLs of one signal strength.
 
@@ -54,7 +61,7 @@ def limit(**options: Any) -> None:
     Example:
       pyhf-gvm limit workspace.json --epsilon '*theory*=bad' --cl 0.9
     """
-    analyse("upper_limit", options)
+    analyse("upper_limit", options, "limit")
 
 
 @click.command()
@@ -98,7 +105,10 @@ def gof(**options: Any) -> None:
 @click.command()
 @shared.parameter
 @click.option(
-    "--values", metavar="A,B,...", callback=shared.numbers, help="[default: the 2.5 sigma range]"
+    "--values",
+    metavar="A,B,...",
+    callback=shared.numbers,
+    help="[default: the 2.5 sigma range, and 0]",
 )
 @shared.tested
 @shared.plot

@@ -4,12 +4,13 @@ from __future__ import annotations
 
 import logging
 from collections.abc import Callable
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field, fields, replace
 from typing import TYPE_CHECKING, Any, TypeVar
 
 from pyhf_gvm.errors import InputError
 from pyhf_gvm.spec import files
-from pyhf_gvm.spec.structure import parameters_of
+from pyhf_gvm.spec.blinding import Blinding
+from pyhf_gvm.spec.structure import Spec, parameters_of
 
 if TYPE_CHECKING:
     from pyhf_gvm.combinations.combination import Combination
@@ -40,6 +41,9 @@ class Inputs:
     epsilon: tuple[str, ...] = ()
     epsilon_file: tuple[str, ...] = ()
     clip_samples: bool = False
+    blinding: Blinding = field(default_factory=Blinding)
+    poi: str | None = None
+    needs_poi: bool = True
     _loaded: dict[tuple[str, str], Any] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
@@ -68,9 +72,13 @@ class Inputs:
 
     @property
     def _document(self) -> Any:
-        from pyhf_gvm.spec.formats import read_any
+        from pyhf_gvm.spec.formats import is_workspace, read_any
 
-        return self._load("document", self.workspace, read_any)
+        def read(path: str) -> Any:
+            document = read_any(path)
+            return self.blinding.erased(document) if is_workspace(document) else document
+
+        return self._load("document", self.workspace, read)
 
     @property
     def is_combination(self) -> bool:
@@ -103,13 +111,14 @@ class Inputs:
         return self._load("workspace", self.workspace, lambda _: ReadOnlyWorkspace(self._document))
 
     def _signal_points(self) -> PatchSet:
+        from pyhf_gvm.api.subjects import verify
         from pyhf_gvm.plugin.patchset import PatchSet
 
         background = self._background()
 
         def read(path: str) -> PatchSet:
             patchset = PatchSet(files.read_json(path))
-            patchset.verify(background)
+            verify(patchset, background, self.blinding)
             return patchset
 
         return self._load("patchset", self.patchset or "", read)
@@ -117,7 +126,11 @@ class Inputs:
     def _patches(self) -> list[tuple[str, Any]]:
         return [(path, self._load("patch", path, files.read_json)) for path in self.patch]
 
-    def load_all(self) -> PatchSet:
+    @property
+    def is_grid(self) -> bool:
+        return bool(self.patchset and not self.name)
+
+    def signal_points(self) -> PatchSet:
         """Read every file now, so that workers need none, and return the verified patchset."""
         self.rules()
         self._patches()
@@ -139,16 +152,28 @@ class Inputs:
         named = [PatchFile(*pair) for pair in patches]
         return workspace.with_patches(named, self.measurement) if named else workspace
 
-    def arguments(self, poi: str | None, needs_poi: bool = True) -> tuple[Any, Model | None]:
-        """(data, model), with patches applied before rules; or (combination, None)."""
+    def sources(self, point: str | None = None) -> list[Spec]:
+        """Each with its ε, and where that came from."""
+        from pyhf_gvm.spec import overview
+
+        if self.is_combination:
+            return overview.of_combination(self.combination(False).to_dict(), self.rules())
+        workspace, rules = replace(self, name=point or self.name).patched(), self.rules()
+        with files.blaming(self.workspace):
+            return overview.of_workspace(
+                workspace, workspace.get_measurement(self.measurement), rules
+            )
+
+    def arguments(self, point: str | None = None) -> tuple[Any, Model | None]:
+        """(workspace, model), with patches applied before rules; or (combination, None)."""
         if self.is_combination:
             return self.combination(), None
-        rules, workspace = self.rules(), self.patched()
+        rules, workspace = self.rules(), replace(self, name=point or self.name).patched()
         if rules:
             workspace = workspace.with_epsilon(rules)
         with files.blaming(self.workspace):
-            chosen: dict[str, Any] = {} if poi is None else {"poi_name": None}
-            if not needs_poi and not chosen:
+            chosen: dict[str, Any] = {} if self.poi is None else {"poi_name": None}
+            if not self.needs_poi and not chosen:
                 wanted = workspace.get_measurement(self.measurement)["config"]["poi"]
                 if wanted and wanted not in parameters_of(workspace):
                     log.warning(
@@ -158,5 +183,4 @@ class Inputs:
                     chosen["poi_name"] = None
             if self.clip_samples:
                 chosen["clip_sample_data"] = 0.0
-            model = workspace.model(self.measurement, validate=False, **chosen)
-            return workspace.data(model), model
+            return workspace, workspace.model(self.measurement, validate=False, **chosen)

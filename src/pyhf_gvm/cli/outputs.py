@@ -2,20 +2,18 @@
 
 from __future__ import annotations
 
-import io
 import json
 import os
 import sys
 from collections.abc import Iterable
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from importlib import import_module
 from itertools import combinations
 from typing import Any
 
 import click
 
-from pyhf_gvm.cli.text_output import table
 from pyhf_gvm.errors import InputError
 from pyhf_gvm.spec import files
 
@@ -45,8 +43,14 @@ def _print(text: str) -> None:
 class Outputs:
     output_file: str | None = None
     overwrite: bool = False
-    style: str = "json"
+    form: str = "json"
     plot: str | None = None
+    label: dict[str, str] = field(default_factory=dict)
+    style: str | None = None
+
+    @property
+    def look(self) -> dict[str, Any]:
+        return {"labels": self.label, "style": self.style}
 
     def check(self, inputs: Iterable[str], checkpoint: str | None) -> None:
         """Find a bad output path, or a missing extra, before the work is done."""
@@ -65,21 +69,29 @@ class Outputs:
             if self._plot_format not in ("png", "pdf", "svg"):
                 raise InputError(f"{self.plot}: a plot must end in .png, .pdf or .svg. Rename it.")
             import_module("pyhf_gvm.plot")
+        if self.label or self.style:
+            look = import_module("pyhf_gvm.plot.look")
+            look.check(self.label)
+            look.settings_of(self.style)
 
     @property
     def _plot_format(self) -> str:
         return os.path.splitext(self.plot or "")[1][1:].lower()
 
     def save(self, figure: Any) -> None:
-        content = io.BytesIO()
-        figure.savefig(content, format=self._plot_format)
-        files.write_whole(self.plot or "", content.getvalue())
+        from pyhf_gvm.plot.look import warn_of_unused
+        from pyhf_gvm.plot.style import saved
+
+        files.write_whole(self.plot or "", saved(figure, self._plot_format))
+        warn_of_unused(figure.unused_labels)
 
     def show(self, document: dict[str, Any]) -> None:
-        if self.style == "table":
-            self.write(table(document))
-        else:
+        if self.form == "json":
             self.write_json(document)
+        else:
+            from pyhf_gvm.results.table_formats import rendered
+
+            self.write(rendered(document, self.form))
 
     def write_json(self, document: Any, sort_keys: bool = True) -> None:
         self.write(json.dumps(document, indent=4, sort_keys=sort_keys))

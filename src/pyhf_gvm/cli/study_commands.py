@@ -85,4 +85,32 @@ def region(**options: Any) -> None:
     analyse("region", options)
 
 
-COMMANDS = (stress, ranking, region)
+@click.command()
+@shared.groups
+@shared.fitted
+@shared.plot
+def breakdown(**options: Any) -> None:
+    """The uncertainty of the parameter of interest, by groups of sources.
+
+    \b
+    Example:
+      pyhf-gvm breakdown workspace.json --group 'jets=JE*' --format table
+    """
+    analyse("breakdown", options)
+
+
+@click.command()
+@shared.fitted
+@shared.plot
+@click.option("--prefit", is_flag=True, help="Draw the prediction before the fit, not after it.")
+def yields(prefit: bool, **options: Any) -> None:
+    """Each sample in each bin, before and after the fit.
+
+    \b
+    Example:
+      pyhf-gvm yields workspace.json --format csv --plot yields.pdf
+    """
+    analyse("yields", options, prefit=prefit)
+
+
+COMMANDS = (stress, ranking, breakdown, yields, region)

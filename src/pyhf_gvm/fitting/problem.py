@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -13,7 +13,7 @@ from pyhf_gvm.fitting.task import Task
 from pyhf_gvm.likelihood.constraints import Dataset
 from pyhf_gvm.likelihood.core import Likelihood
 from pyhf_gvm.numerics.arrays import Array
-from pyhf_gvm.results import Notice
+from pyhf_gvm.results import ExpectedData, Notice
 
 
 @dataclass(frozen=True)
@@ -29,6 +29,9 @@ class Problem:
     optimizer: str = "newton"
     notices: tuple[Notice, ...] = ()  # about the input, for every result
     warm_starts: tuple[Array, ...] = ()  # fits of a problem that differs little from this one
+    channels: dict[str, slice] = field(default_factory=dict)  # the bins of each
+    masked: tuple[str, ...] = ()  # the channels or measurements that were left out
+    expected_data: ExpectedData | None = None  # what stands in for observed data
 
     @property
     def data(self) -> Dataset:
@@ -56,6 +59,17 @@ class Problem:
     def epsilon(self) -> dict[str, float]:
         pairs = zip(self.likelihood.constraints.names, self.data.epsilon[0].tolist(), strict=True)
         return {name: value for name, value in pairs if value > 0.0}
+
+    def nominal(self) -> Array:
+        """The point with no pulls. Free and fixed parameters have their initial values."""
+        x = self.start.copy()
+        x[:, self.likelihood.constraints.index] = self.data.aux
+        return self.task.clip(x)
+
+    def marked(self, expected: ExpectedData) -> Problem:
+        """With the note that its data are not the observed ones."""
+        notice = Notice("expected-data", f"This is an expected result: {expected}.")
+        return replace(self, expected_data=expected, notices=(notice, *self.notices))
 
     def bounds(self, index: int) -> tuple[float, float]:
         return float(self.task.lower[0, index]), float(self.task.upper[0, index])
@@ -99,6 +113,8 @@ class Problem:
         index = self.poi if name is None else index_of(name, self.names)
         if index is None:
             raise InputError("The model has no parameter of interest. Name one with --poi.")
+        if not any(where.start <= index < where.stop for where in self.sets.values()):
+            raise InputError(f"'{self.names[index]}' acts only in masked channels. Unmask one.")
         if not self.floating[index]:
             raise InputError(
                 f"'{self.names[index]}' is fixed, so it cannot be tested. Let it float: "

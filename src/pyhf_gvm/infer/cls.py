@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from pyhf_gvm.calibration.run import Run, propagated
+from pyhf_gvm.calibration.toys.tail_estimates import Estimate
 from pyhf_gvm.errors import InputError
 from pyhf_gvm.infer.exclusion import Exclusion, containing_zero
 from pyhf_gvm.numerics.arrays import Array
@@ -71,3 +72,14 @@ def hypotest(run: Run, value: float, test_stat: str) -> HypotestResult:
     return HypotestResult(
         test_poi=value, statistic=test.profile.upper_statistic(value), **fields, **run.common()
     )
+
+
+def one_cls(run: Run, value: float, which: int) -> Estimate:
+    """The observed CLs, or with ``which`` from 1 to 5 a band, with no toys for the others."""
+    test = Exclusion(run, "qtilde")
+    if run.method == "toybased":
+        return test.toy_test(value).cls(which)
+    six = [test.observed(value, 1.0).ratio, *test.asymptotic(value, 1.0).expected()]
+    test.inspect(value)
+    test.assess(value, observed=which == 0, bands=which > 0)
+    return Estimate(float(np.exp(six[which])))

@@ -12,7 +12,7 @@ from pyhf_gvm.fitting.profile import Profile
 from pyhf_gvm.likelihood.bin_covariance import BinCovariance
 from pyhf_gvm.likelihood.matrices import Covariance
 from pyhf_gvm.numerics.arrays import Array
-from pyhf_gvm.results import FitResult
+from pyhf_gvm.results import Correlations, FitResult
 
 
 def covariance_at(problem: Problem, x: Array) -> Covariance | BinCovariance:
@@ -50,7 +50,25 @@ def note_undetermined(run: Run, covariance: Covariance | BinCovariance) -> None:
         )
 
 
-def fit(run: Run) -> FitResult:
+def correlation_matrix(covariance: Covariance | BinCovariance, index: Array) -> Array:
+    errors = np.where(covariance.undetermined, np.nan, np.sqrt(covariance.variances))[index]
+    return np.clip(covariance.block(index, index) / np.outer(errors, errors), -1.0, 1.0)
+
+
+def _correlations(problem: Problem, covariance: Covariance | BinCovariance) -> Correlations:
+    index = np.flatnonzero(problem.floating)
+    matrix = correlation_matrix(covariance, index).tolist()
+    return Correlations(tuple(problem.names[i] for i in index), tuple(map(tuple, matrix)))
+
+
+def _pulls(problem: Problem, values: Array, errors: Array) -> dict[str, tuple[float, float]]:
+    index, width = problem.likelihood.constraints.index, problem.likelihood.constraints.width
+    pulls, sizes = (values[index] - problem.data.aux[0]) / width, errors[index] / width
+    rows = sorted(zip(index.tolist(), pulls.tolist(), sizes.tolist(), strict=True))
+    return {problem.names[i]: (pull, size) for i, pull, size in rows if problem.floating[i]}
+
+
+def fit(run: Run, with_correlations: bool = False) -> FitResult:
     problem = run.problem
     best = Profile(problem).best
     run.notices.inspect(problem, best, expansion=False)
@@ -63,5 +81,7 @@ def fit(run: Run) -> FitResult:
         uncertainties={name: errors[where].tolist() for name, where in problem.sets.items()},
         twice_nll=best.deviance + problem.likelihood.saturated(problem.data),
         parameters=values,
+        pulls=_pulls(problem, values, errors),
+        correlations=_correlations(problem, covariance) if with_correlations else None,
         **run.common(method=problem.optimizer),
     )

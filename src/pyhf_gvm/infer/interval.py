@@ -35,7 +35,7 @@ def _bartlett(run: Run, profile: Profile, cl: float) -> tuple[ConfidenceSet, dic
     return found, fields
 
 
-def _rstar(run: Run, profile: Profile, cl: float) -> tuple[ConfidenceSet, dict[str, Any]]:
+def rstar_set(run: Run, profile: Profile, cl: float) -> tuple[ConfidenceSet, dict[str, Any]]:
     rstar, sigmas = RStar(profile), float(np.sqrt(chi2_quantile(cl)))
     fitted = float(profile.best.x[0, profile.tested[0]])
     if abs(rstar(fitted)) >= sigmas:
@@ -89,7 +89,7 @@ def interval(run: Run, parameter: str | None, cl: float) -> IntervalResult:
     # The other methods can set a higher threshold than the analytic factor foresees.
     margin = 1.0 if run.method in ("bartlett", "none") else 2.0
     profile = wide_profile(run.problem, [index], margin * chi2_quantile(cl))
-    method = {"toybased": _toy_based, "rstar": _rstar}.get(run.method, _bartlett)
+    method = {"toybased": _toy_based, "rstar": rstar_set}.get(run.method, _bartlett)
     found, fields = profile.settled(lambda: method(run, profile, cl))
     _note_ends(run, profile, found)
     _assess(run, profile, found, cl)

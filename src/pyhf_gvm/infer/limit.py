@@ -21,6 +21,7 @@ from pyhf_gvm.results import CLsCurve, LimitResult
 _FARTHEST = 1e4
 # The six limits are the observed one, and then the expected ones from −2σ to +2σ.
 _WANTED = {None: (0, 1, 2, 3, 4, 5), "observed": (0,), "expected": (1, 2, 3, 4, 5)}
+_MEDIAN = 3
 
 
 def _crossing(log_cls: Callable[[float], float], cl: float, start: float, scale: float) -> float:
@@ -76,7 +77,7 @@ def _limits(test: Exclusion, cl: float, wanted: Sequence[int]) -> tuple[dict[int
         if with_bands and run.settings.precision is None:
             _note_few_toys(run, cl)
         return toy_limits(test.toy_test, cl, dict(zip(wanted, limits, strict=True)), sensitivity)
-    central = limits[0 if 0 in wanted else 2]
+    central = limits[wanted.index(0 if 0 in wanted else _MEDIAN)]
     scale = test.monte_carlo_scale(central if np.isfinite(central) else sensitivity)
     limits = compute(scale.value)
     if 0 in wanted and np.isfinite(limits[0]):
@@ -148,6 +149,10 @@ def _checked_limits(
 
 def observed_limit(run: Run, cl: float) -> Estimate:
     return _checked_limits(run, cl, "qtilde", _WANTED["observed"])[0][0]
+
+
+def median_limit(run: Run, cl: float) -> Estimate:
+    return _checked_limits(run, cl, "qtilde", [_MEDIAN])[0][_MEDIAN]
 
 
 def upper_limit(run: Run, cl: float, test_stat: str, only: str | None) -> LimitResult:

@@ -6,15 +6,19 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from pyhf_gvm.calibration.confidence_sets import below_threshold, wide_profile
+from pyhf_gvm.calibration.bartlett import Bartlett
+from pyhf_gvm.calibration.confidence_sets import ConfidenceSet, below_threshold, wide_profile
+from pyhf_gvm.calibration.distributions import ONE_SIGMA, chi2_quantile
 from pyhf_gvm.calibration.rstar import RStar
 from pyhf_gvm.calibration.run import Run
-from pyhf_gvm.errors import InputError
+from pyhf_gvm.errors import FitError, GVMError, InputError
 from pyhf_gvm.fitting.profile import Profile
+from pyhf_gvm.infer.interval import rstar_set
 from pyhf_gvm.results import ScanResult
 
 _AUTOMATIC_SIGMAS = 2.5
 _AUTOMATIC_POINTS = 31
+_SIGMAS_TO_ZERO = 6.0
 
 
 def extent(profile: Profile, threshold: float) -> tuple[float, float]:
@@ -28,6 +32,30 @@ def extent(profile: Profile, threshold: float) -> tuple[float, float]:
     return found[0][0], found[-1][1]
 
 
+def _zero_matters(profile: Profile, factor: float) -> bool:
+    """Whether the scan should show how far the data are from no signal."""
+    index = int(profile.tested[0])
+    resolution = Bartlett(profile.problem, profile.best.x).resolution(index)
+    try:
+        near = profile.best.x[0, index] < 3.0 * _SIGMAS_TO_ZERO * resolution
+        return bool(near and profile.statistic(0.0) < factor * _SIGMAS_TO_ZERO**2)
+    except FitError:
+        return False
+
+
+def _one_sigma(run: Run, profile: Profile, factor: float | None) -> ConfidenceSet:
+    """Empty if it cannot be found, which does not spoil the scan."""
+    try:
+        if factor is None:
+            return rstar_set(run, profile, ONE_SIGMA)[0]
+        threshold = chi2_quantile(ONE_SIGMA) * factor
+        return below_threshold(
+            wide_profile(run.problem, profile.tested.tolist(), threshold), threshold
+        )
+    except GVMError:
+        return []
+
+
 def scan(run: Run, parameter: str | None, values: Sequence[float] | None) -> ScanResult:
     run.refuse("a scan", "toybased")
     problem = run.problem
@@ -37,6 +65,8 @@ def scan(run: Run, parameter: str | None, values: Sequence[float] | None) -> Sca
         profile = wide_profile(problem, [index], _AUTOMATIC_SIGMAS**2)
         analytic = run.analytic_factor(problem, profile.best.x, [index])
         ends = extent(profile, _AUTOMATIC_SIGMAS**2 * analytic)
+        if problem.channels and index == problem.poi and problem.bounds(index)[0] <= 0.0 < ends[0]:
+            ends = (0.0, ends[1]) if _zero_matters(profile, analytic) else ends
         values = np.linspace(*ends, _AUTOMATIC_POINTS).tolist()
     else:
         values = [problem.within_bounds(index, value) for value in values]
@@ -69,6 +99,7 @@ def scan(run: Run, parameter: str | None, values: Sequence[float] | None) -> Sca
         corrected_statistic=tuple(corrected.tolist()),
         parameter=name,
         best_fit=float(profile.best.x[0, index]),
+        intervals=tuple(_one_sigma(run, profile, factor)),
         bartlett_factor=factor,
         bartlett_factor_error=error,
         **run.common(),

@@ -111,6 +111,13 @@ def significance(run: Run) -> SignificanceResult:
     asimov = asimov_profile(
         generating.asimov(problem.with_bounds(poi, 0.0, np.inf)), generating.x, poi, FULL
     )
-    possible(asimov, 0.0)
+    background = possible(asimov, 0.0)
+    if problem.expected_data:  # the expected significance is then the result
+        run.notices.inspect(asimov.problem, background, run.method != "toybased", [poi])
     fields = _calibrated(run, observed, asimov)
     return SignificanceResult(statistic=observed.statistic(0.0), **fields, **run.common())
+
+
+def expected_significance(run: Run) -> Estimate:
+    result = significance(run)
+    return Estimate(result.expected_significance, result.expected_significance_error)

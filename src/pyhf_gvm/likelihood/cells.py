@@ -6,9 +6,10 @@ The yield of a cell is (nominal + histosys shifts) × (factors of its sample in 
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple
+from itertools import compress
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -68,6 +69,29 @@ class Cells:
         lengths = np.bincount(self.sample)[samples]
         cells = ranges(np.searchsorted(self.sample, samples), lengths)
         return cells, np.repeat(np.arange(len(samples)), lengths)
+
+    def keeping(self, bins: Array) -> Cells:
+        """Only the marked bins, which make up whole channels. The parameters keep their numbers."""
+        cells = bins[self.bin]
+        samples = np.bincount(self.sample, cells) > 0
+
+        def renumbered(table: tuple[Array, ...], kept: Array) -> Any:
+            rows, numbers = kept[table[0]], np.cumsum(kept) - 1
+            rest = (np.ascontiguousarray(field[..., rows]) for field in table[1:])
+            return numbers[table[0][rows]], *rest
+
+        return replace(
+            self,
+            nominal=self.nominal[cells],
+            bin=renumbered((self.bin,), bins)[0],
+            sample=renumbered((self.sample,), samples)[0],
+            shifts=renumbered(self.shifts, cells),
+            scales=renumbered(self.scales, samples),
+            factors=renumbered(self.factors, samples),
+            per_bin=renumbered(self.per_bin, cells),
+            labels=tuple(compress(self.labels, samples)),
+            absent=self.absent[bins],
+        )
 
     @cached_property
     def in_one_bin(self) -> Array:

@@ -78,6 +78,17 @@ class Constraints:
         )
         self._correlated = [group for group in self.groups if group.is_correlated]
 
+    def without(self, singles: Array) -> Constraints:
+        """Less those of the single-parameter sources."""
+        gone = set(singles.tolist())
+        return Constraints(
+            [name for source, name in enumerate(self.names) if source not in gone],
+            np.delete(self.index, singles),
+            np.delete(self.width, singles),
+            np.delete(self.is_poisson, singles),
+            [group.correlation for group in self.groups],
+        )
+
     def by_source(self, values: Array) -> Array:
         """Sum values given per constrained parameter over the members of each source."""
         return np.add.reduceat(values, self._starts, axis=-1) if self.groups else values

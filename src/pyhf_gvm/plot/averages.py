@@ -5,23 +5,36 @@ from __future__ import annotations
 from typing import Any
 
 import numpy as np
+from typing_extensions import Unpack
 
+from pyhf_gvm.errors import printable
 from pyhf_gvm.plot import style
+from pyhf_gvm.plot.look import Look, with_look
 from pyhf_gvm.plot.style import GAUSSIAN, OURS, Figure
 from pyhf_gvm.results import AverageResult
+from pyhf_gvm.results.quoting import with_error, with_interval
 
 _MOST_NAMED = 40
 
 
 def _summary(result: AverageResult) -> str:
-    low, high, best = result.intervals[0][0], result.intervals[-1][1], result.best_fit
-    if not 0.0 < high - low < np.inf:
-        return f"{best:g}"
-    digits = 1 - int(np.floor(np.log10(0.5 * (high - low))))
-    form = f".{max(digits, 0)}f" if -4 < digits < 7 else ".4g"
-    if len(result.intervals) > 1:
-        return " and ".join(f"[{a:{form}}, {b:{form}}]" for a, b in result.intervals)
-    return f"{best:{form}} +{high - best:{form}} −{best - low:{form}}"
+    return with_interval(result.best_fit, result.intervals) + _unit(result, " {}")
+
+
+def _unit(result: AverageResult, form: str) -> str:
+    return form.format(printable(result.unit)) if result.unit else ""
+
+
+def _numbers(axes: Any, result: AverageResult) -> None:
+    """Each row's value and errors, in a column to the right."""
+    texts = [
+        with_error(e.value, e.stat, np.sqrt(max(e.total**2 - e.stat**2, 0.0)))
+        for e in result.measurements
+    ]
+    look = {"transform": axes.get_yaxis_transform(), "va": "center", "fontsize": style.SIZE - 2}
+    for place, text in enumerate(texts):
+        axes.text(1.02, place, text, **look)
+    axes.text(1.02, -0.9, "value ± stat ± syst", color="0.4", **look)
 
 
 def _points(axes: Any, result: AverageResult, places: Any, along: str) -> list[tuple[Any, str]]:
@@ -36,7 +49,10 @@ def _points(axes: Any, result: AverageResult, places: Any, along: str) -> list[t
     return [(total, "Total error"), (stat, "Statistical error")]
 
 
-def average(result: AverageResult, gaussian: AverageResult | None = None) -> Figure:
+@with_look
+def average(
+    result: AverageResult, gaussian: AverageResult | None = None, **look: Unpack[Look]
+) -> Figure:
     """The measurements with the average and its interval, or with the fitted curve.
 
     Args:
@@ -62,12 +78,12 @@ def average(result: AverageResult, gaussian: AverageResult | None = None) -> Fig
                     "Gaussian (ε = 0)",
                 )
             )
-        style.label(axes, "x", "y")
+        style.label(axes, "x", style.short("y") + _unit(result, " [{}]"))
         style.legend(figure, entries, loc="outside upper center", ncols=4)
         return figure
 
     count = len(result.measurements)
-    figure, axes = style.canvas(9.0, 2.6 + 0.3 * min(count, _MOST_NAMED))
+    figure, axes = style.canvas(10.0, 2.6 + 0.3 * min(count, _MOST_NAMED))
     points, entries = _points(axes, result, np.arange(count), "xerr"), []
     for low, high in result.intervals:
         band = axes.axvspan(low, high, color=OURS, alpha=0.25, lw=0)
@@ -77,11 +93,12 @@ def average(result: AverageResult, gaussian: AverageResult | None = None) -> Fig
         ends = [axes.axvline(end, color=GAUSSIAN, ls="--") for end in np.ravel(gaussian.intervals)]
         entries.append((ends[0], f"Gaussian (ε = 0): {_summary(gaussian)}"))
     if count <= _MOST_NAMED:
-        axes.set_yticks(
-            range(count), [style.short(e.name, 32) for e in result.measurements], **style.LITERAL
-        )
+        style.name_rows(axes, [entry.name for entry in result.measurements], 32)
+        _numbers(axes, result)
     axes.set_ylim(count - 0.4, -0.6)
     axes.ticklabel_format(axis="x", useOffset=False)
-    style.label(axes, "Value", None if count <= _MOST_NAMED else "Measurement")
+    name = style.short(result.parameter)
+    value = (style.short("Value") if name == "mu" else name) + _unit(result, " [{}]")
+    style.label(axes, value, None if count <= _MOST_NAMED else "Measurement")
     style.legend(figure, [*entries, *points], loc="outside upper center", ncols=2)
     return figure

@@ -5,12 +5,15 @@ from __future__ import annotations
 from typing import Any
 
 import numpy as np
+from typing_extensions import Unpack
 
 from pyhf_gvm.errors import InputError
 from pyhf_gvm.numerics.arrays import Array
 from pyhf_gvm.plot import style
+from pyhf_gvm.plot.look import Look, with_look
 from pyhf_gvm.plot.style import GAUSSIAN, METHODS, OURS, Figure
 from pyhf_gvm.results import CoverageResult, LimitResult, RegionResult, ScanResult
+from pyhf_gvm.results.quoting import with_interval
 
 
 def _line(axes: Any, x: Any, y: Any, **look: Any) -> Any:
@@ -19,7 +22,16 @@ def _line(axes: Any, x: Any, y: Any, **look: Any) -> Any:
     return axes.plot(np.array(x)[order], np.array(y)[order], marker=marker, **look)[0]
 
 
-def scan(result: ScanResult, gaussian: ScanResult | None = None) -> Figure:
+def _with_interval(result: ScanResult, words: str) -> str:
+    return (
+        f"{words}: {with_interval(result.best_fit, result.intervals)}"
+        if result.intervals
+        else words
+    )
+
+
+@with_look
+def scan(result: ScanResult, gaussian: ScanResult | None = None, **look: Unpack[Look]) -> Figure:
     """The corrected and the uncorrected statistic, with the levels of 1σ and 2σ.
 
     Args:
@@ -36,7 +48,9 @@ def scan(result: ScanResult, gaussian: ScanResult | None = None) -> Figure:
     """
     figure, axes = style.canvas()
     ours = _line(axes, result.values, result.corrected_statistic, color=OURS, lw=2.5)
-    entries = [(ours, METHODS[result.method] if result.epsilon else "Gaussian constraints")]
+    entries = [
+        (ours, _with_interval(result, METHODS[result.method] if result.epsilon else "Gaussian"))
+    ]
     if result.corrected_statistic != result.statistic:
         entries.append(
             (_line(axes, result.values, result.statistic, color=OURS, ls=":"), "Uncorrected")
@@ -45,7 +59,7 @@ def scan(result: ScanResult, gaussian: ScanResult | None = None) -> Figure:
         entries.append(
             (
                 _line(axes, gaussian.values, gaussian.statistic, color=GAUSSIAN, ls="--"),
-                "Gaussian (ε = 0)",
+                _with_interval(gaussian, "Gaussian (ε = 0)"),
             )
         )
     highest = 1.2 * max((v for v in result.corrected_statistic if np.isfinite(v)), default=1.0)
@@ -62,7 +76,9 @@ def scan(result: ScanResult, gaussian: ScanResult | None = None) -> Figure:
                 fontsize=style.SIZE,
             )
     style.label(axes, style.short(result.parameter), "−2 Δ ln L")
-    style.legend(axes, entries, loc="upper center")
+    if len(set(result.values)) > 1:
+        axes.set_xlim(min(result.values), max(result.values))
+    style.legend(figure, entries, loc="outside upper center", ncols=2)
     return figure
 
 
@@ -85,7 +101,9 @@ def _observed_cls(axes: Any, result: LimitResult) -> list[tuple[Any, str]]:
         ["outside-expansion" in codes for codes in curve.warnings] or [False] * len(x)
     )
     line = axes.plot(x, np.where(outside, np.nan, y), color="black", lw=2.5, zorder=4)[0]
-    entries = [(line, f"Observed: {_quoted(result.limit_obs, result.limit_obs_error)}")]
+    entries = [
+        (line, f"{style.observed(result)}: {_quoted(result.limit_obs, result.limit_obs_error)}")
+    ]
     if errors is not None:
         axes.errorbar(x, y, errors, fmt="o", color="black", ms=4, capsize=3, zorder=4)
     if outside.any():
@@ -103,7 +121,7 @@ def _expected_cls(axes: Any, result: LimitResult) -> list[tuple[Any, str]]:
     # Each half by itself, so that one can go on where the toys of the other have run out.
     shades = [
         axes.fill_between(x, bands[:, band], bands[:, band + 1], color=colour, lw=0.5)
-        for band, colour in enumerate(["#FFD84D", "#55B85C", "#55B85C", "#FFD84D"])
+        for band, colour in enumerate([*style.BANDS[::-1], *style.BANDS])
     ]
     if errors is not None:
         for band in range(5):
@@ -116,7 +134,8 @@ def _expected_cls(axes: Any, result: LimitResult) -> list[tuple[Any, str]]:
     ]
 
 
-def limit(result: LimitResult, gaussian: LimitResult | None = None) -> Figure:
+@with_look
+def limit(result: LimitResult, gaussian: LimitResult | None = None, **look: Unpack[Look]) -> Figure:
     """CLs against the signal strength, with its expected bands.
 
     Args:
@@ -145,7 +164,7 @@ def limit(result: LimitResult, gaussian: LimitResult | None = None) -> Figure:
         line = axes.plot(gaussian.curve.values, gaussian.curve.cls_obs, color=OURS, ls="-.", lw=2)[
             0
         ]
-        entries.append((line, f"Observed, Gaussian (ε = 0): {gaussian.limit_obs:.3g}"))
+        entries.append((line, f"The same at ε = 0: {gaussian.limit_obs:.3g}"))
     level = 1.0 - result.cl
     entries.append((axes.axhline(level, color=style.COLOURS[1]), f"{style.percent(result.cl)} CL"))
     axes.set(yscale="log", ylim=(level / 50.0, 1.1), xlim=(0.0, max(result.curve.values)))
@@ -154,7 +173,10 @@ def limit(result: LimitResult, gaussian: LimitResult | None = None) -> Figure:
     return figure
 
 
-def region(result: RegionResult, gaussian: RegionResult | None = None) -> Figure:
+@with_look
+def region(
+    result: RegionResult, gaussian: RegionResult | None = None, **look: Unpack[Look]
+) -> Figure:
     """The confidence regions, darkest for the lowest level.
 
     Args:
@@ -197,7 +219,8 @@ def region(result: RegionResult, gaussian: RegionResult | None = None) -> Figure
     return figure
 
 
-def coverage(result: CoverageResult) -> Figure:
+@with_look
+def coverage(result: CoverageResult, **look: Unpack[Look]) -> Figure:
     """Coverage less its nominal value, and the tail of each statistic against χ².
 
     Args:

@@ -2,21 +2,41 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
+from typing_extensions import Unpack
 
+from pyhf_gvm.numerics.arrays import Array
 from pyhf_gvm.plot import style
+from pyhf_gvm.plot.look import Look, with_look
 from pyhf_gvm.plot.style import Figure
 from pyhf_gvm.results import RankingResult, StressCurve, StressResult
+
+
+def _ends(curve: StressCurve) -> Array:
+    return np.array(
+        [(p[0][0], p[-1][1]) if p else (np.nan, np.nan) for p in curve.intervals or ()]
+    ).T
+
+
+def _is_near(result: StressResult) -> bool:
+    """Whether the threshold can be shown without flattening the curves."""
+    curves = [result.all, *result.sources]
+    values = np.concatenate([np.ravel(_ends(c) if c.intervals else c.values) for c in curves])
+    values = values[np.isfinite(values)]
+    if result.threshold is None or not values.size:
+        return False
+    return bool(np.abs(values - result.threshold).min() <= 1.5 * np.ptp(values))
 
 
 def _quantity(result: StressResult) -> str:
     name, level = style.short(result.parameter or "", 24), style.percent(result.cl or 0.0)
     return {
-        "significance": "Significance [σ]",
+        "significance": "Expected significance [σ]" if result.expected else "Significance [σ]",
         "gof": "Tension of the fit [σ]",
-        "limit": f"{level} CL upper limit on {name}",
+        "limit": f"{'Expected ' * bool(result.expected)}{level} CL upper limit on {name}",
         "interval": f"{level} interval of {name}"
         if result.threshold is not None
         else f"Half-width of {name} ({level})",
@@ -26,9 +46,7 @@ def _quantity(result: StressResult) -> str:
 def _draw(axes: Any, result: StressResult, curve: StressCurve, marked: bool, **look: Any) -> Any:
     x, tracks = np.array(result.all.epsilon), np.array([curve.values])
     if curve.intervals and result.threshold is not None:
-        tracks = np.array(
-            [(p[0][0], p[-1][1]) if p else (np.nan, np.nan) for p in curve.intervals]
-        ).T
+        tracks = _ends(curve)
     outside = np.array(["outside-expansion" in codes for codes in curve.warnings])
     if curve.values_error and len(tracks) == 1 and marked:
         errors = np.array(curve.values_error, float)
@@ -49,7 +67,8 @@ def _draw(axes: Any, result: StressResult, curve: StressCurve, marked: bool, **l
     return line
 
 
-def stress(result: StressResult, *, top: int = 6) -> Figure:
+@with_look
+def stress(result: StressResult, *, top: int = 6, **look: Unpack[Look]) -> Figure:
     """The quantity against ε, for each source and for all together.
 
     Args:
@@ -67,13 +86,18 @@ def stress(result: StressResult, *, top: int = 6) -> Figure:
     from matplotlib.lines import Line2D
 
     figure, axes = style.canvas(11.0, 5.5)
+    far = None if _is_near(result) else result.threshold
+    if far is not None:
+        result = replace(result, threshold=None)
 
     def named(curve: StressCurve, name: str, unit: str = "ε = ") -> str:
         lost = curve.breaking_epsilon
-        return name if lost is None else f"{name}\nlost at {unit}{lost:.2f}"
+        return name if lost is None else f"{name}\nbreaking {unit}{lost:.2f}"
 
     together = _draw(axes, result, result.all, True, color="black", ls="--", lw=2, zorder=20)
-    entries = [(together, named(result.all, "All together", "× " if result.scaled else "ε = "))]
+    entries = [
+        (together, named(result.all, "All together", "factor " if result.scaled else "ε = "))
+    ]
     for rank, curve in enumerate(result.sources[:top]):
         colour = style.COLOURS[rank % len(style.COLOURS)]
         line = _draw(axes, result, curve, True, color=colour, lw=2.2, zorder=19 - rank / top)
@@ -92,6 +116,8 @@ def stress(result: StressResult, *, top: int = 6) -> Figure:
                 f"Threshold {result.threshold:g}",
             )
         )
+    if far is not None:
+        entries.append((Line2D([], [], ls=""), f"Threshold {far:g}: off the scale"))
     if any(warning.code == "outside-expansion" for warning in result.warnings):
         entries.append(
             (Line2D([], [], marker="o", color="0.3", mfc="white", ls=""), "Outside the expansion")
@@ -106,7 +132,8 @@ def stress(result: StressResult, *, top: int = 6) -> Figure:
     return figure
 
 
-def ranking(result: RankingResult, *, top: int = 20) -> Figure:
+@with_look
+def ranking(result: RankingResult, *, top: int = 20, **look: Unpack[Look]) -> Figure:
     """For each parameter: the pull with its interval, the impact, and σ̂.
 
     Args:
@@ -177,8 +204,7 @@ def ranking(result: RankingResult, *, top: int = 20) -> Figure:
         axes.axvline(centre, color="0.5", lw=1, zorder=1)
         axes.grid(axis="y", color="0.93")
         axes.set_axisbelow(True)
-    pulls.set_yticks(places, [style.short(row[0]) for row in rows], **style.LITERAL)
-    pulls.set_ylim(max(len(rows), 1) - 0.4, -0.6)
+    style.name_rows(pulls, [row[0] for row in rows])
     impacts.locator_params(axis="x", nbins=5)
     sigmas.set_xlim(min(0.6, sigmas.get_xlim()[0]), max(1.4, sigmas.get_xlim()[1]))
     style.label(pulls, f"Pull, with {style.percent(result.cl)} interval")

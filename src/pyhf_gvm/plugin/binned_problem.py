@@ -13,18 +13,17 @@ from pyhf_gvm.fitting.problem import Problem
 from pyhf_gvm.fitting.task import Task
 from pyhf_gvm.numerics.arrays import Array
 from pyhf_gvm.plugin.engine import engine_of
+from pyhf_gvm.plugin.refusals import MissingObservation, raised_as
+from pyhf_gvm.spec.blinding import Blinding
+from pyhf_gvm.spec.structure import check_observations
 
 
-def bin_names(model: pyhf.Model) -> list[str]:
-    bins = model.config.channel_nbins
-    return [
-        f"channel '{channel}', bin {i}"
-        for channel in model.config.channels
-        for i in range(bins[channel])
-    ]
+def bin_name(problem: Problem, index: int) -> str:
+    name, bins = next(entry for entry in problem.channels.items() if index < entry[1].stop)
+    return f"channel '{name}', bin {index - bins.start}"
 
 
-def _checked_data(data: Any, model: pyhf.Model) -> Array:
+def _checked_data(data: Any, model: pyhf.Model, blinding: Blinding) -> Array:
     config = model.config
     try:
         values = np.array(data, dtype=float)
@@ -35,25 +34,48 @@ def _checked_data(data: Any, model: pyhf.Model) -> Array:
             f"data has the shape {values.shape}, but the model has {config.nmaindata} bins and "
             f"{config.nauxdata} auxiliary values. Use workspace.data(model)."
         )
+    for channel in blinding.hidden(config.channels):
+        values[config.channel_slices[channel]] = 0.0
+    if blinding.asimov is not None and not blinding.blind:
+        values[config.nmaindata :] = config.auxdata
     if not np.isfinite(values).all():
         raise InputError(f"data[{np.isfinite(values).argmin()}] is not finite. Correct it.")
-    if values[: config.nmaindata].min() < 0:
-        index = int(values[: config.nmaindata].argmin())
-        raise InputError(
-            f"{bin_names(model)[index]} has {values[index]:g} events. Counts cannot be negative."
-        )
+    for channel, bins in config.channel_slices.items():
+        if (counts := values[bins]).min() < 0:
+            raise InputError(
+                f"channel '{channel}', bin {counts.argmin()} has {counts.min():g} events. Counts "
+                "cannot be negative."
+            )
     return values
 
 
-def binned_problem(data: Any, model: pyhf.Model) -> tuple[Problem, Array]:
-    """The problem with the model's own settings, and which parameters the model fixes."""
+def _data_of(workspace: pyhf.Workspace, model: pyhf.Model, blinding: Blinding) -> list[float]:
+    """As ``workspace.data(model)``, but the channels that are not looked at need no counts."""
+    bins, hidden = model.config.channel_nbins, blinding.hidden(model.config.channels)
+    with raised_as(MissingObservation):
+        check_observations(workspace, {name: n for name, n in bins.items() if name not in hidden})
+    counts = workspace.observations | {name: [0.0] * bins[name] for name in hidden}
+    return [*(n for name in model.config.channels for n in counts[name]), *model.config.auxdata]
+
+
+def binned_problem(
+    data: Any, model: pyhf.Model, blinding: Blinding | None = None
+) -> tuple[Problem, Array]:
+    """The problem with the model's own settings, and which parameters the model fixes.
+
+    The counts that the ``blinding`` hides are zero in it.
+    """
     if not isinstance(model, pyhf.Model):
         raise InputError(
             f"Expected a model, not {type(model).__name__}. Give (data, model), with model = "
-            "workspace.model() and data = workspace.data(model); or a Combination alone."
+            "workspace.model() and data = workspace.data(model); or a Workspace or a "
+            "Combination alone."
         )
     config, engine = model.config, engine_of(model)
-    values = _checked_data(data, model)
+    blinding = blinding or Blinding()
+    if isinstance(data, pyhf.Workspace):
+        data = _data_of(data, model, blinding)
+    values = _checked_data(data, model, blinding)
     dataset = engine.sources.dataset(values[: config.nmaindata], values[config.nmaindata :])
     if (dataset.aux[0, engine.sources.constraints.poisson] < 0).any():
         raise InputError("The auxiliary data of a shapesys are counts, and cannot be negative.")
@@ -73,6 +95,7 @@ def binned_problem(data: Any, model: pyhf.Model) -> tuple[Problem, Array]:
         sets={name: entry["slice"] for name, entry in entries.items()},
         poi=config.poi_index,
         optimizer="newton" if engine.sparse else "minuit",
+        channels={name: config.channel_slices[name] for name in config.channels},
     )
     return problem, np.array([fixed for p in paramsets for fixed in p.suggested_fixed], bool)
 
@@ -106,7 +129,7 @@ def possible_start(problem: Problem, model: pyhf.Model) -> Problem:
     index = int(empty.argmax())
     expected = likelihood.response.expected(task.clip(neutral))[0, index]
     raise InputError(
-        f"{bin_names(model)[index]} has {task.data.observed[0, index]:g} observed events, but the "
+        f"{bin_name(problem, index)} has {task.data.observed[0, index]:g} observed events, but the "
         f"model predicts {expected:g}, so the data are impossible. Give the bin a small positive "
         "background or merge it with another, and check the values of fixed parameters."
     )

@@ -6,7 +6,8 @@ import math
 from dataclasses import Field, dataclass, field, fields, is_dataclass
 from typing import Any
 
-from pyhf_gvm.errors import printable
+from pyhf_gvm.errors import listing, printable
+from pyhf_gvm.results.table_formats import rendered
 
 
 @dataclass(frozen=True)
@@ -23,6 +24,32 @@ class Notice:
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "message", printable(self.message))
+
+
+@dataclass(frozen=True)
+class ExpectedData:
+    """The prediction that stands in for the observed data in a blind analysis.
+
+    Attributes:
+        parameter: the parameter of interest; None if the model has none.
+        signal_strength: its value in the prediction.
+        channels: the channels, or the measurements, that were replaced.
+        fitted_channels: those that kept their data, and to which the prediction was fitted.
+    """
+
+    parameter: str | None
+    signal_strength: float
+    channels: tuple[str, ...]
+    fitted_channels: tuple[str, ...]
+
+    def __str__(self) -> str:
+        at = f" at {self.parameter} = {self.signal_strength:g}" if self.parameter else ""
+        if not self.fitted_channels:
+            return f"all data are replaced by the nominal prediction{at}"
+        return (
+            f"the data of {listing(self.channels, 3)} are replaced by the prediction{at}, from a "
+            "fit to the other channels"
+        )
 
 
 def named(key: str | None) -> Any:
@@ -95,6 +122,10 @@ class Result:
         toys_in_all: with a precision, how many toys the whole result took.
         reason: with ``calctype="auto"``, why that came to this ``method``.
         asymptotic: with ``calctype="auto"``, the analytic result.
+        expected_data: with ``asimov`` or ``blind``, what stands in for the data: ``parameter``,
+            ``signal_strength``, ``channels`` and ``fitted_channels``. Every value is then an
+            expected one.
+        masked: with ``mask``, the channels or measurements that were left out.
     """
 
     epsilon: dict[str, float]
@@ -107,10 +138,16 @@ class Result:
     toys_in_all: int | None = optional()
     reason: str | None = optional()
     asymptotic: Any = optional()
+    expected_data: ExpectedData | None = optional()
+    masked: tuple[str, ...] | None = optional()
 
     def to_dict(self) -> dict[str, Any]:
         """The JSON of the command, with None for whatever is infinite or does not exist."""
         return dict(_strict(self))
+
+    def _repr_html_(self) -> str:
+        """How a notebook shows it."""
+        return rendered(self.to_dict(), "html")
 
     def __repr__(self) -> str:
         common = {f.name for f in fields(Result)}

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
-from pyhf_gvm.results.base import Result
+from pyhf_gvm.results.base import Result, optional
 from pyhf_gvm.results.of_inference import GoodnessOfFitResult, IntervalResult
 
 
@@ -53,9 +53,11 @@ class AverageResult(IntervalResult):
         measurements: the inputs, with ``name``, ``value``, ``stat``, ``total`` and ``x``.
         curve: for a curve fit, (x, y) pairs of the fitted curve.
         common_epsilon: the result of the command's ``--fit-epsilon``, or None.
+        unit: that of the values, if the file gives one.
     """
 
     gof: GoodnessOfFitResult
     measurements: tuple[Measurement, ...]
     curve: tuple[tuple[float, float], ...] | None
     common_epsilon: CommonEpsilonResult | None = None
+    unit: str | None = optional()

@@ -2,10 +2,23 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from pyhf_gvm.numerics.arrays import Array
 from pyhf_gvm.results.base import Result, from_toys, named, optional
+
+
+@dataclass(frozen=True)
+class Correlations:
+    """The correlations of the fitted parameters.
+
+    Attributes:
+        parameters: the names of those that float.
+        matrix: their correlations, from the curvature; NaN for one that is undetermined.
+    """
+
+    parameters: tuple[str, ...]
+    matrix: tuple[tuple[float, ...], ...]
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
@@ -18,12 +31,17 @@ class FitResult(Result):
             and infinite if the data do not determine it.
         twice_nll: −2 ``logpdf`` at the best fit.
         parameters: the fitted values as one array, in the model's order.
+        pulls: for each constrained parameter that floats, its distance from the auxiliary value
+            and its uncertainty, both in units of the nominal width.
+        correlations: if they were asked for, their ``parameters`` and ``matrix``.
     """
 
     mle_parameters: dict[str, list[float]]
     uncertainties: dict[str, list[float]]
     twice_nll: float
     parameters: Array = named(None)
+    pulls: dict[str, tuple[float, float]] = field(default_factory=dict)
+    correlations: Correlations | None = optional()
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, FitResult) and self.to_dict() == other.to_dict()
@@ -182,6 +200,7 @@ class ScanResult(Result):
         corrected_statistic: the same after the correction, to be compared with χ².
         parameter: the name of the parameter.
         best_fit: its fitted value.
+        intervals: its 68.27% confidence set, by the same method.
         bartlett_factor: the mean of the statistic per degree of freedom, by which it was divided;
             None if the method has no such factor.
     """
@@ -191,5 +210,6 @@ class ScanResult(Result):
     corrected_statistic: tuple[float, ...]
     parameter: str
     best_fit: float
+    intervals: tuple[tuple[float, float], ...] = ()
     bartlett_factor: float | None
     bartlett_factor_error: float | None = from_toys()

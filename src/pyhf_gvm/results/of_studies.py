@@ -47,6 +47,8 @@ class StressResult(Result):
         sources: a curve for each source, the most dangerous first, with ``name``, ``epsilon``,
             ``values``, ``breaking_epsilon``, ``effect``, ``intervals`` and ``warnings``.
         all: the curve with every one of those sources varied at once.
+        expected: True if the significance is that expected for μ = 1, or the limit the median
+            expected one.
     """
 
     quantity: str
@@ -57,6 +59,7 @@ class StressResult(Result):
     baseline: float
     sources: tuple[StressCurve, ...]
     all: StressCurve
+    expected: bool | None = optional()
 
 
 @dataclass(frozen=True)

@@ -8,7 +8,7 @@ from pyhf_gvm.spec import measurements
 from pyhf_gvm.spec.epsilon import Ledger, assign
 from pyhf_gvm.spec.rules import Rule, apply_rules
 from pyhf_gvm.spec.schema import plain_copy
-from pyhf_gvm.spec.structure import Spec, check_model
+from pyhf_gvm.spec.structure import Spec, check_model, parameters_of
 
 
 def _one_or_all(values: list[float]) -> float | list[float]:
@@ -50,3 +50,8 @@ def of_combination(spec: Spec, rules: Sequence[Rule]) -> list[Spec]:
         }
         for source in measurements.checked(spec).sources
     ]
+
+
+def last_rules(workspace: Spec, rules: Sequence[Rule]) -> dict[str, str]:
+    """The last of the rules that reaches each parameter."""
+    return apply_rules(plain_copy(workspace), rules, parameters_of(workspace))

@@ -71,13 +71,15 @@ def select(pattern: str, names: Collection[str]) -> list[str]:
     return [pattern] if pattern in names else [n for n in names if fnmatchcase(n, pattern)]
 
 
-def select_all(patterns: str | Iterable[str], names: Collection[str]) -> list[str]:
+def select_all(
+    patterns: str | Iterable[str], names: Collection[str], kind: str = "source"
+) -> list[str]:
     """The names that match any of the patterns, each of which must match one."""
     found: set[str] = set()
     for pattern in [patterns] if isinstance(patterns, str) else patterns:
         matched = select(pattern, names)
         if not matched:
-            raise InputError(f"'{pattern}' matches no source. {suggestion(pattern, names)}")
+            raise InputError(f"'{pattern}' matches no {kind}. {suggestion(pattern, names)}")
         found.update(matched)
     return [name for name in names if name in found]
 

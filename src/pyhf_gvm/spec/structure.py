@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import shlex
 from collections import Counter
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
@@ -196,7 +197,10 @@ def check_observations(workspace: Spec, channel_bins: dict[str, int]) -> None:
         if channel not in observed:
             others = [name for name in observed if name not in channel_bins]
             hint = f" {suggestion(channel, others)}" if others else ""
-            raise InputError(f"channel '{channel}' has no observation of that name. Add one.{hint}")
+            raise InputError(
+                f"channel '{channel}' has no observation of that name. Add one, or for a blind "
+                f"analysis give --blind {shlex.quote(channel)}.{hint}"
+            )
         counts = observed[channel]
         if len(counts) != bins:
             raise InputError(

@@ -114,15 +114,16 @@ def _lowest_and_profiles(
         best = lowest
 
 
-def _allow_a_negative_signal(run: Run, poi: int) -> None:
+def allow_a_negative_signal(run: Run, poi: int) -> None:
     run.problem = run.problem.with_bounds(
         poi, -run.problem.bounds(poi)[1], run.problem.bounds(poi)[1]
     )
     name = run.problem.names[poi]
     run.notices.add(
         "negative-signal",
-        f"'{name}' was allowed to go negative for this ranking, since its bound at 0 would cut "
-        f"the impacts short. To keep the bound, give it: --bounds {name}=0,HIGH.",
+        f"'{name}' was allowed to go negative here, since its bound at 0 would cut "
+        f"the effects of the systematics short. To keep the bound, give it: "
+        f"--bounds {name}=0,HIGH.",
     )
 
 
@@ -137,7 +138,7 @@ def _fits(
         ends = [end for index, found in outcomes.items() if index != poi for end in found.ends]
         if all(point.x[0, poi] > 0.0 for point in [best, *ends] if point):
             return best, outcomes
-    _allow_a_negative_signal(run, poi)
+    allow_a_negative_signal(run, poi)
     return _lowest_and_profiles(run, indices, quantile)
 
 

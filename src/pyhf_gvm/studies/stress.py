@@ -281,5 +281,6 @@ def stress(
         baseline=study.baseline.value,
         sources=tuple(ranked),
         all=found[""].curve,
+        expected=question.expected or None,
         **common,
     )

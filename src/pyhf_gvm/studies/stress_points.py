@@ -31,10 +31,18 @@ class Question:
     parameter: str | None
     cl: float
     threshold: float | None
+    expected: bool = False  # the significance for μ = 1, or the median limit
 
     def answer(self, run: Run) -> StressPoint:
         confidence_set = None
-        if self.quantity == "significance":
+        if self.expected:
+            is_limit = self.quantity == "limit"
+            value, error = (
+                limit.median_limit(run, self.cl)
+                if is_limit
+                else significance.expected_significance(run)
+            )
+        elif self.quantity == "significance":
             value, error = significance.observed_significance(run)
         elif self.quantity == "limit":
             value, error = limit.observed_limit(run, self.cl)
@@ -51,7 +59,7 @@ class Question:
             value = 0.5 * sum(high - low for low, high in confidence_set)
             error = None if errors is None else 0.5 * float(np.sum(errors))
         common = run.common()
-        codes = frozenset(notice.code for notice in common["warnings"])
+        codes = frozenset(notice.code for notice in common["warnings"]) - {"expected-data"}
         return StressPoint(
             value, error, confidence_set, codes, common.get("toy_failures", 0), run.method
         )

@@ -49,6 +49,10 @@ class BinnedVariations:
         task = Task(problem.data._replace(epsilon=epsilon), lower, upper)
         return replace(problem, task=task, start=task.clip(problem.start))
 
+    def gaussian(self) -> Problem:
+        problem = self.problem(dict.fromkeys(self.epsilon, 0.0))
+        return problem.with_data(problem.data.gaussian())
+
 
 class CombinationVariations:
     """A source whose measurements differ in their ε is varied one measurement at a time."""

@@ -1,0 +1,93 @@
+"""What the fit predicts, and where its uncertainty comes from."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from typing_extensions import Unpack
+
+from pyhf_gvm import results
+from pyhf_gvm.api.checks import patterns
+from pyhf_gvm.api.docstrings import documented
+from pyhf_gvm.api.options import FitOptions
+from pyhf_gvm.api.problems import combination_in, has_own_bounds, model_in
+from pyhf_gvm.api.runs import running
+from pyhf_gvm.errors import InputError
+from pyhf_gvm.spec.structure import BIN_CONSTRAINED
+from pyhf_gvm.studies.breakdown import breakdown as find_breakdown
+
+
+@documented
+def breakdown(
+    data: Any,
+    model: Any = None,
+    *,
+    groups: Mapping[str, str | Sequence[str]] | None = None,
+    **options: Unpack[FitOptions],
+) -> results.BreakdownResult:
+    """How much of the uncertainty of the parameter of interest comes from each group of sources?
+
+    The parts are read off the covariance matrix, as Pinto et al. propose (arXiv:2307.04007), so
+    they add up in quadrature. With ε they use the fitted errors of Canonero and Cowan, Eur. Phys.
+    J. C 85 (2025) 156, Eq. 15, which is our extension.
+
+    Args:
+        {data and model}
+        groups: names with their patterns, as in ``{"jets": "JE*"}``; later ones win. What they
+            leave is split into data statistics, MC statistics and the other systematics.
+        {shared keywords}
+
+    Returns:
+        {result}
+
+    Example:
+        >>> import pyhf, pyhf_gvm
+        >>> plain = pyhf.simplemodels.correlated_background([20], [50], [58], [42])
+        >>> result = pyhf_gvm.breakdown(pyhf_gvm.Workspace.build(plain, [70, 0]))
+        >>> [(group.name, round(group.uncertainty, 2)) for group in result.groups]
+        [('data statistics', 0.42), ('MC statistics', 0.0), ('systematics', 0.4)]
+    """
+    if not isinstance(groups, Mapping | None):
+        raise InputError("groups maps names to patterns, as in {'jets': 'JE*'}.")
+    chosen = {name: patterns(f"The group '{name}'", own) for name, own in (groups or {}).items()}
+    combination, model = combination_in(data, model), model_in(data, model)
+    explicit = combination.sources if combination else ()
+    with running(data, model, options, FitOptions, explicit) as run:
+        per_bin = np.zeros(len(run.problem.names), bool)
+        for name, kind in () if combination else model.config.modifiers:
+            if kind in BIN_CONSTRAINED and name in run.problem.sets:
+                per_bin[run.problem.sets[name]] = True
+        return find_breakdown(run, chosen, per_bin, not has_own_bounds(run.problem, options))
+
+
+@documented
+def yields(data: Any, model: Any = None, **options: Unpack[FitOptions]) -> results.YieldsResult:
+    """How many events does each sample have in each bin, before and after the fit?
+
+    The uncertainties are propagated as in cabinetry. After the fit they come from the curvature of
+    the likelihood of Canonero and Cowan, Eur. Phys. J. C 85 (2025) 156, Eq. 16, uncorrected.
+
+    Args:
+        {data and model}
+        {shared keywords}
+
+    Returns:
+        {result}
+
+    Example:
+        >>> import pyhf, pyhf_gvm
+        >>> plain = pyhf.simplemodels.correlated_background([20], [50], [58], [42])
+        >>> channel = pyhf_gvm.yields(pyhf_gvm.Workspace.build(plain, [80, 0])).channels[0]
+        >>> [(s.name, round(s.sum), round(s.sum_uncertainty)) for s in channel.postfit.samples]
+        [('signal', 30, 12), ('background', 50, 8)]
+    """
+    if combination_in(data, model):
+        raise InputError("A combination has no samples. 'average' shows its measurements.")
+    from pyhf_gvm.plugin.samples import Samples
+    from pyhf_gvm.studies import prediction
+
+    model = model_in(data, model)
+    with running(data, model, options, FitOptions) as run:
+        return prediction.yields(run, Samples(model))

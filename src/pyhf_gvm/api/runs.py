@@ -1,0 +1,108 @@
+"""From the shared keywords to a run."""
+
+from __future__ import annotations
+
+import logging
+from collections.abc import Collection, Iterable, Iterator, Mapping
+from contextlib import contextmanager
+from typing import Any
+
+from pyhf_gvm.api.checks import choice, numbers, whole_number
+from pyhf_gvm.api.options import Options
+from pyhf_gvm.api.problems import problem_from
+from pyhf_gvm.calibration.run import CORRECTIONS, Run
+from pyhf_gvm.calibration.toys.ensembles import DEFAULT_TOYS, ToySettings
+from pyhf_gvm.errors import InputError, suggestion
+from pyhf_gvm.likelihood.binned import BinnedYields
+from pyhf_gvm.numerics.extension import reminding_of_the_kernel
+from pyhf_gvm.numerics.runtime import numerics
+from pyhf_gvm.parallel.workers import Parallelism
+from pyhf_gvm.results import Notice
+
+log = logging.getLogger("pyhf_gvm")
+
+_FINEST = 0.002  # a precision that takes a few million toys
+
+
+def parallelism(options: Mapping[str, Any]) -> Parallelism:
+    jobs = whole_number("jobs", options.get("jobs", 1), 1, 1024)
+    found = Parallelism(jobs, options.get("scheduler"), options.get("executor"))
+    if found.scheduler is not None and (jobs > 1 or found.executor is not None):
+        raise InputError(
+            "A Dask scheduler brings its own workers. Give --scheduler or --jobs, not both."
+        )
+    return found
+
+
+def _precision(options: Options) -> float | None:
+    if options.get("precision") is None:
+        return None
+    precision = float(numbers("precision", options["precision"], ()))
+    if not _FINEST <= precision <= 1.0:
+        raise InputError(
+            f"The precision is in sigma, from {_FINEST} to 1, not {precision:g}. Try 0.05."
+        )
+    return precision
+
+
+def _toy_settings(options: Options) -> ToySettings:
+    seed = options.get("seed")
+    return ToySettings(
+        whole_number("ntoys", options.get("ntoys", DEFAULT_TOYS), 2, 10**9),
+        None if seed is None else whole_number("seed", seed, 0),
+        options.get("checkpoint"),
+        parallelism(options),
+        _precision(options),
+    )
+
+
+def _method(options: Options) -> str:
+    correction = choice("correction", options.get("correction", "bartlett"), CORRECTIONS)
+    calctype = choice(
+        "calctype", options.get("calctype", "asymptotics"), ("asymptotics", "toybased", "auto")
+    )
+    flag = f"--calctype {calctype}"
+    if calctype == "asymptotics":
+        if options.get("precision") is None:
+            return correction
+        calctype, flag = "toybased", "--precision"
+    if correction not in (("bartlett", "none") if calctype == "toybased" else ("bartlett",)):
+        raise InputError(
+            f"Toys need no correction. Give {flag} or --correction {correction}, not both."
+        )
+    return calctype
+
+
+def checked_settings(options: Any, known: Any = Options) -> tuple[str, ToySettings]:
+    """The method, and the settings of any toys."""
+    for name in options.keys() - known.__annotations__.keys():
+        raise TypeError(f"Unknown option '{name}'. {suggestion(name, known.__annotations__)}")
+    return _method(options), _toy_settings(options)
+
+
+def log_all(notices: Iterable[Notice]) -> None:
+    for notice in notices:
+        log.warning("%s: %s", notice.code, notice.message)
+
+
+@contextmanager
+def quiet() -> Iterator[None]:
+    """Hold back the warnings of the functions, for a caller that reports them itself."""
+    before, log.disabled = log.disabled, True
+    try:
+        yield
+    finally:
+        log.disabled = before
+
+
+@contextmanager
+def running(
+    data: Any, model: Any, options: Any, known: Any = Options, explicit: Collection[str] = ()
+) -> Iterator[Run]:
+    """The run for one call of a public function. Its warnings are also logged."""
+    method, settings = checked_settings(options, known)
+    with numerics(), Run(problem_from(data, model, options, explicit), method, settings) as run:
+        if isinstance(run.problem.likelihood.response, BinnedYields):
+            run.enter_context(reminding_of_the_kernel())
+        yield run
+    log_all(run.notices.all())

@@ -1,0 +1,45 @@
+"""The yields of a model sample by sample."""
+
+from __future__ import annotations
+
+import numpy as np
+import pyhf
+
+from pyhf_gvm.likelihood.binned import BinnedYields
+from pyhf_gvm.numerics.arrays import Array
+from pyhf_gvm.plugin.engine import engine_of
+from pyhf_gvm.plugin.model import spec_of
+from pyhf_gvm.spec.structure import samples
+
+
+class Samples:
+    """A cell is one bin of one sample. ``cells`` says where each channel's samples have theirs."""
+
+    def __init__(self, model: pyhf.Model) -> None:
+        self._model, self._response = model, engine_of(model).likelihood.response
+        self.cells: dict[str, dict[str, slice]] = {}
+        slices, rows = model.config.channel_slices, []
+        bins: list[int] = []
+        for channel, sample in sorted(
+            samples(spec_of(model)), key=lambda pair: slices[pair[0]].start
+        ):
+            own = range(slices[channel].start, slices[channel].stop)
+            self.cells.setdefault(channel, {})[sample["name"]] = slice(
+                len(bins), len(bins) + len(own)
+            )
+            rows += [model.config.samples.index(sample["name"])] * len(own)
+            bins += own
+        self._row, self.bin = np.array(rows), np.array(bins)
+
+    def yields(self, x: Array) -> Array:
+        """(rows of ``x``, cells)."""
+        if isinstance(self._response, BinnedYields):
+            return np.maximum(self._response.cell_yields(x), self._response.cells.clipping.cell)
+        return np.array([self._by_pyhf(row) for row in x])
+
+    def _by_pyhf(self, x: Array) -> Array:
+        batch = self._model.batch_size
+        found = self._model.main_model.expected_data(
+            np.tile(x, (batch, 1)) if batch else x, return_by_sample=True
+        )
+        return np.asarray(found[0] if batch else found, float)[self._row, self.bin]

@@ -1,0 +1,252 @@
+"""From the findings to the page."""
+
+from __future__ import annotations
+
+import secrets
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from html import escape
+from importlib import import_module, metadata, resources
+from typing import Any
+
+import jinja2
+from typing_extensions import Unpack
+
+from pyhf_gvm import __version__
+from pyhf_gvm.api.checks import choice, numbers
+from pyhf_gvm.api.docstrings import documented
+from pyhf_gvm.api.options import Options
+from pyhf_gvm.api.problems import blinding_of
+from pyhf_gvm.api.runs import checked_settings, log, quiet
+from pyhf_gvm.api.subjects import Given, Subject
+from pyhf_gvm.errors import printable
+from pyhf_gvm.numerics.extension import description
+from pyhf_gvm.reporting import caveats, conclusion, report_tables
+from pyhf_gvm.reporting.figures import Figures
+from pyhf_gvm.reporting.findings import QUANTITIES, Findings, GridFindings, attempt, of_grid
+from pyhf_gvm.results.papers import PAPERS
+from pyhf_gvm.spec import files
+
+# A report is some ten results by toys. This takes a quarter of the time of the usual 0.05.
+PRECISION = 0.1
+
+
+@dataclass(frozen=True)
+class Report:
+    """A page that stands alone.
+
+    Attributes:
+        html: the page. ``save(path)`` writes it, and a notebook shows it.
+        conclusion: its opening sentences.
+        failures: for each part that could not be computed, why.
+    """
+
+    html: str = field(repr=False)
+    conclusion: str
+    failures: dict[str, str]
+
+    def save(self, path: files.StrPath) -> None:
+        files.write_whole(path, self.html.encode())
+
+    def __str__(self) -> str:
+        return self.html
+
+    def _repr_html_(self) -> str:
+        return f'<iframe sandbox srcdoc="{escape(self.html)}" width="100%" height="700"></iframe>'
+
+
+@dataclass(frozen=True)
+class Choices:
+    """What a report takes besides the shared keywords."""
+
+    quantity: str | None = None
+    threshold: float | None = None
+    groups: Any = None
+    labels: dict[str, str] = field(default_factory=dict)
+    style: str | None = None
+
+    def shown(self, name: str) -> str:
+        """A label with mathematics is for the figures only."""
+        label = self.labels.get(name, name)
+        return name if "$" in label else label
+
+
+@dataclass(frozen=True)
+class Origin:
+    """What is needed to repeat a report. ``call`` holds ``{seed}`` where the seed goes."""
+
+    name: str
+    call: str
+    digests: dict[str, str] = field(default_factory=dict)
+
+
+def _template() -> jinja2.Template:
+    environment = jinja2.Environment(
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+        finalize=lambda value: printable(value) if type(value) is str else value,
+    )
+    return environment.from_string((resources.files(__package__) / "page.html").read_text("utf-8"))
+
+
+def _of_one_model(findings: Findings, choices: Choices, figures: Figures) -> dict[str, Any]:
+    shown, name, result = choices.shown, choices.shown(findings.poi), findings.result
+    main = (
+        "limit" if "limit" in findings.parts else "scan" if "scan" in findings.parts else "interval"
+    )
+    tables = {
+        "results": report_tables.results(findings, name),
+        "goodness of fit": result("goodness of fit") and report_tables.goodness_of_fit(findings),
+        "stress test": result("stress test") and report_tables.stress(result("stress test"), shown),
+        "ranking": result("ranking") and report_tables.ranking(result("ranking"), shown),
+        "breakdown": result("breakdown") and report_tables.breakdown(result("breakdown")),
+        "yields": result("yields") and report_tables.yields(result("yields"), shown),
+    }
+    images = {
+        "results": figures.drawn(
+            main.replace("interval", "average"), result(main), result(main, True)
+        ),
+        "stress test": figures.drawn("stress", result("stress test")),
+        **{part: figures.drawn(part, result(part)) for part in ("ranking", "breakdown", "yields")},
+    }
+    stress = result("stress test") and conclusion.stress_test(result("stress test"), shown)
+    return {
+        "findings": findings,
+        "poi": name,
+        "main": main,
+        "tables": tables,
+        "images": images,
+        "result_in_words": conclusion.main_result(findings, name),
+        "stress_in_words": stress or "",
+    }
+
+
+def _grids(subject: Subject, options: dict[str, Any]) -> tuple[GridFindings, Any]:
+    ours = of_grid(subject, options)
+    plain = options | {"gaussian": True}
+    return ours, attempt(lambda: of_grid(subject, plain) if ours.grid.epsilon else None)
+
+
+def page(subject: Subject, choices: Choices, options: dict[str, Any], origin: Origin) -> Report:
+    options = {"calctype": "auto", **options}
+    if options["calctype"] == "auto" and options.get("precision") is None:
+        options["precision"] = PRECISION
+    if options.get("seed") is None:  # a checkpoint must meet its own seed again
+        options["seed"] = 1 if options.get("checkpoint") else secrets.randbelow(2**32)
+    checked_settings(options)
+    if choices.labels or choices.style:
+        look = import_module("pyhf_gvm.plot.look")
+        look.check(choices.labels)
+        look.settings_of(choices.style)
+
+    figures, point, parts = Figures(choices.labels, choices.style), None, {}
+    content: dict[str, Any] = {}
+    with quiet():
+        if subject.is_grid:
+            ours, plain = _grids(subject, options)
+            point, parts = ours.benchmark, {"signal grid with ε = 0": plain}
+            content = {
+                "grid": ours,
+                "grid_in_words": conclusion.exclusion(ours, plain.result, choices.shown),
+                "grid_table": report_tables.points(ours, plain.result, choices.shown),
+                "grid_image": figures.drawn(
+                    "signal_grid", ours.grid, plain.result and plain.result.grid
+                ),
+            }
+        quantity = choices.quantity or ("limit" if point else None)
+        findings = Findings(subject.arguments(point), options, quantity, choices.threshold)
+        findings.compute(choices.groups)
+    content |= _of_one_model(findings, choices, figures)
+    for name, pair in findings.parts.items():
+        parts |= {name: pair.ours, f"{name} with ε = 0": pair.gaussian}
+    results = [(name, part.result) for name, pair in findings.parts.items() for part in pair]
+    opening = content.get("grid_in_words") or "{result_in_words} {stress_in_words}".format(
+        **content
+    )
+    html = _template().render(
+        {"grid": None, **content},
+        title=choices.labels.get("title", f"Errors on errors: {origin.name}"),
+        opening=opening,
+        point=point,
+        parts=parts,
+        sources=report_tables.sources(subject.sources(point), choices.shown),
+        caveats=caveats.gathered([*([("signal grid", ours.grid)] if point else []), *results]),
+        call=origin.call.replace("{seed}", str(options["seed"])),
+        digests=origin.digests,
+        precision=options.get("precision"),
+        versions=f"pyhf-gvm {__version__} ({description()}), "
+        + ", ".join(f"{name} {metadata.version(name)}" for name in ("pyhf", "numpy", "scipy")),
+        papers=[" ".join(paper.split()) for paper in PAPERS.replace("\n  ", " ").splitlines()],
+    )
+    images = {f"figure of the {name}": image for name, image in content["images"].items()}
+    for error in dict.fromkeys(image.error for image in images.values() if image.error):
+        log.warning("The report lacks a figure: %s", error)
+    if choices.labels and not any(image.error for image in images.values()):
+        look.warn_of_unused(figures.unused_labels)
+    failed = {name: str(part.error) for name, part in (parts | images).items() if part.failed}
+    failed |= {p.name: p.error for p in ours.grid.points if p.error} if point else {}
+    return Report(html, printable(opening.strip()), failed)
+
+
+@documented
+def report(
+    data: Any,
+    model: Any = None,
+    *,
+    patchset: Any = None,
+    output_file: files.StrPath | None = None,
+    quantity: str | None = None,
+    threshold: float | None = None,
+    groups: Mapping[str, str | Sequence[str]] | None = None,
+    labels: Mapping[str, str] | None = None,
+    style: str | None = None,
+    **options: Unpack[Options],
+) -> Report:
+    """Is the result robust against errors on errors? One page that shows it.
+
+    It has the conclusion, each result beside that with ε = 0, the sources, the stress test, the
+    ranking, the breakdown, the yields, the goodness of fit and the warnings, for the likelihood of
+    Canonero and Cowan, Eur. Phys. J. C 85 (2025) 156, Eq. 16. Here ``calctype`` is ``"auto"`` by
+    default, with a ``precision`` of 0.1. A part that fails says so in its place.
+
+    Args:
+        {data and model}
+        patchset: a :class:`PatchSet` for the workspace in ``data``, to report on its whole grid.
+        output_file: also write the page there.
+        quantity: the main result: ``"limit"``, ``"significance"`` or ``"interval"``. By default
+            it is the first below a Gaussian significance of 3σ, and the last from 8σ.
+        threshold: what the conclusion depends on; by default 1 for a limit, and 3σ or 5σ.
+        groups: those of :func:`breakdown`.
+        labels: texts for names and for the ``"title"``, as in the figures.
+        style: of the figures: ``"ATLAS"``, ``"CMS"`` or ``"LHCb"``.
+        {shared keywords}
+
+    Returns:
+        {result}
+
+    Example:
+        >>> import pyhf_gvm
+        >>> two = pyhf_gvm.Combination([10, 11], stat=1, syst=1, epsilon=0.1)
+        >>> pyhf_gvm.report(two, calctype="asymptotics").conclusion[:29]
+        'The average is 10.5 +1.0 −1.0'
+    """
+    if output_file is not None:
+        files.check_writable(output_file)
+    choices = Choices(
+        quantity and choice("quantity", quantity, QUANTITIES),
+        None if threshold is None else float(numbers("threshold", threshold, ())),
+        groups,
+        dict(labels or {}),
+        style,
+    )
+    own = {"quantity": quantity, "threshold": threshold, "groups": groups, **options}
+    local = ("seed", "jobs", "scheduler", "executor", "checkpoint")
+    given = [f"{k}={v!r}, " for k, v in own.items() if v is not None and k not in local]
+    call = f"pyhf_gvm.report(…, {''.join(given)}seed={{seed}})"
+    subject = Given.of(data, model, patchset, blinding_of(options))
+    made = page(subject, choices, dict(options), Origin("report", call))
+    if output_file is not None:
+        made.save(output_file)
+    return made

@@ -1,0 +1,51 @@
+"""The warnings of all parts of a report, each kind once and in plain words."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from typing import Any, NamedTuple
+
+_IN_PLAIN_WORDS = {
+    "expected-data": "The data are not the observed ones, so every number here is an expectation.",
+    "outside-expansion": "A source is pulled so far that the analytic correction may be off.",
+    "few-events": "There are too few events for the asymptotic formulas to be exact.",
+    "several-minima": "The data can be explained in more than one way. The best one found is used.",
+    "at-bound": "A parameter is at the edge of its allowed range, which may cut a result short.",
+    "negative-yield": "A fit makes a sample negative, which is unphysical.",
+    "negative-signal": "The signal may go negative, to show how the systematics move it.",
+    "negative-bound": "The fitted signal stops at zero, although its bound is negative.",
+    "undetermined": "The data say nothing about one of the parameters.",
+    "no-sensitivity": "The data are not sensitive to the signal.",
+    "no-limit": "A limit, or an end of an interval, does not exist or is not clear-cut.",
+    "no-contours": "The contours are missing or incomplete.",
+    "no-degrees-of-freedom": "The model has as many free parameters as there are data.",
+    "impossible-value": "At some values the model cannot give these data at all.",
+    "toy-failures": "Some toys could not be fitted, and were left out.",
+    "toy-bound": "The toys did not reach far enough, so a value is only a bound.",
+    "few-toys": "A value rests on too few toys.",
+    "unsettled": "The toys were stopped before they had settled.",
+    "failed": "Some entries could not be computed.",
+    "repaired-correlation": "A correlation matrix was not valid, and was changed slightly.",
+    "asymmetric-correlation": "A correlation matrix was not symmetric, and was averaged.",
+    "symmetrised": "Asymmetric errors were made symmetric.",
+    "unread": "The table has numbers that were not used.",
+}
+
+
+class Caveat(NamedTuple):
+    code: str
+    words: str
+    parts: list[str]
+    message: str  # the first one, with its details
+
+
+def gathered(results: Iterable[tuple[str, Any]]) -> list[Caveat]:
+    """From results with the names of their parts, the most important first."""
+    found: dict[str, Caveat] = {}
+    for part, result in results:
+        for notice in result.warnings if result else ():
+            words = _IN_PLAIN_WORDS.get(notice.code, notice.code)
+            caveat = found.setdefault(notice.code, Caveat(notice.code, words, [], notice.message))
+            if part not in caveat.parts:
+                caveat.parts.append(part)
+    return list(found.values())

@@ -1,0 +1,146 @@
+"""The main result and the stress test, each in a sentence or two."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from pyhf_gvm.reporting.findings import Findings, GridFindings
+from pyhf_gvm.results import StressResult
+from pyhf_gvm.results.quoting import with_interval
+
+
+def _side(value: float, error: float | None, threshold: float) -> int:
+    """Above or below the threshold; 0 if the toys cannot tell."""
+    return 0 if abs(value - threshold) < 2.0 * (error or 0.0) else int(np.sign(value - threshold))
+
+
+def _is_a_bound(result: Any, field: str) -> bool:
+    return result.method == "toybased" and getattr(result, f"{field}_error") is None
+
+
+def _limit(findings: Findings, result: Any) -> tuple[float, float | None]:
+    if findings.is_blind:
+        return result.limit_exp[2], (result.limit_exp_error or [None] * 5)[2]
+    return result.limit_obs, result.limit_obs_error
+
+
+def _significance(findings: Findings, result: Any) -> str:
+    field = "expected_significance" if findings.is_blind else "significance"
+    return f"{'over ' * _is_a_bound(result, field)}{getattr(result, field):.1f}σ"
+
+
+def _of_a_limit(findings: Findings, name: str, compared: Callable[[Any], str]) -> str:
+    def quoted(result: Any) -> str:
+        value = _limit(findings, result)[0]
+        return f"{name} < {value:#.3g}".rstrip(".") if np.isfinite(value) else "no limit"
+
+    result, threshold = findings.result("limit"), findings.threshold or 1.0
+    value, error = _limit(findings, result)
+    if not np.isfinite(value):
+        return f"The data set no limit on {name} at 95% CL{compared(quoted)}."
+    which = "median expected" if findings.is_blind else "upper"
+    verdict = {
+        -1: "would be excluded" if findings.expected_data else "is excluded",
+        1: "would not be excluded" if findings.expected_data else "is not excluded",
+        0: "is too close to that for these toys to decide",
+    }[_side(value, error, threshold)]
+    return (
+        f"The {which} limit at 95% CL is {quoted(result)}{compared(quoted)}, so {name} = "
+        f"{threshold:g} {verdict}."
+    )
+
+
+def _of_an_excess(findings: Findings, compared: Callable[[Any], str]) -> str:
+    result, threshold = findings.result("significance"), findings.threshold or 3.0
+    field = "expected_significance" if findings.is_blind else "significance"
+    side = _side(getattr(result, field), getattr(result, f"{field}_error"), threshold)
+    verdict = {
+        1: f"which is above {threshold:g}σ",
+        -1: f"which is below {threshold:g}σ",
+        0: f"too close to {threshold:g}σ for these toys to say on which side",
+    }[side]
+    if side < 0 and _is_a_bound(result, field):
+        verdict = "where the toys run out"
+    which = "expected significance" if findings.expected_data else "significance of the excess"
+    beside = compared(lambda own: _significance(findings, own))
+    return f"The {which} is {_significance(findings, result)}{beside}, {verdict}."
+
+
+def _of_a_measurement(findings: Findings, name: str, compared: Callable[[Any], str]) -> str:
+    def quoted(result: Any) -> str:
+        unit = getattr(result, "unit", None)
+        return with_interval(result.best_fit, result.intervals) + (f" {unit}" if unit else "")
+
+    what = f"The fit gives {name} ="
+    if findings.combination and findings.poi == "mu":
+        what = "The average is" if name == "mu" else f"The average is {name} ="
+    return f"{what} {quoted(findings.result('interval'))} at 68.3% CL{compared(quoted)}."
+
+
+def main_result(findings: Findings, name: str) -> str:
+    """``name`` is what the page calls the parameter of interest."""
+    ours, gaussian = findings.parts[findings.quantity]
+    if not ours.result:
+        return f"The {findings.quantity} could not be computed: {ours.error}"
+
+    def compared(quoted: Callable[[Any], str]) -> str:
+        return f" (with ε = 0: {quoted(gaussian.result)})" if gaussian.result else ""
+
+    if findings.quantity == "limit":
+        return _of_a_limit(findings, name, compared)
+    if findings.quantity == "significance":
+        return _of_an_excess(findings, compared)
+    return _of_a_measurement(findings, name, compared)
+
+
+def stress_test(result: StressResult, shown: Callable[[str], str]) -> str:
+    what = result.quantity
+    first, largest = result.sources[0], max(result.all.epsilon)
+    if result.threshold is None:
+        return (
+            f"Up to ε = {largest:g}, the source that changes the {what} most is "
+            f"'{shown(first.name)}', which moves an end by {first.effect:.2g}; all sources "
+            f"together move one by {result.all.effect:.2g}."
+        )
+    threshold = f"{result.threshold:g}{'σ' * (what == 'significance')}"
+    together = result.all.breaking_epsilon
+    if first.breaking_epsilon is not None:
+        others = sum(curve.breaking_epsilon is not None for curve in result.sources[1:])
+        also = f", and at a larger ε for {others} other source{'s' * (others > 1)}" * bool(others)
+        return (
+            f"The {what} crosses {threshold} where '{shown(first.name)}' has ε = "
+            f"{first.breaking_epsilon:.2f}{also}."
+        )
+    if together is not None:
+        return (
+            f"No single source takes the {what} across {threshold} up to ε = {largest:g}, but all "
+            f"together do at ε = {together:.2f}."
+        )
+    if any(np.isnan(curve.values).any() for curve in [result.all, *result.sources]):
+        return f"The {what} does not cross {threshold} where it could be computed; some ε failed."
+    return f"No ε up to {largest:g}, on one source or on all, takes the {what} across {threshold}."
+
+
+def exclusion(
+    ours: GridFindings, gaussian: GridFindings | None, shown: Callable[[str], str]
+) -> str:
+    def reach(found: GridFindings) -> float | None:
+        lines = (found.grid.contours or {}).get("expected" if found.which else "observed", ())
+        axis = found.grid.labels.index((found.grid.contour_labels or found.grid.labels)[0])
+        inside = [p.values[axis] for p in found.grid.points if p.name in found.excluded]
+        return max([*inside, *(x[0] for line in lines for x in line)]) if lines else None
+
+    verb = "are expected to be" if ours.which else "are"
+    text = (
+        f"At 95% CL, {len(ours.excluded)} of {len(ours.grid.points)} signal points {verb} excluded"
+    )
+    text += f" (with ε = 0: {len(gaussian.excluded)})." if gaussian else "."
+    if (farthest := reach(ours)) is not None:
+        label = shown((ours.grid.contour_labels or ("",))[0])
+        plain = gaussian and reach(gaussian)
+        beside = f" (with ε = 0: {float(f'{plain:.3g}'):g})" if plain else ""
+        text += f" The exclusion reaches {label} = {float(f'{farthest:.3g}'):g}{beside}."
+    return text

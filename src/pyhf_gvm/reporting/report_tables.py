@@ -1,0 +1,213 @@
+"""The tables of a report, with numbers rounded for reading. ``shown`` gives a name's label."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+from pyhf_gvm.reporting.findings import Findings, GridFindings, Pair
+from pyhf_gvm.results import BreakdownResult, RankingResult, StressResult, YieldsResult
+from pyhf_gvm.results.quoting import rounded, with_error, with_interval
+from pyhf_gvm.results.tables import Table
+from pyhf_gvm.spec.structure import Spec
+
+Shown = Callable[[str], str]
+Row = tuple[str, str, Callable[[Any], str]]  # the part, the words, and the number from its result
+
+_MOST_ROWS = 8
+_BY_TOYS = "A ± after a limit, a significance or a probability is its Monte Carlo error."
+
+
+def _number(value: float | None, form: str = ".3g") -> str:
+    return (
+        "none" if value is None or not np.isfinite(value) else f"{value:{form}}".replace("-", "−")
+    )
+
+
+def _estimate(result: Any, field: str, index: int | None = None, bound: str = "") -> str:
+    value, error = getattr(result, field), getattr(result, f"{field}_error")
+    if index is not None:
+        value, error = value[index], error and error[index]
+    if error and np.isfinite(value):
+        return with_error(value, error) if error > 1e-4 else f"{value:.2g} ± {error:.1g}"
+    is_bound = result.method == "toybased" and error is None and value is not None
+    return f"{bound} " * bool(is_bound and bound) + _number(
+        value, ".2f" if "signif" in field else ".3g"
+    )
+
+
+def _limit_rows(findings: Findings, name: str, observed: str) -> list[Row]:
+    rows: list[Row] = [
+        ("limit", f"Limit on {name} at 95% CL, {observed}", lambda r: _estimate(r, "limit_obs")),
+        (
+            "limit",
+            f"Limit on {name} at 95% CL, median expected",
+            lambda r: _estimate(r, "limit_exp", 2),
+        ),
+        ("limit", "Its ±1σ band", lambda r: " to ".join(map(_number, r.limit_exp[1:4:2]))),
+        ("CLs", f"CLs of {name} = 1, {observed}", lambda r: _estimate(r, "cls_obs", bound="<")),
+        ("CLs", f"CLs of {name} = 1, median expected", lambda r: _estimate(r, "cls_exp", 2, "<")),
+    ]
+    return [row for row in rows if not (findings.is_blind and row[1].endswith(observed))]
+
+
+def _beside(findings: Findings, rows: Sequence[Row], note: str = "") -> Table:
+    def cells(pair: Pair, number: Callable[[Any], str]) -> list[str]:
+        parts = pair[: 1 + bool(findings.problem.epsilon)]
+        methods = [
+            "toys" if p.result.method == "toybased" else "analytic" for p in parts if p.result
+        ]
+        numbers = [number(part.result) if part.result else "failed" for part in parts]
+        return [*numbers, " / ".join(dict.fromkeys(methods))]
+
+    header = ["With ε", "With ε = 0"] if findings.problem.epsilon else ["Value"]
+    body = [[words, *cells(findings.parts[part], number)] for part, words, number in rows]
+    toys = _BY_TOYS if any("toys" in row[-1] for row in body) else ""
+    return Table(["Result", *header, "Method"], body, note=f"{note} {toys}".strip())
+
+
+def results(findings: Findings, name: str) -> Table:
+    observed = "on the expected data" if findings.expected_data else "observed"
+    rows = _limit_rows(findings, name, observed) if "limit" in findings.parts else []
+    if "significance" in findings.parts:
+        both: list[Row] = [
+            (
+                "significance",
+                f"Significance [σ], {observed}",
+                lambda r: _estimate(r, "significance", bound=">"),
+            ),
+            (
+                "significance",
+                f"Significance [σ], expected for {name} = 1",
+                lambda r: _estimate(r, "expected_significance", bound=">"),
+            ),
+        ]
+        rows += both[findings.is_blind :]
+    if "interval" in findings.parts:
+        words = f"Best fit of {name}, with its 68.3% interval"
+        rows.append(("interval", words, lambda r: with_interval(r.best_fit, r.intervals)))
+    return _beside(findings, rows)
+
+
+def goodness_of_fit(findings: Findings) -> Table:
+    part, expected = "goodness of fit", findings.expected_data
+    rows: list[Row] = [
+        (part, "Statistic / degrees of freedom", lambda r: f"{r.statistic:.1f} / {r.ndof}"),
+        (part, "p-value", lambda r: _estimate(r, "p_value", bound="<")),
+        (part, "Tension [σ], two-sided", lambda r: _estimate(r, "significance", bound=">")),
+    ]
+    return _beside(findings, rows, "Only the channels that are not blinded count." * bool(expected))
+
+
+def sources(entries: Sequence[Spec], shown: Shown) -> Table:
+    """One row for each ε and origin, the largest ε first."""
+    rows: dict[tuple[str, str], list[str]] = {}
+    for entry in sorted(entries, key=lambda entry: -np.max(entry["epsilon"])):
+        epsilon = ", ".join(f"{value:g}" for value in np.ravel(entry["epsilon"]))
+        group = f" (group {entry['group']})" if entry.get("group") else ""
+        name = shown(entry["name"]) + group + " (fixed)" * bool(entry.get("fixed"))
+        origin = entry["origin"] or "none given: the constraint is Gaussian"
+        rows.setdefault((epsilon, origin), []).append(name)
+    return Table(["ε", "Origin", "Sources"], [[*key, ", ".join(own)] for key, own in rows.items()])
+
+
+def stress(result: StressResult, shown: Shown) -> Table:
+    steps = [0, len(result.all.epsilon) // 2, -1]
+
+    def cell(curve: Any, step: int) -> str:
+        toys = curve.methods and curve.methods[step] == "toybased"
+        mark = " t" if toys else " *" if "outside-expansion" in curve.warnings[step] else ""
+        return _number(curve.values[step], "#.3g") + mark
+
+    named = [
+        ("All together", result.all),
+        *((shown(c.name), c) for c in result.sources[:_MOST_ROWS]),
+    ]
+    breaks = result.threshold is not None
+    rows = [
+        [name, *(cell(c, step) for step in steps), *[_number(c.breaking_epsilon, ".2f")] * breaks]
+        for name, c in named
+    ]
+    header = ["Source", *(f"ε = {result.all.epsilon[step]:g}" for step in steps)]
+    marks = {" t": "t: from toys.", " *": "*: a pull is too large for the analytic correction."}
+    used = [
+        note for mark, note in marks.items() if any(c.endswith(mark) for r in rows for c in r[1:])
+    ]
+    what = (
+        "half the length of the interval"
+        if result.quantity == "interval"
+        else f"the {result.quantity}"
+    )
+    return Table(
+        header + ["Breaking ε"] * breaks, rows, note=" ".join([f"Each entry is {what}.", *used])
+    )
+
+
+def ranking(result: RankingResult, shown: Shown) -> Table:
+    rows = [
+        [
+            shown(source.name),
+            f"{source.epsilon:g}",
+            f"{source.pull:.2f}",
+            f"{source.fitted_sigma:.2f}",
+            _number(source.uncertainty, "#.2g"),
+        ]
+        for source in result.sources[:_MOST_ROWS]
+    ]
+    note = (
+        "The largest sources. A fitted σ above 1 means that the fit has enlarged the source's "
+        "error to explain its pull."
+    )
+    return Table(["Source", "ε", "Size of pull", "Fitted σ / σ", "Uncertainty"], rows, note=note)
+
+
+def breakdown(result: BreakdownResult) -> Table:
+    scale = 0.3 * result.total
+    rows = [[g.name, *rounded([g.uncertainty, g.impact], scale)] for g in result.groups]
+    return Table(
+        ["Group", "Uncertainty", "Impact"], [*rows, ["Total", *rounded([result.total], scale), ""]]
+    )
+
+
+def yields(result: YieldsResult, shown: Shown) -> Table:
+    rows = [
+        [
+            shown(channel.name),
+            f"{sum(channel.data):.1f} (expected)"
+            if channel.expected
+            else f"{sum(channel.data):.10g}",
+            *(
+                with_error(p.total.sum, p.total.sum_uncertainty)
+                for p in (channel.prefit, channel.postfit)
+            ),
+        ]
+        for channel in result.channels
+    ]
+    return Table(["Channel", "Data", "Before the fit", "After the fit"], rows)
+
+
+def points(ours: GridFindings, gaussian: GridFindings | None, shown: Shown) -> Table:
+    def cell(found: GridFindings, name: str) -> str:
+        if name not in found.cls:
+            return "failed"
+        (value, error), by_toys = found.cls[name]
+        return with_error(value, error) if error else "< " * by_toys + f"{value:.2g}"
+
+    columns = [found for found in (ours, gaussian) if found]
+    rows = [
+        [
+            *(f"{value:g}" if isinstance(value, float) else str(value) for value in point.values),
+            *(cell(found, point.name) for found in columns),
+            "yes" if point.name in ours.excluded else "no" if point.result else "",
+        ]
+        for point in sorted(
+            ours.grid.points, key=lambda p: [(isinstance(v, str), v) for v in p.values]
+        )
+    ]
+    cls = "Expected CLs" if ours.which else "CLs"
+    header = [*map(shown, ours.grid.labels), cls, *["With ε = 0"] * bool(gaussian), "Excluded"]
+    return Table(
+        header, rows, note="Values with a Monte Carlo error are from toys, the others analytic."
+    )

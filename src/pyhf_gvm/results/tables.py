@@ -1,0 +1,168 @@
+"""The JSON of a result, arranged into tables. ``table_formats`` writes them out."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from itertools import zip_longest
+from typing import Any, NamedTuple
+
+Document = dict[str, Any]
+
+
+class Table(NamedTuple):
+    """Without a ``header`` it lists names and values. Its cells are JSON values."""
+
+    header: Sequence[str]
+    rows: Sequence[Sequence[Any]]
+    title: str = ""
+    note: str = ""
+
+
+def _records(records: list[Document], title: str = "") -> Table:
+    keys = list(dict.fromkeys(key for record in records for key in record))
+    return Table(keys, [list(map(record.get, keys)) for record in records], title)
+
+
+def _scan(document: Document) -> list[Table]:
+    keys = ["values", "statistic", "corrected_statistic"]
+    return [Table(keys, list(zip(*map(document.pop, keys), strict=True)))]
+
+
+def _fit(document: Document) -> list[Table]:
+    errors, pulls = document.pop("uncertainties"), document.pop("pulls")
+    rows: list[Any] = []
+    for name, values in document.pop("mle_parameters").items():
+        names = [f"{name}[{index}]" for index in range(len(values))] if values[1:] else [name]
+        own = [(pulls.get(n) or pulls.get(f"{n}[0]") or [None])[0] for n in names]
+        rows += zip(names, values, errors[name], own, strict=True)
+    found = [Table(["parameter", "value", "uncertainty", "pull"], rows)]
+    if correlations := document.pop("correlations", None):
+        names = correlations["parameters"]
+        rows = [[name, *row] for name, row in zip(names, correlations["matrix"], strict=True)]
+        found.append(Table(["parameter", *names], rows, "correlations"))
+    return found
+
+
+def _coverage(document: Document) -> list[Table]:
+    del document["distribution"]
+    levels, errors, means = map(document.pop, ("cl", "coverage_error", "mean_statistic"))
+    rows = [
+        [
+            method,
+            *(f"{s:.3f} +- {e:.3f}" for s, e in zip(shares, errors[method], strict=True)),
+            means[method],
+        ]
+        for method, shares in document.pop("coverage").items()
+    ]
+    return [Table(["method", *(f"at {cl:g}" for cl in levels), "mean_statistic"], rows)]
+
+
+def _marked(value: float | None, codes: list[str], method: str | None) -> Any:
+    marks = "*" * ("outside-expansion" in codes) + "t" * (method == "toybased")
+    return f"{value:.6g}{marks}" if marks and value is not None else value
+
+
+def _stress(document: Document) -> list[Table]:
+    together, prefix = document.pop("all"), "x" if document["scaled"] else "epsilon="
+    rows = [
+        [
+            curve["name"],
+            *(
+                _marked(*point)
+                for point in zip_longest(
+                    curve["values"], curve["warnings"], curve.get("methods", ())
+                )
+            ),
+            curve["breaking_epsilon"] and round(curve["breaking_epsilon"], 3),
+        ]
+        for curve in [together | {"name": "(all together)"}, *document.pop("sources")]
+    ]
+    header = ["source", *(f"{prefix}{s:g}" for s in together["epsilon"]), "breaking_epsilon"]
+    toys = "; t from toys" * (document["method"] == "auto")
+    return [Table(header, rows, note=f"* outside the range of the expansion in epsilon{toys}")]
+
+
+def _region(document: Document) -> list[Table]:
+    for key in ("x", "y", "statistic"):
+        del document[key]
+    rows = []
+    for cl, rings in zip(document.pop("cl"), document.pop("contours"), strict=True):
+        axes = [[point[axis] for ring in rings for point in ring] for axis in (0, 1)]
+        rows.append([cl, *([min(axis), max(axis)] if axis else None for axis in axes)])
+    return [Table(["cl", *(f"range of {name}" for name in document["parameters"])], rows)]
+
+
+def _grid(document: Document) -> list[Table]:
+    results = [point.get("result", {}) for point in document["points"]]
+    simple = ("CLs_exp", "limit_exp", "intervals", "method")
+    keys = list(
+        {k: None for r in results for k, v in r.items() if isinstance(v, float) or k in simple}
+    )
+    rows = [
+        [point["name"], *point["values"], *map(result.get, keys), point.get("error", "")]
+        for point, result in zip(document.pop("points"), results, strict=True)
+    ]
+    found = [Table(["name", *document.pop("labels"), *keys, "error"], rows)]
+    labels, contours = document.pop("contour_labels", []), document.pop("contours", {})
+    rows = [
+        [name, number, *point]
+        for name, lines in contours.items()
+        for number, line in enumerate(lines)
+        for point in line
+    ]
+    return [*found, Table(["contour", "line", *labels], rows, "contours")]
+
+
+def _yields(document: Document) -> list[Table]:
+    rows = []
+    for channel in document.pop("channels"):
+        before, after = (
+            [*channel[k]["samples"], channel[k]["total"]] for k in ("prefit", "postfit")
+        )
+        label = "(expected data)" if channel["expected"] else "(data)"
+        for index, count in enumerate(channel["data"]):
+            for pair in zip(before, after, strict=True):
+                numbers = [
+                    entry[key][index] for entry in pair for key in ("yields", "uncertainties")
+                ]
+                name = "(total)" if pair[0] is before[-1] else pair[0]["name"]
+                rows.append([channel["name"], index, name, *numbers])
+            rows.append([channel["name"], index, label, count, None, count, None])
+    numbers = ["prefit", "prefit_uncertainty", "postfit", "postfit_uncertainty"]
+    return [Table(["channel", "bin", "sample", *numbers], rows)]
+
+
+def _breakdown(document: Document) -> list[Table]:
+    groups = [group | {"sources": len(group["sources"])} for group in document.pop("groups")]
+    return [_records(groups)]
+
+
+# By a key that only that kind of result has. Each takes what it shows out of the document.
+_SPECIAL: dict[str, Callable[[Document], list[Table]]] = {
+    "mle_parameters": _fit,
+    "corrected_statistic": _scan,
+    "coverage": _coverage,
+    "all": _stress,
+    "points": _grid,
+    "contours": _region,
+    "channels": _yields,
+    "groups": _breakdown,
+}
+
+
+def tables(document: Document, title: str = "") -> list[Table]:
+    """First the single values, then any lists, then the results that it holds."""
+    document = {k: v for k, v in document.items() if k not in ("warnings", "curve")}
+    parts = [table for key, make in _SPECIAL.items() if key in document for table in make(document)]
+    for key, value in list(document.items()):
+        if isinstance(value, dict) and "method" in value:
+            parts += tables(document.pop(key), f"{title} {key}".strip())
+        elif isinstance(value, list) and all(isinstance(item, dict) for item in value):
+            parts.append(_records(document.pop(key), key))
+    last = ("method", "epsilon", "reason")
+    values = sorted(document.items(), key=lambda item: item[0] in last)
+    return [table for table in [Table((), values, title), *parts] if table.rows]
+
+
+def warnings(document: Document) -> list[Table]:
+    return [_records(document["warnings"], "warnings")] if document.get("warnings") else []
