@@ -1,11 +1,13 @@
 """Small workspaces for tests, and access to the reference values and the published inputs."""
 
+import itertools
 import json
 import warnings
 from functools import cache
 from pathlib import Path
 
 import numpy as np
+import pyhf
 import pytest
 from scipy import optimize, special
 
@@ -197,3 +199,30 @@ def local_cluster(workers, **options):
         silence_logs=50,
         scheduler_kwargs=own,
     )
+
+
+def signal_points(spec, *axes, scale=lambda *values: values[0]):
+    """A patchset on a regular grid, each point of which scales the sample called signal."""
+    places = [
+        (f"/channels/{i}/samples/{j}/data", entry["data"])
+        for i, channel in enumerate(spec["channels"])
+        for j, entry in enumerate(channel["samples"])
+        if entry["name"] == "signal"
+    ]
+    patches = [
+        {
+            "metadata": {"name": f"point_{number}", "values": list(values)},
+            "patch": [
+                {"op": "replace", "path": path, "value": [scale(*values) * y for y in yields]}
+                for path, yields in places
+            ],
+        }
+        for number, values in enumerate(itertools.product(*axes))
+    ]
+    metadata = {
+        "description": "",
+        "digests": {"sha256": pyhf.utils.digest(pyhf_gvm.Workspace(spec).without_epsilon())},
+        "labels": ["m1", "m2"][: len(axes)],
+        "references": {"hepdata": "ins0000000"},
+    }
+    return {"metadata": metadata, "patches": patches, "version": "1.0.0"}

@@ -29,7 +29,7 @@ def breakdown(
 ) -> results.BreakdownResult:
     """How much of the uncertainty of the parameter of interest comes from each group of sources?
 
-    The parts are read off the covariance matrix, as Pinto et al. propose (arXiv:2307.04007), so
+    The parts are read off the covariance matrix, as proposed in arXiv:2307.04007, so
     they add up in quadrature. With ε they use the fitted errors of Canonero and Cowan, Eur. Phys.
     J. C 85 (2025) 156, Eq. 15, which is our extension.
 

@@ -73,7 +73,10 @@ def _digests(inputs: Inputs) -> dict[str, str]:
     help="'asymptotics' gives a quick look, without toys.",
 )
 @click.option(
-    "--precision", type=float, metavar="SIGMA", help="The error of the toys.  [default: 0.1]"
+    "--precision",
+    type=float,
+    metavar="SIGMA",
+    help="The error of the toys.  [default: 0.05; 0.1 for a grid or a large model]",
 )
 @click.option("--seed", type=int, help="Fixes the toys.  [default: drawn, and reported]")
 @click.option("--checkpoint", metavar="FILE", help="Keep finished toys in files named so.")

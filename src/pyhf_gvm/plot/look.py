@@ -42,6 +42,7 @@ def settings_of(style: str | None) -> Any:
     wanted = ("font.", "mathtext.", "xtick.", "ytick.", "xaxis.", "yaxis.", "axes.linewidth")
     settings = getattr(mplhep.style, STYLES[style]).items()
     found = {k: v for k, v in settings if k.startswith(wanted) and not k.endswith(("size", "pad"))}
+    found["mathtext.cal"] = "sans:italic"  # the default is a font that few machines have
     return found | {f"{axis}tick.major.size": 7 for axis in "xy"} | {"axes.linewidth": 1.2}
 
 

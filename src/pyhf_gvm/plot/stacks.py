@@ -15,7 +15,7 @@ from pyhf_gvm.plot.look import Look, with_look
 from pyhf_gvm.plot.style import Figure
 from pyhf_gvm.results import ChannelYields, Prediction, YieldsResult
 
-# Petroff's ten (arXiv:2107.02270), which stay apart with any colour vision. Grey is for the rest.
+# matplotlib's "petroff10", which stay apart with any colour vision. Grey is for the rest.
 _COLOURS = "#3f90da #ffa90e #bd1f01 #832db6 #a96b59 #e76300 #b9ac70 #717581 #92dadd".split()  # noqa: SIM905
 _OTHERS = "#c8cfcd"
 _MOST_TOGETHER = 8  # channels of one bin in a panel

@@ -13,6 +13,7 @@ from pyhf_gvm.plot import style
 from pyhf_gvm.plot.look import Look, with_look
 from pyhf_gvm.plot.style import Figure
 from pyhf_gvm.results import RankingResult, StressCurve, StressResult
+from pyhf_gvm.results.quoting import breaking_epsilon
 
 
 def _ends(curve: StressCurve) -> Array:
@@ -92,7 +93,7 @@ def stress(result: StressResult, *, top: int = 6, **look: Unpack[Look]) -> Figur
 
     def named(curve: StressCurve, name: str, unit: str = "ε = ") -> str:
         lost = curve.breaking_epsilon
-        return name if lost is None else f"{name}\nbreaking {unit}{lost:.2f}"
+        return name if lost is None else f"{name}\nbreaking {unit}{breaking_epsilon(curve)}"
 
     together = _draw(axes, result, result.all, True, color="black", ls="--", lw=2, zorder=20)
     entries = [

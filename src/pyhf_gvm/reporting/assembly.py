@@ -23,12 +23,16 @@ from pyhf_gvm.errors import printable
 from pyhf_gvm.numerics.extension import description
 from pyhf_gvm.reporting import caveats, conclusion, report_tables
 from pyhf_gvm.reporting.figures import Figures
-from pyhf_gvm.reporting.findings import QUANTITIES, Findings, GridFindings, attempt, of_grid
+from pyhf_gvm.reporting.findings import (
+    QUANTITIES,
+    Findings,
+    GridFindings,
+    attempt,
+    of_grid,
+    with_precision,
+)
 from pyhf_gvm.results.papers import PAPERS
 from pyhf_gvm.spec import files
-
-# A report is some ten results by toys. This takes a quarter of the time of the usual 0.05.
-PRECISION = 0.1
 
 
 @dataclass(frozen=True)
@@ -131,8 +135,6 @@ def _grids(subject: Subject, options: dict[str, Any]) -> tuple[GridFindings, Any
 
 def page(subject: Subject, choices: Choices, options: dict[str, Any], origin: Origin) -> Report:
     options = {"calctype": "auto", **options}
-    if options["calctype"] == "auto" and options.get("precision") is None:
-        options["precision"] = PRECISION
     if options.get("seed") is None:  # a checkpoint must meet its own seed again
         options["seed"] = 1 if options.get("checkpoint") else secrets.randbelow(2**32)
     checked_settings(options)
@@ -145,6 +147,7 @@ def page(subject: Subject, choices: Choices, options: dict[str, Any], origin: Or
     content: dict[str, Any] = {}
     with quiet():
         if subject.is_grid:
+            options = with_precision(options, is_large=True)
             ours, plain = _grids(subject, options)
             point, parts = ours.benchmark, {"signal grid with ε = 0": plain}
             content = {
@@ -175,7 +178,7 @@ def page(subject: Subject, choices: Choices, options: dict[str, Any], origin: Or
         caveats=caveats.gathered([*([("signal grid", ours.grid)] if point else []), *results]),
         call=origin.call.replace("{seed}", str(options["seed"])),
         digests=origin.digests,
-        precision=options.get("precision"),
+        precision=findings.precision,
         versions=f"pyhf-gvm {__version__} ({description()}), "
         + ", ".join(f"{name} {metadata.version(name)}" for name in ("pyhf", "numpy", "scipy")),
         papers=[" ".join(paper.split()) for paper in PAPERS.replace("\n  ", " ").splitlines()],
@@ -187,7 +190,7 @@ def page(subject: Subject, choices: Choices, options: dict[str, Any], origin: Or
         look.warn_of_unused(figures.unused_labels)
     failed = {name: str(part.error) for name, part in (parts | images).items() if part.failed}
     failed |= {p.name: p.error for p in ours.grid.points if p.error} if point else {}
-    return Report(html, printable(opening.strip()), failed)
+    return Report(html.lstrip(), printable(opening.strip()), failed)
 
 
 @documented
@@ -209,7 +212,8 @@ def report(
     It has the conclusion, each result beside that with ε = 0, the sources, the stress test, the
     ranking, the breakdown, the yields, the goodness of fit and the warnings, for the likelihood of
     Canonero and Cowan, Eur. Phys. J. C 85 (2025) 156, Eq. 16. Here ``calctype`` is ``"auto"`` by
-    default, with a ``precision`` of 0.1. A part that fails says so in its place.
+    default, and for a grid or over 100 parameters the ``precision`` is 0.1. A part that fails
+    says so in its place.
 
     Args:
         {data and model}

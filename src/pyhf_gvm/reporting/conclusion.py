@@ -9,7 +9,7 @@ import numpy as np
 
 from pyhf_gvm.reporting.findings import Findings, GridFindings
 from pyhf_gvm.results import StressResult
-from pyhf_gvm.results.quoting import with_interval
+from pyhf_gvm.results.quoting import breaking_epsilon, with_interval
 
 
 def _side(value: float, error: float | None, threshold: float) -> int:
@@ -106,18 +106,17 @@ def stress_test(result: StressResult, shown: Callable[[str], str]) -> str:
             f"together move one by {result.all.effect:.2g}."
         )
     threshold = f"{result.threshold:g}{'σ' * (what == 'significance')}"
-    together = result.all.breaking_epsilon
     if first.breaking_epsilon is not None:
         others = sum(curve.breaking_epsilon is not None for curve in result.sources[1:])
         also = f", and at a larger ε for {others} other source{'s' * (others > 1)}" * bool(others)
         return (
             f"The {what} crosses {threshold} where '{shown(first.name)}' has ε = "
-            f"{first.breaking_epsilon:.2f}{also}."
+            f"{breaking_epsilon(first)}{also}."
         )
-    if together is not None:
+    if result.all.breaking_epsilon is not None:
         return (
             f"No single source takes the {what} across {threshold} up to ε = {largest:g}, but all "
-            f"together do at ε = {together:.2f}."
+            f"together do at ε = {breaking_epsilon(result.all)}."
         )
     if any(np.isnan(curve.values).any() for curve in [result.all, *result.sources]):
         return f"The {what} does not cross {threshold} where it could be computed; some ε failed."

@@ -9,7 +9,7 @@ import numpy as np
 
 from pyhf_gvm.reporting.findings import Findings, GridFindings, Pair
 from pyhf_gvm.results import BreakdownResult, RankingResult, StressResult, YieldsResult
-from pyhf_gvm.results.quoting import rounded, with_error, with_interval
+from pyhf_gvm.results.quoting import breaking_epsilon, rounded, with_error, with_interval
 from pyhf_gvm.results.tables import Table
 from pyhf_gvm.spec.structure import Spec
 
@@ -20,9 +20,11 @@ _MOST_ROWS = 8
 _BY_TOYS = "A ± after a limit, a significance or a probability is its Monte Carlo error."
 
 
-def _number(value: float | None, form: str = ".3g") -> str:
+def _number(value: float | None, form: str = "#.3g") -> str:
     return (
-        "none" if value is None or not np.isfinite(value) else f"{value:{form}}".replace("-", "−")
+        "none"
+        if value is None or not np.isfinite(value)
+        else f"{value:{form}}".replace("-", "−").rstrip(".")
     )
 
 
@@ -34,7 +36,7 @@ def _estimate(result: Any, field: str, index: int | None = None, bound: str = ""
         return with_error(value, error) if error > 1e-4 else f"{value:.2g} ± {error:.1g}"
     is_bound = result.method == "toybased" and error is None and value is not None
     return f"{bound} " * bool(is_bound and bound) + _number(
-        value, ".2f" if "signif" in field else ".3g"
+        value, ".2f" if "signif" in field else "#.3g"
     )
 
 
@@ -127,7 +129,7 @@ def stress(result: StressResult, shown: Shown) -> Table:
     ]
     breaks = result.threshold is not None
     rows = [
-        [name, *(cell(c, step) for step in steps), *[_number(c.breaking_epsilon, ".2f")] * breaks]
+        [name, *(cell(c, step) for step in steps), *[breaking_epsilon(c)] * breaks]
         for name, c in named
     ]
     header = ["Source", *(f"ε = {result.all.epsilon[step]:g}" for step in steps)]

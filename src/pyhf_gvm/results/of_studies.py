@@ -20,6 +20,7 @@ class StressCurve:
         intervals: for an interval, the confidence set at each ε.
         warnings: the warning codes at each ε.
         methods: with ``calctype="auto"``, for a curve that was calibrated, the method at each ε.
+        breaking_epsilon_error: with toys, its Monte Carlo error, from the slope of the curve.
     """
 
     name: str
@@ -31,6 +32,7 @@ class StressCurve:
     intervals: tuple[tuple[tuple[float, float], ...] | None, ...] | None
     warnings: tuple[tuple[str, ...], ...]
     methods: tuple[str | None, ...] | None = optional()
+    breaking_epsilon_error: float | None = optional()
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)

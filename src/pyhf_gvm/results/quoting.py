@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
+from typing import Any
 
 
 def rounded(values: Sequence[float], uncertainty: float) -> list[str]:
@@ -27,3 +28,11 @@ def with_interval(best: float, intervals: Sequence[Sequence[float]]) -> str:
             f"[{', '.join(rounded(ends, 0.5 * (high - low)))}]" for ends in intervals
         )
     return "{} +{} −{}".format(*rounded([best, high - best, best - low], 0.5 * (high - low)))
+
+
+def breaking_epsilon(curve: Any) -> str:
+    """Of a curve of a stress test."""
+    if curve.breaking_epsilon is None:
+        return "none"
+    error = curve.breaking_epsilon_error
+    return f"{curve.breaking_epsilon:.2f}" + (f" ± {max(error, 0.01):.2f}" if error else "")

@@ -1,8 +1,8 @@
 """The uncertainty of the parameter of interest, split among groups of sources.
 
 The part of a source is the shift of the fitted POI when its auxiliary measurement moves by one
-standard deviation, which is read off the covariance matrix C: it is C(POI, θ)/σ (Pinto et al.,
-arXiv:2307.04007). These shifts and the part of the data add up in quadrature to the total.
+standard deviation, which is read off the covariance matrix C: it is C(POI, θ)/σ
+(arXiv:2307.04007). These shifts and the part of the data add up in quadrature to the total.
 
 Our extension: with ε, the shares are those of Gaussian constraints with the fitted widths σ̂. A
 logarithmic term that is pulled far has no positive curvature of its own to give it a share.

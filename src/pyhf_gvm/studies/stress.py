@@ -112,6 +112,18 @@ def _breaking(
     return None
 
 
+def _breaking_error(
+    question: Question, grid: Sequence[float], points: list[StressPoint], breaking: float
+) -> float | None:
+    """The error of the values around the crossing, over the slope there. None without toys."""
+    after = max(int(np.searchsorted(grid, breaking)), 1)
+    error = max(point.error or 0.0 for point in points[after - 1 : after + 1])
+    # Two steps to each side, since the difference of neighbours may be mostly noise.
+    first, last = max(after - 2, 0), min(after + 1, len(grid) - 1)
+    rise = abs(question.margin(points[last]) - question.margin(points[first]))
+    return (grid[last] - grid[first]) * min(error / rise, 1.0) if error and rise > 0.0 else None
+
+
 def _effect(points: list[StressPoint]) -> float:
     """The largest change from the first point; for an interval, of either outer end."""
     good = [point for point in points if point.value == point.value]
@@ -141,15 +153,18 @@ def _follow(study: _Study, task: tuple[str, tuple[str, ...]]) -> _Followed:
             study.point(study.epsilon(names, round(step, 3) if with_toys else step))
         )
 
-    breaking = None
+    breaking = error = None
     if question.threshold is not None:
         known = [question.margin(point) for point in points]
         breaking = _breaking(margin, study.grid, known, 1e-2 if with_toys else 1e-4)
+    if breaking is not None:
+        error = _breaking_error(question, list(map(shown, study.grid)), points, shown(breaking))
     curve = StressCurve(
         name=label or "all",
         epsilon=tuple(map(shown, study.grid)),
         values=tuple(point.value for point in points),
         breaking_epsilon=None if breaking is None else shown(breaking),
+        breaking_epsilon_error=error,
         effect=_effect(points),
         values_error=tuple(point.error for point in points) if with_toys else None,
         intervals=tuple(p.intervals for p in points) if question.quantity == "interval" else None,

@@ -1,0 +1,71 @@
+"""Contours against shapes that are known exactly."""
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from matplotlib.path import Path
+from matplotlib.text import Text
+from scipy import stats
+from support import codes, normsys, sample, signal, signal_points, workspace
+
+import pyhf_gvm
+from pyhf_gvm.studies import contours
+
+# The counts are so large that the median expected CLs is 2 Φ(−scale).
+COUNTING = workspace([1e8], signal([1e4]), sample("background", [1e8], normsys("a", 1 + 1e-7)))
+EDGE = 100 * (3 - stats.norm.isf(0.05))
+
+
+def falling(*masses):
+    """The significance of the exclusion is then 3 − (the sum of the masses) / 100."""
+    return stats.norm.isf(0.5 * stats.norm.sf(3 - sum(masses) / 100))
+
+
+@pytest.mark.parametrize("name", ["cls", "limit"])
+def test_the_contour_in_a_plane(command, saved, tmp_path, name):
+    points = saved(signal_points(COUNTING, [0, 60, 120], [0, 70, 140], scale=falling), "p.json")
+    figure = ["--plot", tmp_path / "grid.svg", "--epsilon", "a=0.3"]
+    found = command.json(name, saved(COUNTING), "--patchset", points, *figure)["contours"]
+    assert len(found) == 6
+    for key in ("observed", "expected"):
+        (line,) = found[key]
+        assert np.sum(line, axis=1) == pytest.approx(EDGE, abs=0.1)
+        assert (np.ptp(line, axis=0) > 100).all()
+        assert (np.array(line) >= 0).all()
+    reach = [np.sum(found[f"expected{key}"][0][0]) for key in ("_plus_1sigma", "", "_minus_1sigma")]
+    assert reach == sorted(reach)
+    assert "ε = 0" in (tmp_path / "grid.svg").read_text()
+
+
+def test_one_label_gives_crossings_and_nothing_is_extrapolated():
+    space = pyhf_gvm.Workspace(COUNTING)
+    result = pyhf_gvm.signal_grid(space, signal_points(COUNTING, [100, 150, 50], scale=falling))
+    assert result.contours["observed"] == (((pytest.approx(EDGE, abs=0.1),),),)
+    assert result.contours["expected_minus_2sigma"] == ()
+    figure = pyhf_gvm.plot.signal_grid(result, labels={"m1": "$m_1$ [GeV]"})
+    assert {"$m_1$ [GeV]", "Upper limit on mu"} <= {t.get_text() for t in figure.findobj(Text)}
+
+
+def test_a_failed_point_leaves_a_gap_and_words_give_no_contour():
+    space, points = (
+        pyhf_gvm.Workspace(COUNTING),
+        signal_points(COUNTING, [0, 120, 200], scale=falling),
+    )
+    points["patches"][1]["patch"][0]["value"] = [1, 2]
+    result = pyhf_gvm.signal_grid(space, points, quantity="cls")
+    assert result.contours["observed"] == ()
+    assert {"failed", "no-contours"} <= codes(result)
+    words = signal_points(COUNTING, ["wino", "higgsino"], scale=len)
+    assert pyhf_gvm.signal_grid(space, words, quantity="cls").contours is None
+
+
+@given(st.integers(0, 10**6))
+def test_a_closed_contour_separates_scattered_points(seed):
+    places = np.random.default_rng(seed).uniform(-1, 1, (80, 2))
+    places = np.concatenate([places, [[2, 2], [2, -2], [-2, 2], [-2, -2]]]) * [1000, 1]
+    excess = 0.5 - np.hypot(*(places / [1000, 1]).T)
+    lines = contours.contour(places, contours.neighbours(places), excess)
+    assert all(line[0] == line[-1] for line in lines)
+    inside = sum(Path(line).contains_points(places) for line in lines) % 2
+    assert (inside == (excess > 0)).all()
