@@ -25,6 +25,8 @@ DEFAULT_TOYS = 2000
 _PILOT = 1000  # plain toys that decide how to go on to a precision
 _FEWEST_BEYOND = 10  # of them, or the p-value is left to subset simulation
 _FEWEST_REPLICAS = 10  # from which their scatter is trusted
+_COARSE = 0.1  # a precision from which half as many replicas, and half the pilot, will do
+_CHEAP = 3000  # plain toys that cost less than any subset simulation
 # Replicas after which a precision of 1σ is given up. It is twenty times what 5σ usually takes.
 _MOST_REPLICAS_AT_ONE_SIGMA = 1.0
 
@@ -143,11 +145,13 @@ class Ensemble:
         self._precision, self._plain = run.settings.precision, _Rows(run, toys)
         self.spent = 0  # on the last tail
 
-    def values(self, least: float = _PILOT) -> Array:
+    def values(self, least: float | None = None) -> Array:
         """The plain toys: ``ntoys`` of them, or with a precision at ``least`` that many."""
         if self._precision is None:
             return self._plain.fitted(self._run.settings.ntoys)[:, 0]
         size = self._plain.chunk_size
+        if least is None:
+            least = _PILOT // 2 if self._precision >= _COARSE else _PILOT
         values = self._plain.fitted(size * int(np.ceil(least / size)))[:, 0]
         self._run.most_for_a_tail = max(self._run.most_for_a_tail, self._plain.count)
         return values
@@ -158,8 +162,13 @@ class Ensemble:
         self.spent = 0
         while self._precision is not None:
             if found.error is None or found.value * len(values) < _FEWEST_BEYOND - 0.5:
-                found = self._rare_tail(threshold, sides, self._precision)
-                break
+                is_cheap = found.error is not None and found.value * _CHEAP > _FEWEST_BEYOND
+                if self._precision < _COARSE or not is_cheap:
+                    found = self._rare_tail(threshold, sides, self._precision)
+                    break
+                more = 1.2 * _FEWEST_BEYOND / found.value * self._plain.count / len(values)
+                found = tail_estimates.tail(values := self.values(more), threshold)
+                continue
             needed = (
                 len(values) * (tail_estimates.error_in_sigmas(found, sides) / self._precision) ** 2
             )
@@ -186,8 +195,8 @@ class Ensemble:
         replicas = _Rows(self._run, toys, "replica")
         most = max(_MOST_REPLICAS_AT_ONE_SIGMA / precision**2, 5 * _FEWEST_REPLICAS)
         # Two are enough to show that the threshold is out of reach.
-        rows = replicas.extend(2, _FEWEST_REPLICAS)
-        count = needed = _FEWEST_REPLICAS
+        count = needed = _FEWEST_REPLICAS // 2 if precision >= _COARSE else _FEWEST_REPLICAS
+        rows = replicas.extend(2, count)
         found = Estimate(min(10.0 * float(rows[:, 1].max()), 1.0))
         while rows[:, 0].any():
             rows = replicas.extend(count, needed)
