@@ -55,7 +55,7 @@ def test_a_search_an_excess_and_a_measurement(no_figures):
     excess = pyhf_gvm.report(counting(730), **QUICK)
     lost = pyhf_gvm.stress(counting(730), quantity="significance", threshold=5).all.breaking_epsilon
     assert (
-        f"above 5σ. The significance crosses 5σ where 'rate' has ε = {lost:.2f}"
+        f"above 5σ. The analytic significance crosses 5σ where 'rate' has ε = {lost:.2f}"
         in excess.conclusion
     )
     assert headings(excess)[:2] == ["Stress test", "Results"]

@@ -85,7 +85,7 @@ class Given:
     def sources(self, point: str | None = None) -> list[Spec]:
         data, model = self.arguments(point)
         if combination := combination_in(data, model):
-            return overview.of_combination(combination.to_dict(), ())
+            return list(overview.as_read(combination.to_dict(), ())["sources"])
         config: Spec = {"parameters": [], **model.spec}
         del config["channels"]
         measurement = {"name": "", "config": config}

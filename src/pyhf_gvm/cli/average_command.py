@@ -16,6 +16,7 @@ from pyhf_gvm.spec import files
 @click.command()
 @click.argument("workspace", metavar="[FILE]", default="-")
 @shared.epsilon
+@shared.correlation
 @shared.blinding
 @shared.confidence_level(0.6827)
 @click.option(
@@ -33,8 +34,8 @@ from pyhf_gvm.spec import files
 def average(fit_epsilon: bool, sources: tuple[str, ...], **options: Any) -> None:
     """Average of measurements, with its interval and goodness of fit.
 
-    FILE is a table with the columns name, value, stat, syst and epsilon; or our JSON or YAML;
-    or the YAML of the GVM-Combinations toolkit.
+    FILE is a table of values and their errors (CSV, aligned text, Markdown, Excel or HEPData),
+    our JSON or YAML, or the YAML of the GVM-Combinations toolkit. 'inspect' shows how it is read.
 
     \b
     Example:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import logging
 from collections.abc import Iterator
 from dataclasses import asdict
 from typing import TYPE_CHECKING, Any
@@ -15,6 +16,8 @@ from pyhf_gvm.spec.blinding import Blinding
 if TYPE_CHECKING:
     from pyhf_gvm.plugin.workspace import Workspace
 
+log = logging.getLogger(__name__)
+
 
 @click.command()
 @shared.workspace
@@ -22,12 +25,17 @@ if TYPE_CHECKING:
 def inspect(**options: Any) -> None:
     """The sources of uncertainty, their epsilon, and where each value came from.
 
+    For a table of measurements it shows how each row, source and correlation was read.
+
     \b
     Example:
       pyhf-gvm inspect workspace.json --epsilon '*theory*=bad' --format table
     """
     inputs, outputs = prepare(options)
-    outputs.show({"sources": inputs.sources()})
+    shown = inputs.as_read() if inputs.is_combination else {"sources": inputs.sources()}
+    for warning in shown.get("warnings", []):
+        log.warning("%s: %s", warning["code"], warning["message"])
+    outputs.show(shown)
 
 
 def _as_analysed(workspace: Workspace, blinding: Blinding) -> Workspace:

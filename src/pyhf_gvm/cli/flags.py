@@ -52,6 +52,12 @@ def pairs(option: Any, texts: tuple[str, ...]) -> list[tuple[str, str]]:
     return found
 
 
+def _last_pairs(option: Any, texts: tuple[str, ...]) -> list[tuple[str, str]]:
+    """Likewise at their last '=', where it is the name that may hold one."""
+    pairs(option, texts)
+    return [text.rpartition("=")[::2] for text in texts]
+
+
 def _groups(_context: Any, option: Any, texts: tuple[str, ...]) -> dict[str, list[str]]:
     found: dict[str, list[str]] = {}
     for name, pattern in pairs(option, texts):
@@ -73,6 +79,15 @@ epsilon = together(
         metavar="FILE",
         help="A JSON or YAML mapping of such rules, applied before any --epsilon.",
     ),
+)
+
+correlation = click.option(
+    "--correlation",
+    multiple=True,
+    metavar="NAME=VALUE",
+    callback=lambda _context, option, texts: dict(_last_pairs(option, texts)),
+    help="For a table: how a source is correlated between the measurements: full, none or a "
+    "number. Repeatable.",
 )
 
 blinding = together(
@@ -103,6 +118,7 @@ workspace = together(
     ),
     click.option("--name", help="The signal point of the patchset."),
     epsilon,
+    correlation,
     blinding,
 )
 

@@ -41,6 +41,7 @@ class Inputs:
     epsilon: tuple[str, ...] = ()
     epsilon_file: tuple[str, ...] = ()
     clip_samples: bool = False
+    correlation: dict[str, str] = field(default_factory=dict)
     blinding: Blinding = field(default_factory=Blinding)
     poi: str | None = None
     needs_poi: bool = True
@@ -75,7 +76,7 @@ class Inputs:
         from pyhf_gvm.spec.formats import is_workspace, read_any
 
         def read(path: str) -> Any:
-            document = read_any(path)
+            document = read_any(path, self.correlation)
             return self.blinding.erased(document) if is_workspace(document) else document
 
         return self._load("document", self.workspace, read)
@@ -89,10 +90,10 @@ class Inputs:
             isinstance(document, dict) and "measurements" in document and not is_workspace(document)
         )
 
-    def combination(self, with_rules: bool = True) -> Combination:
+    def combination(self) -> Combination:
         from pyhf_gvm.combinations.combination import Combination
 
-        rules = self.rules() if with_rules else []
+        rules = self.rules()
         with files.blaming(self.workspace):
             if self.patch or self.patchset or self.measurement:
                 raise InputError(
@@ -102,6 +103,13 @@ class Inputs:
                 raise InputError("is a combination, which has no samples. Drop --clip-samples.")
             combination = Combination.from_dict(self._document)
         return combination.with_epsilon(rules) if rules else combination
+
+    def as_read(self) -> Spec:
+        """For a combination: its rows and its sources, even if some still lack a correlation."""
+        from pyhf_gvm.spec import overview
+
+        with files.blaming(self.workspace):
+            return overview.as_read(self._document, self.rules())
 
     def _background(self) -> Workspace:
         from pyhf_gvm.plugin.workspace import ReadOnlyWorkspace
@@ -157,7 +165,7 @@ class Inputs:
         from pyhf_gvm.spec import overview
 
         if self.is_combination:
-            return overview.of_combination(self.combination(False).to_dict(), self.rules())
+            return list(self.as_read()["sources"])
         workspace, rules = replace(self, name=point or self.name).patched(), self.rules()
         with files.blaming(self.workspace):
             return overview.of_workspace(

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Collection, Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -11,10 +12,12 @@ from pyhf_gvm.combinations.gaussian_problem import gaussian_problem
 from pyhf_gvm.errors import InputError
 from pyhf_gvm.fitting.problem import Problem
 from pyhf_gvm.numerics.arrays import Array
-from pyhf_gvm.results import Measurement
+from pyhf_gvm.results import Measurement, Notice
 from pyhf_gvm.spec import files, formats, schema
+from pyhf_gvm.spec.correlations import undecided
 from pyhf_gvm.spec.measurements import Measurements, apply_rules, checked
 from pyhf_gvm.spec.rules import Rules, parse_rules
+from pyhf_gvm.spec.sheets.sheet import Translated
 from pyhf_gvm.spec.structure import Spec
 
 
@@ -86,6 +89,12 @@ class Combination:
         self._set(spec, mean, parameters)
 
     def _set(self, spec: Any, mean: Any, parameters: Mapping[str, float] | None) -> None:
+        self._unit: str | None = None
+        self._notices: tuple[Notice, ...] = ()
+        if isinstance(spec, Translated):
+            if spec.undecided:
+                raise undecided(spec.undecided)
+            self._unit, self._notices = spec.unit, tuple(Notice(*pair) for pair in spec.warnings)
         self._spec = schema.plain_copy(spec)
         self._data = checked(self._spec)
         if (mean is None) != (not parameters) or (mean and self._spec.get("degree")):
@@ -108,20 +117,30 @@ class Combination:
         return combination
 
     @classmethod
-    def read(cls, path: files.StrPath) -> Combination:
-        """From our JSON or YAML, the YAML of the GVM-Combinations toolkit, or a table."""
+    def read(
+        cls, path: files.StrPath, correlations: Mapping[str, str | float] | None = None
+    ) -> Combination:
+        """From our JSON or YAML, the YAML of the GVM-Combinations toolkit, or a table.
+
+        ``correlations`` are by source, as in ``{"JES": "full", "theory": 0.5}``.
+        """
         with files.blaming(path):
-            return cls.from_dict(formats.read_any(path))
+            return cls.from_dict(formats.read_any(path, correlations))
 
     def to_dict(self) -> Spec:
-        """The data in our own format. A ``mean`` function is no part of it."""
+        """The data in our own format. A ``mean`` function and a unit are no part of it."""
         return {"version": schema.VERSION, **schema.plain_copy(self._spec)}
 
     def with_epsilon(self, rules: Rules) -> Combination:
         """A copy with ε set by rules on the names of the sources. Later ones win."""
         spec = self.to_dict()
         apply_rules(spec, parse_rules(rules))
-        return self.from_dict(spec, mean=self._mean, parameters=self._parameters)
+        return self._with(spec)
+
+    def _with(self, spec: Spec) -> Combination:
+        changed = self.from_dict(spec, mean=self._mean, parameters=self._parameters)
+        changed._unit, changed._notices = self._unit, self._notices
+        return changed
 
     @property
     def sources(self) -> tuple[str, ...]:
@@ -137,9 +156,10 @@ def measurements_of(combination: Combination) -> Measurements:
 
 def problem_of(combination: Combination, explicit: Collection[str] = ()) -> Problem:
     degree = int(combination._spec.get("degree", 0))
-    return gaussian_problem(
+    problem = gaussian_problem(
         combination._data, degree, combination._mean, combination._parameters, explicit
     )
+    return replace(problem, notices=(*combination._notices, *problem.notices))
 
 
 def described(combination: Combination, fitted: Array) -> dict[str, Any]:
@@ -165,4 +185,8 @@ def described(combination: Combination, fitted: Array) -> dict[str, Any]:
             )
             grid, y = np.sort(x), y[np.argsort(x)]
         curve = tuple(zip(grid.tolist(), y.tolist(), strict=True))
-    return {"measurements": tuple(map(Measurement, data.names, *columns, places)), "curve": curve}
+    return {
+        "measurements": tuple(map(Measurement, data.names, *columns, places)),
+        "curve": curve,
+        "unit": combination._unit,
+    }

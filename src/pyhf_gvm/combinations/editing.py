@@ -53,4 +53,4 @@ def as_analysed(combination: Combination, blinding: Blinding, poi: str | None) -
         for place, entry in enumerate(spec["measurements"]):
             entry.setdefault("x", place)
     _keep(spec, names, blinding.masked(names, "measurement"))
-    return Combination.from_dict(spec, mean=combination._mean, parameters=combination._parameters)
+    return combination._with(spec)

@@ -70,7 +70,7 @@ def _stack(axes: Any, panel: Panel, named: Sequence[str], entries: dict[str, Any
 
     layers = [("Other samples", of(named, False), _OTHERS)]
     layers += [
-        (style.short(n, 28), of([n], True), _COLOURS[len(named) - 1 - i])
+        (style.short(n, 22), of([n], True), _COLOURS[len(named) - 1 - i])
         for i, n in enumerate(named)
     ]
     edges, base = np.arange(len(layers[0][1]) + 1) - 0.5, 0.0 * layers[0][1]
@@ -117,7 +117,8 @@ def _draw(top: Any, ratio: Any, panel: Panel, entries: dict[str, Any]) -> None:
         ratio.set_xticks(x, names, rotation=40, ha="right", rotation_mode="anchor", **style.LITERAL)
     else:
         ratio.set_xticks(x[:: -(-len(x) // 8)])
-        style.label(ratio, f"{style.short('Bin')} of {names[0]}")
+        style.label(ratio, "Bin")
+        top.set_title(names[0], fontsize=style.SIZE - 2, loc="right", **style.LITERAL)
     ratio.xaxis.minorticks_off()
     style.label(top, None, "Events")
     style.label(ratio, None, "Data / pred.")
@@ -168,7 +169,7 @@ def yields(result: YieldsResult, *, prefit: bool = False, **look: Unpack[Look]) 
         figure,
         [(entries[name], name) for name in first],
         loc="outside upper center",
-        ncols=int(figure.get_figwidth() / (0.7 + 0.09 * longest)),
+        ncols=int(figure.get_figwidth() / (0.65 + 0.085 * longest)),
         title="Before the fit" if prefit else "After the fit",
         title_fontsize=style.SIZE,
     )

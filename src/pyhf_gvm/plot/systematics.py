@@ -123,6 +123,10 @@ def stress(result: StressResult, *, top: int = 6, **look: Unpack[Look]) -> Figur
         entries.append(
             (Line2D([], [], marker="o", color="0.3", mfc="white", ls=""), "Outside the expansion")
         )
+    low, high = axes.get_ylim()
+    if not result.all.intervals or result.threshold is None:  # no change must look like none
+        margin = max(0.02 * abs(high + low) - 0.5 * (high - low), 0.0)
+        axes.set_ylim(low - margin, high + margin)
     axes.ticklabel_format(useOffset=False)
     style.label(
         axes,
@@ -207,6 +211,7 @@ def ranking(result: RankingResult, *, top: int = 20, **look: Unpack[Look]) -> Fi
         axes.set_axisbelow(True)
     style.name_rows(pulls, [row[0] for row in rows])
     impacts.locator_params(axis="x", nbins=5)
+    sigmas.locator_params(axis="x", nbins=2)
     sigmas.set_xlim(min(0.6, sigmas.get_xlim()[0]), max(1.4, sigmas.get_xlim()[1]))
     style.label(pulls, f"Pull, with {style.percent(result.cl)} interval")
     style.label(impacts, f"Impact on {style.short(result.poi, 24)}")

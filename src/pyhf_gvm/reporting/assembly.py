@@ -168,13 +168,15 @@ def page(subject: Subject, choices: Choices, options: dict[str, Any], origin: Or
     opening = content.get("grid_in_words") or "{result_in_words} {stress_in_words}".format(
         **content
     )
+    sources = report_tables.sources_by_origin(subject.sources(point), choices.shown)
     html = _template().render(
         {"grid": None, **content},
         title=choices.labels.get("title", f"Errors on errors: {origin.name}"),
         opening=opening,
         point=point,
         parts=parts,
-        sources=report_tables.sources(subject.sources(point), choices.shown),
+        sources=report_tables.sources(sources),
+        long_lists={k: own for k, own in sources.items() if len(own) > report_tables.MOST_NAMES},
         caveats=caveats.gathered([*([("signal grid", ours.grid)] if point else []), *results]),
         call=origin.call.replace("{seed}", str(options["seed"])),
         digests=origin.digests,
@@ -233,8 +235,8 @@ def report(
     Example:
         >>> import pyhf_gvm
         >>> two = pyhf_gvm.Combination([10, 11], stat=1, syst=1, epsilon=0.1)
-        >>> pyhf_gvm.report(two, calctype="asymptotics").conclusion[:29]
-        'The average is 10.5 +1.0 −1.0'
+        >>> pyhf_gvm.report(two, calctype="asymptotics").conclusion[:25]
+        'The average is 10.5 ± 1.0'
     """
     if output_file is not None:
         files.check_writable(output_file)

@@ -28,6 +28,8 @@ _IN_PLAIN_WORDS = {
     "repaired-correlation": "A correlation matrix was not valid, and was changed slightly.",
     "asymmetric-correlation": "A correlation matrix was not symmetric, and was averaged.",
     "symmetrised": "Asymmetric errors were made symmetric.",
+    "upper-bound": "Errors that the table gives as bounds were taken at those bounds.",
+    "counted-twice": "A column of errors may be the total of others, and so count twice.",
     "unread": "The table has numbers that were not used.",
 }
 

@@ -106,17 +106,18 @@ def stress_test(result: StressResult, shown: Callable[[str], str]) -> str:
             f"together move one by {result.all.effect:.2g}."
         )
     threshold = f"{result.threshold:g}{'σ' * (what == 'significance')}"
+    analytic = "analytic " * (result.method == "bartlett")
     if first.breaking_epsilon is not None:
         others = sum(curve.breaking_epsilon is not None for curve in result.sources[1:])
         also = f", and at a larger ε for {others} other source{'s' * (others > 1)}" * bool(others)
         return (
-            f"The {what} crosses {threshold} where '{shown(first.name)}' has ε = "
+            f"The {analytic}{what} crosses {threshold} where '{shown(first.name)}' has ε = "
             f"{breaking_epsilon(first)}{also}."
         )
     if result.all.breaking_epsilon is not None:
         return (
-            f"No single source takes the {what} across {threshold} up to ε = {largest:g}, but all "
-            f"together do at ε = {breaking_epsilon(result.all)}."
+            f"No single source takes the {analytic}{what} across {threshold} up to ε = "
+            f"{largest:g}, but all together do at ε = {breaking_epsilon(result.all)}."
         )
     if any(np.isnan(curve.values).any() for curve in [result.all, *result.sources]):
         return f"The {what} does not cross {threshold} where it could be computed; some ε failed."

@@ -17,6 +17,7 @@ Shown = Callable[[str], str]
 Row = tuple[str, str, Callable[[Any], str]]  # the part, the words, and the number from its result
 
 _MOST_ROWS = 8
+MOST_NAMES = 25  # in one cell
 _BY_TOYS = "A ± after a limit, a significance or a probability is its Monte Carlo error."
 
 
@@ -103,16 +104,28 @@ def goodness_of_fit(findings: Findings) -> Table:
     return _beside(findings, rows, "Only the channels that are not blinded count." * bool(expected))
 
 
-def sources(entries: Sequence[Spec], shown: Shown) -> Table:
-    """One row for each ε and origin, the largest ε first."""
-    rows: dict[tuple[str, str], list[str]] = {}
+def sources_by_origin(entries: Sequence[Spec], shown: Shown) -> dict[tuple[str, str], list[str]]:
+    """The names for each ε and origin, the largest ε first."""
+    found: dict[tuple[str, str], list[str]] = {}
     for entry in sorted(entries, key=lambda entry: -np.max(entry["epsilon"])):
         epsilon = ", ".join(f"{value:g}" for value in np.ravel(entry["epsilon"]))
         group = f" (group {entry['group']})" if entry.get("group") else ""
         name = shown(entry["name"]) + group + " (fixed)" * bool(entry.get("fixed"))
-        origin = entry["origin"] or "none given: the constraint is Gaussian"
-        rows.setdefault((epsilon, origin), []).append(name)
-    return Table(["ε", "Origin", "Sources"], [[*key, ", ".join(own)] for key, own in rows.items()])
+        found.setdefault((epsilon, entry["origin"] or "none given"), []).append(name)
+    return found
+
+
+def sources(by_origin: dict[tuple[str, str], list[str]]) -> Table:
+    rows = [
+        [
+            *key,
+            ", ".join(own)
+            if len(own) <= MOST_NAMES
+            else f"{len(own)}, which are listed at the end",
+        ]
+        for key, own in by_origin.items()
+    ]
+    return Table(["ε", "Origin", "Sources"], rows)
 
 
 def stress(result: StressResult, shown: Shown) -> Table:

@@ -27,7 +27,8 @@ def with_interval(best: float, intervals: Sequence[Sequence[float]]) -> str:
         return " and ".join(
             f"[{', '.join(rounded(ends, 0.5 * (high - low)))}]" for ends in intervals
         )
-    return "{} +{} −{}".format(*rounded([best, high - best, best - low], 0.5 * (high - low)))
+    value, up, down = rounded([best, high - best, best - low], 0.5 * (high - low))
+    return f"{value} ± {up}" if up == down else f"{value} +{up} −{down}"
 
 
 def breaking_epsilon(curve: Any) -> str:

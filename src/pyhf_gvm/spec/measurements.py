@@ -181,7 +181,9 @@ def apply_rules(spec: Spec, rules: Iterable[Rule]) -> dict[str, str]:
             entry["epsilon"][index] = rule.value
             origins[entry["name"]] = rule.place
             continue
-        matched = select(rule.pattern, entries)
+        # A measurement also answers to the name that it would have without one.
+        numbered = [n for i, n in enumerate(names) if rule.pattern == f"y{i + 1}" and n in entries]
+        matched = select(rule.pattern, entries) or numbered
         if not matched:
             raise no_match(rule, entries)
         for name in matched:

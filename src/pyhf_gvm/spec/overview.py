@@ -4,7 +4,10 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 
+import numpy as np
+
 from pyhf_gvm.spec import measurements
+from pyhf_gvm.spec.correlations import undecided
 from pyhf_gvm.spec.epsilon import Ledger, assign
 from pyhf_gvm.spec.rules import Rule, apply_rules
 from pyhf_gvm.spec.schema import plain_copy
@@ -37,19 +40,47 @@ def of_workspace(workspace: Spec, measurement: Spec, rules: Sequence[Rule]) -> l
     ]
 
 
-def of_combination(spec: Spec, rules: Sequence[Rule]) -> list[Spec]:
-    spec = plain_copy(spec)
+def _correlation(source: measurements.Source) -> float | str:
+    between = set(source.correlation[~np.eye(len(source.shifted), dtype=bool)].tolist()) or {0.0}
+    value = between.pop()
+    return "matrix" if between else {0.0: "none", 1.0: "full"}.get(value, value)
+
+
+def as_read(document: Spec, rules: Sequence[Rule]) -> Spec:
+    """The measurements and the sources of a combination."""
+    spec, lacking = plain_copy(document), getattr(document, "undecided", ())
+    measurements.checked(spec)
     origins = measurements.apply_rules(spec, rules)
-    return [
+    data = measurements.checked(spec)
+    sources = [
         {
             "name": source.name,
             "epsilon": _one_or_all(source.epsilon.tolist()),
             "origin": origins.get(source.name, "the file" if source.epsilon.any() else None),
             "variance": "independent" if source.independent else "shared",
             "measurements": len(source.shifted),
+            "correlation": None if source.name in lacking else _correlation(source),
+            "shifts": {
+                data.names[i]: x
+                for i, x in zip(source.shifted, source.shifts.tolist(), strict=True)
+            },
         }
-        for source in measurements.checked(spec).sources
+        for source in data.sources
     ]
+    rows = [
+        {"name": name, "value": entry["value"], "stat": float(stat), "syst": entry.get("syst", 0.0)}
+        for name, entry, stat in zip(
+            data.names, spec["measurements"], np.sqrt(np.diag(data.covariance)), strict=True
+        )
+    ]
+    warnings = [*getattr(document, "warnings", ())]
+    warnings += [("no-correlation", str(undecided(lacking)))] if lacking else []
+    return {
+        "unit": getattr(document, "unit", None),
+        "measurements": rows,
+        "sources": sources,
+        "warnings": [{"code": code, "message": message} for code, message in warnings],
+    }
 
 
 def last_rules(workspace: Spec, rules: Sequence[Rule]) -> dict[str, str]:

@@ -2,6 +2,8 @@
 
 FILE_BYTES = 256 * 2**20  # before and after decompression
 YAML_BYTES = 8 * 2**20  # the parser takes seconds for each megabyte
+WORKBOOK_BYTES = 16 * 2**20  # of an Excel file, unpacked; it is parsed slowly too
+WORKBOOK_CELLS = 500_000
 NESTING = 40
 YAML_VALUES = 2_000_000  # with every alias expanded
 PARAMETERS = 20_000

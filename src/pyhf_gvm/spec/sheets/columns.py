@@ -1,0 +1,188 @@
+"""What each column of a table is."""
+
+from __future__ import annotations
+
+import re
+from dataclasses import dataclass, field
+
+from pyhf_gvm.errors import InputError, listing
+from pyhf_gvm.spec.sheets.headers import ERRORS, PLUS_MINUS, Title, side_of, title_of
+from pyhf_gvm.spec.sheets.quantities import is_numeric, terms_of
+from pyhf_gvm.spec.sheets.sheet import Remarks, Row, Sheet
+from pyhf_gvm.spec.values import WORDS
+
+_LIKE_A_NUMBER = re.compile(r"[~≈<−-]?\s*\d*[.,]\d|[±+]\s*\d")
+
+
+@dataclass(frozen=True)
+class ErrorColumn:
+    """One column, or two for the upper and the lower error."""
+
+    title: Title
+    positions: tuple[int, ...]
+
+
+@dataclass
+class Columns:
+    """Positions in the sheet. ``labels`` are those of a title such as ``value ± stat ± syst``."""
+
+    titles: list[Title]
+    names: list[int] = field(default_factory=list)
+    value: int = -1
+    labels: list[str] = field(default_factory=list)
+    errors: list[ErrorColumn] = field(default_factory=list)
+    single: dict[str, int] = field(default_factory=dict)  # epsilon and x
+
+
+def _has_errors(rows: list[Row], position: int) -> bool:
+    terms = [terms_of(row(position), True) for row in rows]
+    return any(len(own) > 1 and not own[0].is_an_error for own in terms)
+
+
+def _paired(sheet: Sheet, titles: list[Title], positions: list[int]) -> list[ErrorColumn]:
+    halves = {side: i for i in positions if (side := side_of(titles[i].name))}
+    found = []
+    for position in positions:
+        name, upper = side_of(titles[position].name) or ("", True)
+        other = halves.get((name, not upper))
+        if other is not None and halves[name, upper] == position:
+            if titles[other].unit != titles[position].unit:
+                raise InputError(f"the two halves of '{name}' differ in their units. Use one.")
+            title = title_of(name)._replace(unit=titles[position].unit)
+            found += [ErrorColumn(title, (position, other))] * upper
+        elif title_of(name).role in ERRORS:
+            raise InputError(
+                f"the {sheet.across} '{sheet.header[position]}' is one side of an error. Add the "
+                f"other, or call it '{name}'."
+            )
+        else:
+            found.append(ErrorColumn(titles[position], (position,)))
+    return found
+
+
+def _holds_numbers(rows: list[Row], position: int) -> bool:
+    """A cell that starts like a number is meant as one, even if it cannot be read."""
+    cells = (row(position) for row in rows)
+    return any(is_numeric(c) or c.lower() in WORDS or _LIKE_A_NUMBER.match(c) for c in cells)
+
+
+def _stands_out(rows: list[Row], first: int, others: list[int]) -> bool:
+    """Whether one column is far larger than the others, as values are than their errors."""
+
+    def size(cell: str) -> float:
+        return max((abs(float(term.numbers[0])) for term in terms_of(cell)), default=0.0)
+
+    return all(size(row(first)) > 10.0 * size(row(i)) for row in rows for i in others)
+
+
+def _value_column(sheet: Sheet, rows: list[Row], titles: list[Title], others: list[int]) -> int:
+    """Without the title 'value', it is the one column of numbers before the errors."""
+
+    def is_an_error(title: Title) -> bool:
+        side = side_of(title.name)
+        is_labelled = bool(side) and sheet.is_hepdata and title.name[-1] in "+-"
+        return is_labelled or title_of(side[0] if side else title.name).role in ERRORS
+
+    could_be = [
+        i
+        for i in others
+        if (titles[i].role is None or titles[i].name.casefold() == "measurement")
+        and _holds_numbers(rows, i)
+    ]
+    first_error = min((i for i in others if is_an_error(titles[i])), default=0)
+    found = [i for i in could_be if _has_errors(rows, i)] or [
+        i for i in could_be if i < first_error
+    ]
+    # In a transposed table the sources often stand before 'stat'.
+    if sheet.across == "row" and found and _stands_out(rows, found[0], found[1:]):
+        return found[0]
+    if len(found) != 1 and not (found and sheet.is_hepdata):
+        choices = f" of {listing(sheet.header[i] for i in found)}" if found else ""
+        raise InputError(
+            f"it is not clear which {sheet.across}{choices} has the values. Call it 'value'. "
+            "If the measurements run across the table, so must that."
+        )
+    return found[-1]
+
+
+def _unread(sheet: Sheet, rows: list[Row], position: int, remarks: Remarks) -> None:
+    if any(re.search(r"\d", row(position)) for row in rows):
+        remarks.warn(
+            "unread",
+            f"The {sheet.across} '{sheet.header[position]}' is taken for remarks, and its numbers "
+            "are not used. If they are errors, write them as plain numbers under the name of their "
+            "source; if not, start its title with #.",
+        )
+
+
+def _is_a_counter(title: str, cells: list[str]) -> bool:
+    return not title and cells in ([str(i + first) for i in range(len(cells))] for first in (0, 1))
+
+
+def _name_columns(
+    sheet: Sheet, rows: list[Row], titles: list[Title], others: list[int]
+) -> list[int]:
+    """The column 'name'; or all with titles like it; or the first, if its texts all differ."""
+    named = [i for i in others if titles[i].role == "name"]
+    literal = [i for i in named if titles[i].name.casefold() == "name"]
+    cells = [row(0) for row in rows]
+    is_text = 0 in others and all(cells) and not any(map(is_numeric, cells))
+    found = literal or named or [0] * (is_text and not titles[0].role)
+    joined = [tuple(row(i) for i in found) for row in rows]
+    return found if literal or len(set(joined)) == len(joined) else []
+
+
+def _errors(
+    sheet: Sheet, rows: list[Row], titles: list[Title], others: list[int], remarks: Remarks
+) -> list[ErrorColumn]:
+    """Any further column of numbers is one of errors."""
+    positions = []
+    for position in others:
+        name, role, _ = titles[position]
+        has_numbers = _holds_numbers(rows, position)
+        if role == "correlation" or (has_numbers and not name):
+            raise InputError(
+                f"{sheet.across} {position + 1} ('{name}') does not name an error. Give it that "
+                "name. A correlation is given for each source, not for each measurement."
+            )
+        if role in ERRORS or (role is None and has_numbers):
+            positions.append(position)
+        else:
+            _unread(sheet, rows, position, remarks)
+    return _paired(sheet, titles, positions)
+
+
+def columns_of(sheet: Sheet, rows: list[Row], remarks: Remarks) -> Columns:
+    """``rows`` are the measurements, without the rows that give correlations and ε."""
+    parts = [re.split(rf"(?<=[\w.)\]])\s*(?:{PLUS_MINUS})\s*(?=\w)", text) for text in sheet.header]
+    titles = [
+        title_of(own[0])._replace(unit=title_of(text).unit)
+        for own, text in zip(parts, sheet.header, strict=True)
+    ]
+    found, others = Columns(titles), []
+    for position, title in enumerate(titles):
+        if sheet.header[position].startswith("#"):
+            continue
+        if _is_a_counter(title.name, [row(position) for row in rows]):
+            remarks.tell(f"Column {position + 1} has no title, and is taken to count the rows.")
+        elif title.role in ("value", "epsilon", "x"):
+            if found.single.setdefault(title.role, position) != position:
+                raise InputError(f"the {sheet.across} '{title.role}' appears twice. Remove one.")
+        else:
+            others.append(position)
+
+    found.value = found.single.pop("value", -1)
+    if found.value < 0:
+        found.value = _value_column(sheet, rows, titles, others)
+        if not (sheet.is_hepdata or _has_errors(rows, found.value)):
+            remarks.tell(
+                f"The {sheet.across} '{sheet.header[found.value]}' is taken as the values."
+            )
+    found.labels = [title_of(part).name for part in parts[found.value][1:]]
+    others = [i for i in others if i != found.value]
+    independent = [i for i in others if i < found.value and sheet.is_hepdata]
+    found.names = independent or _name_columns(sheet, rows, titles, others)
+    found.errors = _errors(
+        sheet, rows, titles, [i for i in others if i not in found.names], remarks
+    )
+    return found

@@ -1,0 +1,65 @@
+"""From a HEPData table in YAML to cells. Its independent variables name the measurements."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from pyhf_gvm.errors import InputError, listing
+from pyhf_gvm.spec.sheets.sheet import Row, Sheet
+from pyhf_gvm.spec.structure import Spec, refuse_duplicates
+
+
+def _name(entry: Spec) -> str:
+    return str(entry["value"]) if "value" in entry else f"{entry['low']} to {entry['high']}"
+
+
+def _error(entry: Spec) -> str:
+    if ("symerror" in entry) == ("asymerror" in entry):
+        raise KeyError("either symerror or asymerror")
+    if "symerror" in entry:
+        return str(entry["symerror"])
+    # An empty side is no shift.
+    sides = (str(entry["asymerror"][side]).strip() or "0" for side in ("plus", "minus"))
+    return "/".join(side if side[0] in "+-" else f"+{side}" for side in sides)
+
+
+def _sheet(document: Spec) -> Sheet:
+    variables = document["dependent_variables"]
+    if len(variables) != 1:
+        names = listing(str(variable["header"]["name"]) for variable in variables)
+        raise InputError(f"has {len(variables)} dependent variables ({names}). Keep one.")
+    entries, unit = variables[0]["values"], variables[0]["header"].get("units")
+    labels: dict[str, None] = {}
+    found = []
+    for number, entry in enumerate(entries, 1):
+        errors = [(str(e.get("label") or "error"), _error(e)) for e in entry.get("errors", [])]
+        refuse_duplicates((label for label, _ in errors), "label", f"the errors of value {number}")
+        labels |= dict.fromkeys(label for label, _ in errors)
+        found.append(dict(errors))
+    columns = [variable["values"] for variable in document.get("independent_variables") or []]
+    if not entries or any(len(column) != len(entries) for column in columns):
+        raise InputError(
+            "its variables are empty, or differ in their number of values. Correct it."
+        )
+    rows = [
+        Row(
+            f"value {index + 1}",
+            [
+                " ".join(_name(column[index]) for column in columns),
+                str(entry["value"]),
+                *(errors.get(label, "") for label in labels),
+            ],
+        )
+        for index, (entry, errors) in enumerate(zip(entries, found, strict=True))
+    ]
+    return Sheet(["name", f"value [{unit}]" if unit else "value", *labels], rows, across="error")
+
+
+def from_hepdata(document: Any) -> Sheet:
+    try:
+        return _sheet(document)
+    except (LookupError, TypeError, AttributeError) as error:
+        lacking = (
+            f"{error} is missing" if isinstance(error, KeyError) else "a part has the wrong form"
+        )
+        raise InputError(f"not a valid HEPData table: {lacking}. Download it again.") from None

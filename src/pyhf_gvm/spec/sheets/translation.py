@@ -1,0 +1,198 @@
+"""From the cells of a table to a combination in our own format."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from pyhf_gvm.errors import InputError
+from pyhf_gvm.spec.correlations import as_specified, matching, parse_correlation
+from pyhf_gvm.spec.sheets import rows as reading
+from pyhf_gvm.spec.sheets.columns import Columns, columns_of
+from pyhf_gvm.spec.sheets.headers import ERRORS, title_of
+from pyhf_gvm.spec.sheets.quantities import check_decimal_marks, is_nothing, is_numeric
+from pyhf_gvm.spec.sheets.sheet import Remarks, Row, Sheet, Translated
+from pyhf_gvm.spec.sheets.units import is_known
+from pyhf_gvm.spec.structure import Spec
+from pyhf_gvm.spec.values import parse_epsilon
+
+Settings = dict[str, Any]  # by error
+
+
+def _with_the_row_of_units(sheet: Sheet) -> Sheet:
+    units = [cell.strip("[]()") for cell in sheet.rows[0].cells]
+    if not (sheet.rows[1:] and any(units[1:]) and all(is_known(u) for u in units[1:] if u)):
+        return sheet
+    units = [unit if is_known(unit) else "" for unit in units] + [""] * len(sheet.header)
+    header = [f"{t} [{u}]" if u else t for t, u in zip(sheet.header, units, strict=False)]
+    return replace(sheet, header=header, rows=sheet.rows[1:])
+
+
+def _setting_in(sheet: Sheet, row: Row) -> str | None:
+    """'correlation' or 'epsilon', if the row gives those. A measurement so named has a value."""
+    roles = [title_of(text).role for text in sheet.header]
+    label = row(roles.index("name")) if "name" in roles else next(filter(None, row.cells), "")
+    role = title_of(label).role
+    has_a_value = "value" in roles and is_numeric(row(roles.index("value")))
+    return role if role in ("correlation", "epsilon") and not has_a_value else None
+
+
+def _plain(cell: str) -> str:
+    return cell.replace("−", "-").replace(",", ".")
+
+
+def _settings(sheet: Sheet, rows: list[Row], columns: Columns, parse: Any) -> Settings:
+    """What the row of correlations, or of ε, says of each error."""
+    owner = {i: reading.key_of(c.title.name) for c in columns.errors for i in c.positions}
+    found: Settings = {}
+    for row in rows:
+        for position in (i for i, cell in enumerate(row.cells) if not is_nothing(cell)):
+            place = sheet.place(row, position)
+            if position in owner:
+                value, key = parse(_plain(row(position)), place), owner[position]
+                if found.setdefault(key if key != "error" else "syst", value) != value:
+                    raise InputError(f"{place}: contradicts another cell. Give one value.")
+            elif is_numeric(row(position)) and not sheet.header[position].startswith("#"):
+                raise InputError(f"{place}: '{row(position)}' belongs to no error. Remove it.")
+    if "total syst" in found:
+        found.setdefault("syst", found.pop("total syst"))
+    if found.pop("total", 0):
+        raise InputError(
+            "a total error takes no correlation or epsilon. Call it 'syst', or clear it."
+        )
+    return found
+
+
+def _measurement(sheet: Sheet, row: Row, columns: Columns, name: str, value: float) -> Spec:
+    entry: Spec = {"name": name, "value": value} if name else {"value": value}
+    for key, position in columns.single.items():
+        place, cell = sheet.place(row, position), row(position)
+        if key == "epsilon" and not is_nothing(cell):
+            in_percent = columns.titles[position].unit == "%" and is_numeric(cell)
+            entry[key] = parse_epsilon(
+                _plain(cell.rstrip("%") + "%" if in_percent else cell), place
+            )
+        elif not is_nothing(cell):
+            first, *more = reading.parsed(sheet, row, position, is_value=True)
+            if more or first.is_an_error or first.unit:
+                raise InputError(f"{place}: '{cell}' must be one plain number. Correct it.")
+            entry[key] = float(first.numbers[0])
+    return entry
+
+
+def _refuse_a_sum(rows: list[Row], values: list[float], errors: list[Settings]) -> None:
+    """A last row that adds up the others."""
+    *others, last = ({"value": value} | own for value, own in zip(values, errors, strict=True))
+    keys = [key for key in last if last[key]]
+    if (
+        len(others) > 2
+        and len(keys) > 1
+        and all(math.isclose(last[k], sum(o.get(k, 0) for o in others)) for k in keys)
+    ):
+        raise InputError(
+            f"{rows[-1].place} is the sum of those before it. Remove it, or move it up if it is a "
+            "measurement."
+        )
+
+
+def _note_a_total(errors: list[Settings], remarks: Remarks) -> None:
+    further = [[size for key, size in own.items() if key not in ERRORS] for own in errors]
+    pairs = zip(errors, further, strict=True)
+    if all(
+        len(parts) > 1 and math.isclose(own.get("syst", 0), math.hypot(*parts), rel_tol=0.05)
+        for own, parts in pairs
+    ):
+        remarks.warn(
+            "counted-twice",
+            "'syst' is as large as the other sources together, and is used as well as they are. If "
+            "it is their total, call it 'total syst'.",
+        )
+
+
+def _own_errors(
+    spec: Spec, errors: list[Settings], correlations: Settings, epsilon: Settings
+) -> None:
+    """Write 'stat' and 'syst' into the measurements, and take them out of the ``errors``.
+
+    A correlated 'syst' stays there, as one source for all.
+    """
+    entries = spec["measurements"]
+    if epsilon.get("stat"):
+        raise InputError("a statistical error takes no epsilon. Clear that cell, or rename it.")
+    for entry, own in zip(entries, errors, strict=True):
+        stated = epsilon.get("syst") if "syst" in own else None
+        if stated is not None and entry.setdefault("epsilon", stated) != stated:
+            raise InputError("'syst' has one epsilon in a row and another in a column. Keep one.")
+        keys = ("stat",) if correlations.get("syst") else ("stat", "syst")
+        entry |= {key: own.pop(key) for key in keys if key in own}
+    if correlations.get("stat"):
+        stat = np.array([entry.get("stat", 0.0) for entry in entries])
+        matrix = np.where(np.eye(len(stat)), 1.0, correlations["stat"])
+        spec["covariance"] = (matrix * np.outer(stat, stat)).tolist()
+    if correlations.get("syst"):
+        shared = {entry.pop("epsilon") for entry in entries if "epsilon" in entry}
+        if len(shared) > 1:
+            raise InputError(
+                "a correlated 'syst' is one source, with one epsilon. Make them equal."
+            )
+        epsilon["syst"] = shared.pop() if shared else 0.0
+
+
+def translated(sheet: Sheet, given: Mapping[str, Any], remarks: Remarks) -> Translated:
+    """``given`` are correlations by name or pattern, which override those of the table."""
+    sheet = _with_the_row_of_units(sheet)
+    kinds = [_setting_in(sheet, row) for row in sheet.rows]
+    rows, of_correlations, of_epsilon = (
+        [row for row, kind in zip(sheet.rows, kinds, strict=True) if kind == wanted]
+        for wanted in (None, "correlation", "epsilon")
+    )
+    if not rows:
+        raise InputError("the table has a header but no measurements. Add them.")
+    columns = columns_of(sheet, rows, remarks)
+    used = [
+        columns.value,
+        *columns.single.values(),
+        *(i for c in columns.errors for i in c.positions),
+    ]
+    cells = [(row.place, row(i)) for row in sheet.rows for i in used if is_numeric(row(i))]
+    check_decimal_marks(cells, sheet.prefers_commas)
+
+    entries = [reading.entry_of(sheet, row, columns, remarks) for row in rows]
+    names = [" ".join(row(i) for i in columns.names if row(i)) for row in rows]
+    reading.refuse_summaries(entries, names, remarks)
+    unit = reading.common_unit(entries, remarks)
+    values, errors = map(
+        list, zip(*(reading.numbers_of(e, unit, remarks) for e in entries), strict=True)
+    )
+    _refuse_a_sum(rows, values, errors)
+    _note_a_total(errors, remarks)
+
+    keys = list(dict.fromkeys(key for own in errors for key in own))
+    sources = [key for key in keys if key not in ERRORS]
+    titles = {c.title.name: reading.key_of(c.title.name) for c in columns.errors}
+    # A total that stands alone has become 'syst'.
+    exact = {
+        title: key if key in keys else "syst"
+        for title, key in titles.items()
+        if key in keys or not sources
+    }
+    correlations = _settings(sheet, of_correlations, columns, parse_correlation)
+    correlations |= matching(given, sources, exact | {key: key for key in keys})
+    epsilon = _settings(sheet, of_epsilon, columns, parse_epsilon)
+    measurements = [
+        _measurement(sheet, row, columns, name, value)
+        for row, name, value in zip(rows, names, values, strict=True)
+    ]
+    spec = Translated(measurements=measurements)
+    _own_errors(spec, errors, correlations, epsilon)
+    for key in dict.fromkeys(key for own in errors for key in own):
+        source = {"name": key, "shifts": [own.get(key, 0.0) for own in errors]}
+        source["correlation"] = as_specified(correlations.get(key, 0.0), len(rows))
+        spec.setdefault("sources", []).append(source | {"epsilon": epsilon.get(key, 0.0)})
+    spec.unit, spec.warnings = unit, tuple(remarks.warnings)
+    spec.undecided = tuple(key for key in sources if key not in correlations)
+    return spec
