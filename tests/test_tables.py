@@ -165,6 +165,10 @@ SAME = {
     "syst   0.41    0.47\n",
     "an ignored column": "#id,value,stat,syst,#year\n7,172.69,0.25,0.41,1\n9,172.44,0.13,0.47,2\n",
     "a comment's quote": 'name,value,stat,syst\n#,"so\nA,172.69,0.25,0.41\nB,172.44,0.13,0.47\n',
+    "a margin and remarks": "```\n,source,A,B,why\n,value,172.69,172.44,new\n,stat,0.25,0.13,\n"
+    ",syst,0.41,0.47,\n```\n",
+    "a column called result": "value,stat,syst,result\n172.69,0.25,0.41,old\n"
+    "172.44,0.13,0.47,new\n",
     "Windows-1252": "value\n172.69 ± 0.25 ± 0.41\n172.44 ± 0.13 ± 0.47\n".encode("cp1252"),
 }
 

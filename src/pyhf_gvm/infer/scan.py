@@ -19,6 +19,7 @@ from pyhf_gvm.results import ScanResult
 _AUTOMATIC_SIGMAS = 2.5
 _AUTOMATIC_POINTS = 31
 _SIGMAS_TO_ZERO = 6.0
+_A_CURVE = 5  # fewer values are single tests, which should not wait for an interval
 
 
 def extent(profile: Profile, threshold: float) -> tuple[float, float]:
@@ -99,7 +100,7 @@ def scan(run: Run, parameter: str | None, values: Sequence[float] | None) -> Sca
         corrected_statistic=tuple(corrected.tolist()),
         parameter=name,
         best_fit=float(profile.best.x[0, index]),
-        intervals=tuple(_one_sigma(run, profile, factor)),
+        intervals=tuple(_one_sigma(run, profile, factor) if len(values) >= _A_CURVE else ()),
         bartlett_factor=factor,
         bartlett_factor_error=error,
         **run.common(),

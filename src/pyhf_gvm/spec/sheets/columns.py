@@ -159,6 +159,11 @@ def columns_of(sheet: Sheet, rows: list[Row], remarks: Remarks) -> Columns:
         title_of(own[0])._replace(unit=title_of(text).unit)
         for own, text in zip(parts, sheet.header, strict=True)
     ]
+    if any(title.name.casefold() == "value" for title in titles):  # no other title can mean it
+        is_another = [t.role == "value" and t.name.casefold() != "value" for t in titles]
+        titles = [
+            t._replace(role=None) if o else t for t, o in zip(titles, is_another, strict=True)
+        ]
     found, others = Columns(titles), []
     for position, title in enumerate(titles):
         if sheet.header[position].startswith("#"):

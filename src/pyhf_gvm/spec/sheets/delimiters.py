@@ -7,7 +7,14 @@ import io
 import re
 
 from pyhf_gvm.errors import InputError
-from pyhf_gvm.spec.sheets.layout import ROWS_SEARCHED, has_content, layout_of, no_header, sheet_of
+from pyhf_gvm.spec.sheets.layout import (
+    ROWS_SEARCHED,
+    has_content,
+    layout_of,
+    no_header,
+    sheet_of,
+    without_margin,
+)
 from pyhf_gvm.spec.sheets.sheet import Remarks, Row, Sheet
 from pyhf_gvm.spec.sheets.units import is_known
 
@@ -105,7 +112,7 @@ def from_text(text: str, remarks: Remarks) -> Sheet:
         (n, line) for n, line in enumerate(text.replace("\xa0", " ").split("\n"), 1) if line.strip()
     ]
     heads = {delimiter: _rows(lines[:ROWS_SEARCHED], delimiter) for delimiter in _DELIMITERS}
-    layouts = {delimiter: layout_of(rows) for delimiter, rows in heads.items()}
+    layouts = {delimiter: layout_of(without_margin(rows)) for delimiter, rows in heads.items()}
 
     def merit(delimiter: str) -> tuple[bool, bool, int]:
         """Spaces count only if nothing else splits the header, as any title has them."""
@@ -120,9 +127,10 @@ def from_text(text: str, remarks: Remarks) -> Sheet:
     if not delimiter.strip(" "):
         return _aligned(lines, remarks)
     if delimiter == "|":
-        return sheet_of(_rows(lines, delimiter), layout, remarks)
+        return sheet_of(without_margin(_rows(lines, delimiter)), layout, remarks)
     # Below the header a quoted cell may go on over several lines. A comment's quotes do not count.
     last = int(head[layout.header].place.split()[1]) if layout.header >= 0 else 0
     below = ["" if line.lstrip().startswith("#") else line for line in text.split("\n")[last:]]
     body = filter(has_content, _separated("\n".join(below), delimiter, last + 1))
-    return sheet_of([*head[: layout.header + 1], *body], layout, remarks, delimiter == ";")
+    rows = without_margin([*head[: layout.header + 1], *body])
+    return sheet_of(rows, layout, remarks, delimiter == ";")

@@ -32,8 +32,16 @@ def no_header() -> InputError:
 
 
 def has_content(row: Row) -> bool:
-    """Rules, such as the one under a Markdown header, have none."""
+    """Rules, such as the one under a Markdown header, have none; nor has a code fence."""
+    if row(0).startswith("```"):
+        return False
     return any(cell.strip("-=:+_─━═ ") for cell in row.cells) or "+-" in row.cells
+
+
+def without_margin(rows: list[Row]) -> list[Row]:
+    """A table need not start in the first column."""
+    margin = min((next(i for i, cell in enumerate(r.cells) if cell) for r in rows), default=0)
+    return [Row(row.place, row.cells[margin:]) for row in rows]
 
 
 def _role(cell: str) -> str | None:
@@ -84,7 +92,7 @@ def layout_of(rows: Sequence[Row]) -> Layout:
 
 
 def _turned(header: list[str], rows: list[Row]) -> tuple[list[str], list[Row]]:
-    """Headings between the sources have no numbers, and go. A unit in the corner is that of all."""
+    """Headings and remarks that have no numbers go. A unit in the corner is that of all."""
     rows = [row for row in rows if any(row.cells[1:]) or re.search(r"\d", row(0))]
     unit = title_of(header[0]).unit
     titles = [f"{r(0)} [{unit}]" if unit and _takes_the_unit(r(0), unit) else r(0) for r in rows]
@@ -93,7 +101,14 @@ def _turned(header: list[str], rows: list[Row]) -> tuple[list[str], list[Row]]:
         Row(f"column '{cells[0]}'" if cells[0] else f"column {number}", list(cells))
         for number, cells in enumerate(columns, 2)
     ]
-    return ["name", *titles], [row for row in turned if any(row.cells) and not row.is_comment]
+
+    def is_used(row: Row) -> bool:
+        is_a_setting = title_of(row(0)).role in ("correlation", "epsilon")
+        return not row.is_comment and (
+            is_a_setting or bool(re.search(r"\d", "".join(row.cells[1:])))
+        )
+
+    return ["name", *titles], list(filter(is_used, turned))
 
 
 def _takes_the_unit(text: str, unit: str) -> bool:

@@ -35,7 +35,9 @@ def _with_the_row_of_units(sheet: Sheet) -> Sheet:
 def _setting_in(sheet: Sheet, row: Row) -> str | None:
     """'correlation' or 'epsilon', if the row gives those. A measurement so named has a value."""
     roles = [title_of(text).role for text in sheet.header]
-    label = row(roles.index("name")) if "name" in roles else next(filter(None, row.cells), "")
+    label = (row(roles.index("name")) if "name" in roles else "") or next(
+        filter(None, row.cells), ""
+    )
     role = title_of(label).role
     has_a_value = "value" in roles and is_numeric(row(roles.index("value")))
     return role if role in ("correlation", "epsilon") and not has_a_value else None

@@ -11,7 +11,7 @@ from typing import Any
 
 from pyhf_gvm.errors import InputError, listing, missing_extra
 from pyhf_gvm.spec import size_limits
-from pyhf_gvm.spec.sheets.layout import has_content, layout_of, no_header, sheet_of
+from pyhf_gvm.spec.sheets.layout import has_content, layout_of, no_header, sheet_of, without_margin
 from pyhf_gvm.spec.sheets.sheet import Remarks, Row, Sheet
 
 
@@ -42,10 +42,7 @@ def _rows(values: Any, as_typed: Any) -> list[Row]:
                 f"has over {size_limits.WORKBOOK_CELLS:,} cells. Copy the table to a new workbook."
             )
         rows.append(Row(f"row {number}", list(map(_text, *pair))))
-    rows = list(filter(has_content, rows))
-    # The table need not start in the first column.
-    margin = min((next(i for i, cell in enumerate(r.cells) if cell) for r in rows), default=0)
-    return [Row(row.place, row.cells[margin:]) for row in rows]
+    return without_margin(list(filter(has_content, rows)))
 
 
 def _all_sheets(raw: bytes) -> dict[str, list[Row]]:
