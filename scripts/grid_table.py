@@ -36,7 +36,7 @@ def crosses(start, end, line):
 
 
 def on_the_wrong_side(grid):
-    """Points from which the way to the most excluded one crosses the contour too often or seldom."""
+    """By how often the straight way from the most excluded point crosses the contour."""
     places = np.array([point.values for point in grid.points], float)
     limits = np.array([point.result.limit_obs for point in grid.points])
     # A little inside the grid, so that no way runs along its rim, where the lines end.

@@ -69,3 +69,10 @@ def test_a_closed_contour_separates_scattered_points(seed):
     assert all(line[0] == line[-1] for line in lines)
     inside = sum(Path(line).contains_points(places) for line in lines) % 2
     assert (inside == (excess > 0)).all()
+
+
+def test_nothing_is_drawn_across_a_hollow_in_the_rim():
+    places = np.array([(0, 0), (9, 9), *((x, y) for x in range(1, 10) for y in range(x))], float)
+    excess = np.where(places.any(axis=1), -1.0, 1.0)
+    (line,) = contours.contour(places, contours.neighbours(places), excess)
+    assert np.max(line) <= 1

@@ -98,6 +98,8 @@ def _grid(document: Document) -> list[Table]:
     keys = list(
         {k: None for r in results for k, v in r.items() if isinstance(v, float) or k in simple}
     )
+    if "contours" in document:  # the exclusion is the point of the table
+        keys = [key for key in keys if key.startswith(("CLs_", "limit_", "method"))]
     rows = [
         [point["name"], *point["values"], *map(result.get, keys), point.get("error", "")]
         for point, result in zip(document.pop("points"), results, strict=True)

@@ -6,7 +6,7 @@ interpolated linearly within the triangles between the points, and never outside
 
 from __future__ import annotations
 
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Sequence
 from itertools import combinations, pairwise
 from typing import Any
@@ -19,6 +19,8 @@ from pyhf_gvm.results.of_grids import Line
 
 # A larger significance would drag the line towards the neighbour that is not excluded.
 _LARGEST = 5.0
+_FLAT = np.cos(np.radians(150.0))
+_LONG = 2.5  # times the usual distance between neighbours
 
 Edge = tuple[int, ...]
 
@@ -35,12 +37,32 @@ def varying_labels(values: Sequence[Sequence[Any]]) -> list[int]:
     return varying if numeric and len(varying) <= 2 else []
 
 
+def _without_slivers(places: Array, triangles: list[tuple[int, ...]]) -> list[tuple[int, ...]]:
+    """Where the rim bends inwards, long flat triangles span a gap in which nothing is known."""
+    corners = places[np.array(triangles)]
+    usual = np.median(np.linalg.norm(corners - np.roll(corners, 1, axis=1), axis=2))
+    while True:
+        uses = Counter(edge for own in triangles for edge in combinations(sorted(own), 2))
+        rim = {corner for edge, count in uses.items() if count == 1 for corner in edge}
+        for triangle in triangles:
+            # One with all its corners on the rim may be all that holds a point.
+            inner, ends = set(triangle) - rim, tuple(sorted(rim.intersection(triangle)))
+            if len(inner) == 1 and uses[ends] == 1:
+                first, second = places[list(ends)] - places[inner.pop()]
+                is_flat = first @ second < _FLAT * np.linalg.norm(first) * np.linalg.norm(second)
+                if is_flat and np.linalg.norm(first - second) > _LONG * usual:
+                    triangles.remove(triangle)
+                    break
+        else:
+            return triangles
+
+
 def neighbours(places: Array) -> list[tuple[int, ...]]:
     """Delaunay triangles; or, for points along one line, the pairs that adjoin."""
     scaled = (places - places.min(axis=0)) / np.ptp(places, axis=0)
     if np.linalg.matrix_rank(scaled - scaled[0], tol=1e-9) < 2:
         return list(pairwise(np.argsort(places[:, 0]).tolist()))
-    return list(map(tuple, spatial.Delaunay(scaled).simplices.tolist()))
+    return _without_slivers(scaled, list(map(tuple, spatial.Delaunay(scaled).simplices.tolist())))
 
 
 def _chains(links: dict[Edge, list[Edge]]) -> list[list[Edge]]:
