@@ -36,12 +36,13 @@ def crosses(start, end, line):
 
 
 def on_the_wrong_side(grid):
-    """By how often the straight way from the most excluded point crosses the contour."""
+    """By how often the straight way from a central excluded point crosses the contour."""
     places = np.array([point.values for point in grid.points], float)
     limits = np.array([point.result.limit_obs for point in grid.points])
     # A little inside the grid, so that no way runs along its rim, where the lines end.
     places += 1e-6 * (places.mean(axis=0) + np.array([1.0, np.pi]) - places)
-    lines, start = list(map(np.array, grid.contours["observed"])), places[limits.argmin()]
+    excluded, lines = places[limits < 1.0], list(map(np.array, grid.contours["observed"]))
+    start = min(excluded, key=lambda place: np.linalg.norm(place - excluded.mean(axis=0)))
     outside = [sum(crosses(start, place, line) for line in lines) % 2 for place in places]
     return int((np.array(outside, bool) != (limits > 1.0)).sum())
 

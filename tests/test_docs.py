@@ -7,6 +7,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+import manual
 import pytest
 from support import EXAMPLE, ROOT
 
@@ -47,6 +48,25 @@ def test_blocks_run(command, saved, page):
                 run(command, line)
 
 
+def words(lines, tolerance):
+    """With numbers that need only be close, and whatever the spaces that they take."""
+    parts = re.split(r"(-?\d+\.?\d*(?:e[-+]\d+)?)", "\n".join(lines))
+    numbers = [float(part) for part in parts[1::2]]
+    texts = [part.split() for part in parts[::2]]
+    return texts, pytest.approx(numbers, **tolerance) if tolerance else numbers
+
+
+@pytest.mark.parametrize("name", ["tutorial.md", "examples.md"])
+def test_commands_print_what_the_manual_shows(name):
+    text = (ROOT / "docs" / name).read_text("utf-8")
+    for line, shown in (s for block in manual.CONSOLE.findall(text) for s in manual.steps(block)):
+        # Another processor rounds differently, which can send the toys another way.
+        tolerance = {"rel": 0.03, "abs": 0.1} if "--seed" in line else {"rel": 1e-3}
+        assert words(manual.printed(line), None) == words(shown, tolerance), line
+    for figure in re.findall(r"\(figures/(.*?)\)", text):
+        assert Path(figure).exists()
+
+
 def test_links_lead_somewhere():
     for page in PAGES:
         for name, anchor in re.findall(r"\]\(([^)#]*)#?([^)]*)\)", page.read_text("utf-8")):
@@ -65,7 +85,18 @@ def test_every_public_name_is_in_the_manual():
     assert [name for name in cli.commands if f"| `{name}` |" not in commands] == []
 
 
-def test_quoted_limit(command):
+def test_every_warning_is_in_the_manual():
+    source = "".join(path.read_text("utf-8") for path in (ROOT / "src").rglob("*.py"))
+    codes = set(re.findall(r'(?:notices\.add|Notice|\.warn)\(\s*"([a-z-]+)"', source))
+    commands = (ROOT / "docs" / "commands.md").read_text("utf-8")
+    assert len(codes) > 20
+    assert [code for code in codes if f"`{code}`" not in commands] == []
+
+
+def test_numbers_in_the_prose(command):
+    readme = (ROOT / "README.md").read_text("utf-8")
+    assert f'"CLs_obs": {command.json("cls", EXAMPLE)["CLs_obs"]:.3f}' in readme
+    assert f"CLs is {command.json('cls', EXAMPLE, '--epsilon', '*=0')['CLs_obs']:.3f}" in readme
     limit = command.json("limit", EXAMPLE, "--epsilon", "*=0")["limit_obs"]
     assert f"μ < {limit:.2f}" in (ROOT / "docs" / "tutorial.md").read_text("utf-8")
 

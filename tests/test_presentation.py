@@ -68,7 +68,7 @@ def test_a_style_changes_the_figure_and_nothing_else(style, caplog):
     import matplotlib
 
     before, result = dict(matplotlib.rcParams), pyhf_gvm.average(FIVE)
-    figure = plot.average(result, style=style, labels={"mu": r"$m_t$"})
+    figure = plot.average(result, style=style, labels={"mu": r"$m_{top}$ [GeV]"})
     figure.savefig(io.BytesIO(), format="svg")
     assert figure.axes[0].xaxis.get_major_ticks()[0].get_tickdir() == "in"
     assert dict(matplotlib.rcParams) == before

@@ -22,7 +22,7 @@ class Bartlett:
     """The expansion in ε² around one fit ``x`` of a problem."""
 
     def __init__(self, problem: Problem, x: Array) -> None:
-        self._problem, self._x = problem, x
+        self.problem, self.x = problem, x
         self._constraints = problem.likelihood.constraints
         self._epsilon = problem.data.epsilon[0] * problem.live_sources
         self.fitted_variances: Array = self._constraints.fitted_variances(x, problem.data)[0]
@@ -31,8 +31,8 @@ class Bartlett:
     @cached_property
     def covariance(self) -> Covariance | BinCovariance:
         """The inverse of the expected information, with Gaussian constraints of variance σ̂²."""
-        return self._problem.likelihood.covariance(
-            self._x, self.fitted_variances, self._problem.floating
+        return self.problem.likelihood.covariance(
+            self.x, self.fitted_variances, self.problem.floating
         )
 
     def resolution(self, index: int) -> float:
@@ -55,7 +55,7 @@ class Bartlett:
         if fixed.size:
             root = np.linalg.cholesky(self.covariance.block(fixed, fixed))
             explained = np.linalg.inv(root) @ self.covariance.block(fixed, index)
-        unit = constraints.nominal_variances(self._x)[0] * self.fitted_variances[constraints.source]
+        unit = constraints.nominal_variances(self.x)[0] * self.fitted_variances[constraints.source]
         first = constraints.by_source(
             (self.covariance.variances[index] - (explained**2).sum(axis=0)) / unit
         )

@@ -17,15 +17,15 @@ from pyhf_gvm.numerics.arrays import Array
 _MANY_EVENTS = 100.0  # in every bin, so that the error is below 0.05 whatever the weights
 
 
-def _steps(problem: Problem, x: Array, index: int) -> tuple[Array, Array]:
+def _steps(expansion: Bartlett, index: int) -> tuple[Array, Array]:
     """By how many σ one more event in each bin moves a parameter, and the expected counts."""
-    likelihood, none = problem.likelihood, np.zeros(0)
+    likelihood, x, none = expansion.problem.likelihood, expansion.x, np.zeros(0)
     if not isinstance(likelihood.noise, PoissonNoise):
         return none, none
     expected = likelihood.response.expected(x)[0]
     if expected.min() >= _MANY_EVENTS:
         return none, none
-    covariance = Bartlett(problem, x).covariance
+    covariance = expansion.covariance
     if covariance.undetermined[index]:
         return none, none
     response = covariance.block(np.arange(x.size), np.array([index]))[:, 0]
@@ -34,15 +34,15 @@ def _steps(problem: Problem, x: Array, index: int) -> tuple[Array, Array]:
     return np.abs(change) / variance / np.sqrt(response[index]), variance
 
 
-def error_of_a_test(problem: Problem, x: Array, index: int) -> float:
-    """For a test of one parameter, with the counts expected at ``x``."""
-    step, counts = _steps(problem, x, index)
+def error_of_a_test(expansion: Bartlett, index: int) -> float:
+    """For a test of one parameter, with the counts expected at the fit of the expansion."""
+    step, counts = _steps(expansion, index)
     return 0.5 * float(step**3 @ counts)
 
 
 def is_discrete(problem: Problem, x: Array, index: int) -> bool:
     """Whether the fitted parameter moves in noticeable steps that nothing else smears out."""
-    step, counts = _steps(problem, x, index)
+    step, counts = _steps(Bartlett(problem, x), index)
     smearing = np.sqrt(np.maximum(1.0 - step**2 * counts, 0.0))
     return bool(((step > 0.1) & (smearing < 0.5 * step)).any())
 

@@ -60,6 +60,7 @@ class Run(ExitStack):
         self.notices, self._for_toys = Notices(problem.notices), problem
         self.fits: dict[Point, None] = {}  # those behind the result, in order
         self.assessing = False
+        self._last: Bartlett | None = None
         self._doubts: dict[str, None] = {}
         self._distance_to_rstar = 0.0
         if settings.checkpoint is not None and version_of(settings.checkpoint) == 1:
@@ -96,10 +97,18 @@ class Run(ExitStack):
             dict.fromkeys([*found, *self._doubts, *doubts.of_rstar(self._distance_to_rstar)])
         )
 
+    def _expansion(self, problem: Problem, x: Array) -> Bartlett:
+        """The count of events and the factor mostly need the same one."""
+        if not (self._last and self._last.problem is problem and self._last.x is x):
+            self._last = Bartlett(problem, x)
+        return self._last
+
     def count_events(self, problem: Problem, x: Array, tested: Sequence[int]) -> None:
         """Note how far low counts at the fit ``x`` could put an asymptotic test off."""
         if self.method != "toybased":
-            errors = [few_events.error_of_a_test(problem, x, index) for index in tested]
+            errors = [
+                few_events.error_of_a_test(self._expansion(problem, x), index) for index in tested
+            ]
             self.notices.low_count_error = max(self.notices.low_count_error, *errors)
 
     def confirm(self, profile: Profile, *values: float) -> None:
@@ -147,7 +156,7 @@ class Run(ExitStack):
     def analytic_factor(self, problem: Problem, x: Array, tested: Sequence[int]) -> float:
         """The Bartlett factor at a fit, or 1 if the correction is switched off."""
         plain = self.method == "none" or not problem.data.epsilon.any()
-        return 1.0 if plain else Bartlett(problem, x).factor(tested)
+        return 1.0 if plain else self._expansion(problem, x).factor(tested)
 
     def ratio_toys(self, problem: Problem, x: Array, tested: Sequence[int], held: bool) -> Ensemble:
         """w at the true values, in toys from a fit that had ``tested`` free or ``held``."""

@@ -39,10 +39,11 @@ def settings_of(style: str | None) -> Any:
         import mplhep
     except ImportError:
         raise missing_extra("An experiment's style", "plot") from None
-    wanted = ("font.", "mathtext.", "xtick.", "ytick.", "xaxis.", "yaxis.", "axes.linewidth")
+    wanted = ("font.", "xtick.", "ytick.", "xaxis.", "yaxis.", "axes.linewidth")
     settings = getattr(mplhep.style, STYLES[style]).items()
     found = {k: v for k, v in settings if k.startswith(wanted) and not k.endswith(("size", "pad"))}
-    found["mathtext.cal"] = "sans:italic"  # the default is a font that few machines have
+    # Mathematics is typeset when the figure is saved, and must not need these settings then.
+    found["mathtext.fontset"] = "stix" if style == "LHCb" else "stixsans"
     return found | {f"{axis}tick.major.size": 7 for axis in "xy"} | {"axes.linewidth": 1.2}
 
 

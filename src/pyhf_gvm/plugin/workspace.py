@@ -38,7 +38,7 @@ log = logging.getLogger(__name__)
 class Workspace(pyhf.Workspace):
     """A ``pyhf.Workspace`` that may state ε, and keeps it through every edit.
 
-    docs/workspaces.md describes the fields. Any valid pyhf workspace is valid here.
+    docs/workspaces.md describes the fields, and the few valid pyhf workspaces that we refuse.
 
     Args:
         spec: the content of a workspace file. :meth:`read` takes a path.
