@@ -72,27 +72,41 @@ def toys(paths):
     row("Geometric mean", "", ratios.mean())
 
 
-def _compare(label, arguments, numbers, tolerance):
+def _compare(label, arguments, numbers, weaker):
+    """Results must agree to 10⁻³, except for a few that are ``weaker`` (+1: higher, −1: lower).
+
+    That is what a lower minimum under the hypothesis does, which the release can miss.
+    """
     (ours, found), (peer, wanted) = (command(p, *arguments) for p in (sys.executable, released()))
-    gap = np.abs(np.array(numbers(found), float) / np.array(numbers(wanted), float) - 1).max()
-    row(label, f"{ours:.1f}", Ratios().cell(ours, peer if gap < tolerance else f"off by {gap:.1g}"))
+    gap = weaker * (np.array(numbers(found), float) / np.array(numbers(wanted), float) - 1)
+    lower = (gap > 1e-3).sum()
+    agree = gap.min() > -1e-3 and lower < 0.02 * gap.size
+    ratio = Ratios().cell(ours, peer if agree else f"off by {np.abs(gap).max():.1g}")
+    row(label, f"{ours:.1f}", ratio, f"{lower} of {gap.size}")
 
 
 def jobs(data):
-    header("Whole process", "Ours [s]", "Release ÷ ours")
+    header("Whole process", "Ours [s]", "Release ÷ ours", "Values with a lower minimum")
+    fourtop, grid = data / "workspaces/fourtop.json.gz", data / "grids/1Lbb"
+    stress = ["stress", fourtop, "--quantity", "significance"]
     _compare(
         "`stress --quantity significance` on `fourtop`",
-        ["stress", data / "workspaces/fourtop.json.gz", "--quantity", "significance"],
+        stress,
         lambda result: [c["values"] for c in sorted(result["sources"], key=lambda c: c["name"])],
-        1e-3,
+        weaker=-1,
     )
-    grid = data / "grids/1Lbb"
     _compare(
         "`limit` over the 125 points of `1Lbb`",
         ["limit", grid / "BkgOnly.json.gz", "--patchset", grid / "patchset.json.gz"],
         lambda result: [point["result"]["limit_obs"] for point in result["points"]],
-        1e-3,
+        weaker=1,
     )
+    epsilon = ["--epsilon", "*=0.3"]
+    line = [sys.executable, "-m", "pyhf_gvm", "report", fourtop, *epsilon, "--seed", "1"]
+    ours = timed(lambda: subprocess.run(line, check=True, capture_output=True), 0, False)[0]
+    peer = command(released(), *stress, *epsilon)[0]
+    label = "`report` of `fourtop` at ε = 0.3, beside the release's `stress` alone"
+    row(label, f"{ours:.1f}", Ratios().cell(ours, peer), "")
 
 
 def first_run():

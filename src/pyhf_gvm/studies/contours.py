@@ -42,7 +42,9 @@ def _without_slivers(places: Array, triangles: list[tuple[int, ...]]) -> list[tu
     corners = places[np.array(triangles)]
     usual = np.median(np.linalg.norm(corners - np.roll(corners, 1, axis=1), axis=2))
     while True:
-        uses = Counter(edge for own in triangles for edge in combinations(sorted(own), 2))
+        uses: Counter[Edge] = Counter(
+            edge for own in triangles for edge in combinations(sorted(own), 2)
+        )
         rim = {corner for edge, count in uses.items() if count == 1 for corner in edge}
         for triangle in triangles:
             # One with all its corners on the rim may be all that holds a point.
