@@ -7,6 +7,7 @@ DATA holds reference/tails.json, cases/ and workspaces/. The parts are:
     tails     the observed significance of each reference row, by "auto"
     closed    toys against closed forms
     declined  each significance and observed limit that "auto" leaves analytic, against toys
+    intervals likewise for 1σ intervals, at ε = 0 and 0.1
     seeds     the scatter over 20 seeds against the quoted error
     analytic  the default CLs at the observed limit, against toys, where "auto" does not trust it
 """
@@ -14,6 +15,7 @@ DATA holds reference/tails.json, cases/ and workspaces/. The parts are:
 import argparse
 import json
 import logging
+from collections import Counter
 from pathlib import Path
 
 import numpy as np
@@ -21,8 +23,10 @@ from scipy import stats
 
 import pyhf_gvm
 from pyhf_gvm.api.runs import running
+from pyhf_gvm.calibration.distributions import ONE_SIGMA
 from pyhf_gvm.infer.automatic import chosen
 from pyhf_gvm.infer.exclusion import Exclusion
+from pyhf_gvm.infer.interval import interval
 from pyhf_gvm.infer.limit import observed_limit
 from pyhf_gvm.infer.significance import observed_significance
 
@@ -113,10 +117,12 @@ def assessed(arguments, question):
 
 
 def declined(data, options):
+    left = Counter()
     for path in workspaces(data):
         for epsilon in (0, 0.3, 0.6):
             arguments = model_of(path, epsilon)
             sigmas, doubts = assessed(arguments, observed_significance)
+            left["deficits" if not sigmas else "significances"] += not doubts
             if not doubts and sigmas > 0.0:
                 found = "beyond their reach"
                 if sigmas < REACH:
@@ -124,9 +130,28 @@ def declined(data, options):
                         found = shown(observed_significance(run))
                 row(name(path), epsilon, "Z", f"{sigmas:.2f}", "analytic", 0, found)
             limit, doubts = assessed(arguments, lambda run: observed_limit(run, 0.95))
+            left["limits"] += not doubts
             if not doubts:
                 found = shown(limit_by_toys(arguments, limit, CHECK, options)[0])
                 row(name(path), epsilon, "limit", 1.96, "analytic", 0, found)
+    print(f"Left analytic, of {3 * len(workspaces(data))} each: {dict(left)}")
+
+
+def intervals(data, options):
+    """The ends of a 1σ interval that "auto" leaves analytic, as σ by toys."""
+    for path in workspaces(data):
+        for epsilon in (0, 0.1):
+            arguments = model_of(path, epsilon)
+            with running(*arguments, {"calctype": "auto"}) as run, run.analytic() as first:
+                result, doubts = interval(first, None, ONE_SIGMA), first.doubts()
+            if doubts:
+                continue
+            toys = pyhf_gvm.interval(*arguments, precision=CHECK, seed=1, **options)
+            sigma = np.subtract(result.intervals[0], result.best_fit)
+            sigmas = sigma / np.subtract(toys.intervals[0], result.best_fit)
+            errors = np.abs(toys.intervals_error[0] / sigma)
+            found = ", ".join(map(shown, zip(sigmas, errors, strict=True)))
+            row(name(path), epsilon, "interval", "1.00", "analytic", 0, found)
 
 
 def analytic(data, options):
@@ -163,7 +188,7 @@ def seeds(data, options):
 
 
 def main():
-    parts = {part.__name__: part for part in (tails, closed, declined, seeds, analytic)}
+    parts = {part.__name__: part for part in (tails, closed, declined, intervals, seeds, analytic)}
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawTextHelpFormatter
     )

@@ -6,6 +6,7 @@ With --report, also take the README's picture of the report, which needs Chromiu
 """
 
 import os
+import re
 import shutil
 import sys
 import tempfile
@@ -32,11 +33,13 @@ def refreshed(match):
 def picture_of_the_report():
     from playwright.sync_api import sync_playwright
 
-    manual.printed("pyhf-gvm report examples/search.json --seed 1 --output-file report.html")
+    manual.printed(
+        re.search("^pyhf-gvm report .*", (ROOT / "README.md").read_text("utf-8"), re.M)[0]
+    )
     with sync_playwright() as playwright:
         offline = ["--disable-background-networking", "--disable-component-update"]
         browser = playwright.chromium.launch(executable_path=shutil.which("chromium"), args=offline)
-        page = browser.new_page(viewport={"width": 928, "height": 620})
+        page = browser.new_page(viewport={"width": 928, "height": 480})
         page.goto(Path("report.html").resolve().as_uri())
         page.screenshot(path="report.png")
 

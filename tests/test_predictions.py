@@ -112,3 +112,10 @@ def test_the_breakdown_of_a_deficit_and_its_refusals(command):
     assert "NAME=PATTERN" in command.refusal("breakdown", EXAMPLE, "--group", "JES")
     groups = command.json("breakdown", EXAMPLE, "--group", "a=JES", "--group", "a=staterror_SR")
     assert len(groups["groups"][1]["sources"]) == 5
+
+
+def test_a_breakdown_with_no_events_stays_physical_and_says_that_it_is_rough():
+    spec = workspace([0], signal([2]), sample("background", [0.5], normsys("a", 1.3)))
+    result = pyhf_gvm.breakdown(*built(spec))
+    assert result.best_fit == 0
+    assert {"few-events", "at-bound"} <= codes(result)

@@ -91,7 +91,7 @@ def test_cls_equals_pyhf():
 def test_warnings_name_the_source():
     result = pyhf_gvm.significance(*published("fourtop", 0.3))
     assert codes(result) == {"outside-expansion", "several-minima", "few-events"}
-    assert all("ttt_Xsec" in warning.message for warning in result.warnings)
+    assert all("ttt_Xsec" in w.message for w in result.warnings if w.code != "few-events")
     assert "negative-yield" in codes(pyhf_gvm.scan(*published("atlas_3L_eRJR", 0.6), values=[1]))
 
 

@@ -143,3 +143,8 @@ def test_in_a_browser(command, tmp_path, path, names):
         assert page.evaluate("document.documentElement.scrollWidth") == 390
         browser.close()
     assert [url for url in requests if not url.startswith("data:")] == [target.as_uri()]
+
+
+def test_a_bad_fit_is_part_of_the_conclusion(no_figures):
+    muon = pyhf_gvm.Combination.read(ROOT / "examples" / "muon_g2.yaml")
+    assert "a tension of 3.1σ (with ε = 0: 4.2σ)" in pyhf_gvm.report(muon, **QUICK).conclusion

@@ -58,7 +58,7 @@ def test_the_gaussian_result_is_drawn_beside_ours(command, tmp_path):
     command.json("average", OUTLIER, "--plot", tmp_path / "average.svg")
     drawn = (tmp_path / "average.svg").read_text(encoding="utf-8")
     assert "10.75 +0.79" in drawn
-    assert "Gaussian (ε = 0): 12.00 +0.63" in drawn
+    assert "Gaussian (ε = 0): 12.00 ± 0.63" in drawn
 
 
 @pytest.mark.parametrize("name", ["fit", "cls", "significance", "interval", "gof", "average"])

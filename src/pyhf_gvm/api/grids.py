@@ -143,7 +143,7 @@ def signal_grid(
         ... }
         >>> result = pyhf_gvm.signal_grid(workspace.with_epsilon({"*": 0.3}), patchset)
         >>> round(result.contours["observed"][0][0][0], -1)
-        150.0
+        140.0
     """
     checked_settings(options)
     subject = Given.of(workspace, None, patchset, blinding_of(options))

@@ -185,6 +185,9 @@ def page(subject: Subject, choices: Choices, options: dict[str, Any], origin: Or
         + ", ".join(f"{name} {metadata.version(name)}" for name in ("pyhf", "numpy", "scipy")),
         papers=[" ".join(paper.split()) for paper in PAPERS.replace("\n  ", " ").splitlines()],
     )
+    for name, part in parts.items():
+        if part.error and not part.failed:
+            log.warning("The report has no %s: %s", name, part.error)
     images = {f"figure of the {name}": image for name, image in content["images"].items()}
     for error in dict.fromkeys(image.error for image in images.values() if image.error):
         log.warning("The report lacks a figure: %s", error)

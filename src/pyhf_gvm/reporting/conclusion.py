@@ -11,6 +11,8 @@ from pyhf_gvm.reporting.findings import Findings, GridFindings
 from pyhf_gvm.results import StressResult
 from pyhf_gvm.results.quoting import breaking_epsilon, with_interval
 
+_BAD_FIT = 3.0  # σ
+
 
 def _side(value: float, error: float | None, threshold: float) -> int:
     """Above or below the threshold; 0 if the toys cannot tell."""
@@ -80,6 +82,19 @@ def _of_a_measurement(findings: Findings, name: str, compared: Callable[[Any], s
     return f"{what} {quoted(findings.result('interval'))} at 68.3% CL{compared(quoted)}."
 
 
+def _of_a_bad_fit(findings: Findings) -> str:
+    """A result from a model that does not describe the data must not stand alone."""
+    ours, plain = (findings.result("goodness of fit", gaussian) for gaussian in (False, True))
+    if not ours or max(gof.significance or 0.0 for gof in (ours, plain) if gof) < _BAD_FIT:
+        return ""
+
+    def quoted(gof: Any) -> str:
+        return f"{'over ' * _is_a_bound(gof, 'significance')}{gof.significance:.1f}σ"
+
+    beside = f" (with ε = 0: {quoted(plain)})" if plain else ""
+    return f" The goodness of fit shows a tension of {quoted(ours)}{beside}."
+
+
 def main_result(findings: Findings, name: str) -> str:
     """``name`` is what the page calls the parameter of interest."""
     ours, gaussian = findings.parts[findings.quantity]
@@ -90,10 +105,12 @@ def main_result(findings: Findings, name: str) -> str:
         return f" (with ε = 0: {quoted(gaussian.result)})" if gaussian.result else ""
 
     if findings.quantity == "limit":
-        return _of_a_limit(findings, name, compared)
-    if findings.quantity == "significance":
-        return _of_an_excess(findings, compared)
-    return _of_a_measurement(findings, name, compared)
+        sentence = _of_a_limit(findings, name, compared)
+    elif findings.quantity == "significance":
+        sentence = _of_an_excess(findings, compared)
+    else:
+        sentence = _of_a_measurement(findings, name, compared)
+    return sentence + _of_a_bad_fit(findings)
 
 
 def stress_test(result: StressResult, shown: Callable[[str], str]) -> str:

@@ -67,8 +67,8 @@ def undecided(names: Sequence[str]) -> InputError:
     example = shlex.quote(f"{names[0] if len(names) == 1 else '*'}=full")
     near = difflib.get_close_matches(names[0].lower(), ("stat", "syst", "epsilon"), 1, 0.75)
     return InputError(
-        f"is the error {listing(names)} correlated between the measurements? That cannot be "
-        f"guessed. Give full, none or a number: as in --correlation {example}, or in a row called "
-        "'correlation'. (What is no error at all is left out if its title starts with #.)"
+        f"the correlation of {listing(names)} between the measurements is not given, and cannot "
+        f"be guessed. Give full, none or a number: as in --correlation {example}, or in a row "
+        "called 'correlation'. (What is no error at all is left out if its title starts with #.)"
         + "".join(f" Or did you mean '{word}'?" for word in near)
     )

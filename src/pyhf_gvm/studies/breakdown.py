@@ -91,10 +91,16 @@ def breakdown(
     """``per_bin`` marks the parameters that stand for the size of a simulated sample."""
     poi, best = run.problem.tested(), Profile(run.problem).best
     if may_go_negative and best.x[0, poi] == 0.0 == run.problem.bounds(poi)[0]:
-        allow_a_negative_signal(run, poi)
-        best = Profile(run.problem).best
+        lower = Profile(run.problem.with_bounds(poi, -np.inf, run.problem.bounds(poi)[1])).best
+        # Where the signal has emptied a bin, the curvature says nothing.
+        expected = run.problem.likelihood.response.expected
+        if (expected(lower.x) >= 0.01 * expected(best.x)).all():
+            allow_a_negative_signal(run, poi)
+            best = Profile(run.problem).best
     problem = run.problem
     run.notices.inspect(problem, best, expansion=False)
+    run.refuse("a breakdown", "toybased")
+    run.count_events(problem, best.x, [poi])
     covariance = covariance_at(problem, best.x)
     if covariance.undetermined[poi]:
         raise InputError(
