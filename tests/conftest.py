@@ -1,4 +1,5 @@
 import json
+import os
 
 import pyhf
 import pytest
@@ -7,6 +8,9 @@ from hypothesis import HealthCheck, Phase, settings
 
 from pyhf_gvm.cli import cli
 from pyhf_gvm.likelihood import binned
+
+# Each function is called a few times only, so compiling it well would not pay.
+os.environ.setdefault("JAX_DISABLE_MOST_OPTIMIZATIONS", "1")
 
 settings.register_profile(
     "seeded",

@@ -41,7 +41,8 @@ def test_a_worker_with_another_version_or_none_is_refused(client):
         toys(scheduler=address)
 
 
-def test_a_killed_worker_and_a_closed_cluster(client):
+def test_a_killed_worker_and_a_closed_cluster(client, monkeypatch):
+    monkeypatch.setattr("pyhf_gvm.parallel.workers._PATIENCE", 4)
     where = Parallelism(scheduler=client.scheduler.address)
     with Workers(None, where) as workers, pytest.raises(pyhf_gvm.FitError, match="killed"):
         list(workers.map(lambda *_: os._exit(1), range(1)))

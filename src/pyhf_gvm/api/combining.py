@@ -20,7 +20,7 @@ from pyhf_gvm.errors import InputError
 from pyhf_gvm.fitting.profile import Profile
 from pyhf_gvm.infer import goodness_of_fit, interval
 from pyhf_gvm.infer.automatic import answered
-from pyhf_gvm.spec.rules import select_all
+from pyhf_gvm.spec.patterns import select_all
 from pyhf_gvm.studies import common_epsilon
 
 

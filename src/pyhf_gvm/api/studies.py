@@ -24,7 +24,7 @@ from pyhf_gvm.api.runs import running
 from pyhf_gvm.calibration.distributions import ONE_SIGMA
 from pyhf_gvm.calibration.run import METHODS
 from pyhf_gvm.errors import InputError
-from pyhf_gvm.spec.rules import select_all
+from pyhf_gvm.spec.patterns import select_all
 from pyhf_gvm.spec.values import check_epsilon
 from pyhf_gvm.studies import coverage as covering
 from pyhf_gvm.studies import ranking as ranks

@@ -36,6 +36,8 @@ _MOST_RESTARTS = 3
 _IDLE = 60
 # Tasks in flight on a cluster or a user's executor, whose size is unknown and may grow.
 _CLUSTER_WINDOW = 2000
+# Seconds for which a Dask scheduler that does not answer is waited for.
+_PATIENCE = 15
 # Seconds of work before a bar appears in a notebook, where each one leaves a gap.
 _NOTEBOOK_DELAY = 1.0
 
@@ -199,7 +201,7 @@ def _dask_client(address: str) -> Any:
     except ImportError:
         raise missing_extra("--scheduler", "dask") from None
     try:
-        return Client(address, timeout=15, set_as_default=False)
+        return Client(address, timeout=_PATIENCE, set_as_default=False)
     except (OSError, ValueError) as error:
         raise InputError(
             f"No Dask scheduler answers at '{address}' ({error}). Check the address."

@@ -133,6 +133,14 @@ def _grids(subject: Subject, options: dict[str, Any]) -> tuple[GridFindings, Any
     return ours, attempt(lambda: of_grid(subject, plain) if ours.grid.epsilon else None)
 
 
+def _opening(content: dict[str, Any], point: str | None, has_epsilon: bool) -> str:
+    stress = content["stress_in_words"]
+    if point is None:
+        return f"{content['result_in_words']} {stress}"
+    at_the_edge = f" At the point {point} on its edge, {stress[:1].lower()}{stress[1:]}"
+    return content["grid_in_words"] + at_the_edge * bool(stress and not has_epsilon)
+
+
 def page(subject: Subject, choices: Choices, options: dict[str, Any], origin: Origin) -> Report:
     options = {"calctype": "auto", **options}
     if options.get("seed") is None:  # a checkpoint must meet its own seed again
@@ -165,9 +173,7 @@ def page(subject: Subject, choices: Choices, options: dict[str, Any], origin: Or
     for name, pair in findings.parts.items():
         parts |= {name: pair.ours, f"{name} with ε = 0": pair.gaussian}
     results = [(name, part.result) for name, pair in findings.parts.items() for part in pair]
-    opening = content.get("grid_in_words") or "{result_in_words} {stress_in_words}".format(
-        **content
-    )
+    opening = _opening(content, point, has_epsilon=bool(findings.problem.epsilon))
     sources = report_tables.sources_by_origin(subject.sources(point), choices.shown)
     html = _template().render(
         {"grid": None, **content},

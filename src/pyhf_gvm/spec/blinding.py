@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from pyhf_gvm.errors import InputError
-from pyhf_gvm.spec.rules import select, select_all
+from pyhf_gvm.spec.patterns import select, select_all
 
 
 @dataclass(frozen=True)

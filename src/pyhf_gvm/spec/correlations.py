@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from pyhf_gvm.errors import InputError, listing, suggestion
-from pyhf_gvm.spec.rules import select
+from pyhf_gvm.spec.patterns import select
 from pyhf_gvm.spec.structure import Spec
 
 _WORDS = dict.fromkeys(("full", "correlated", "yes"), 1.0)

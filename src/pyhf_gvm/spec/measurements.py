@@ -11,7 +11,8 @@ import numpy as np
 from pyhf_gvm.errors import InputError, suggestion
 from pyhf_gvm.numerics.arrays import Array
 from pyhf_gvm.spec import schema, size_limits
-from pyhf_gvm.spec.rules import Rule, no_match, select
+from pyhf_gvm.spec.patterns import select
+from pyhf_gvm.spec.rules import Rule, no_match
 from pyhf_gvm.spec.structure import Spec, refuse_duplicates
 from pyhf_gvm.spec.values import check_correlation, check_matrix
 

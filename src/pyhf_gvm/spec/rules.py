@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 from pyhf_gvm.errors import InputError, listing, suggestion
 from pyhf_gvm.spec import files
 from pyhf_gvm.spec.epsilon import Ledger, Statement, spread
+from pyhf_gvm.spec.patterns import select
 from pyhf_gvm.spec.schema import plain_copy
 from pyhf_gvm.spec.structure import (
     BIN_CONSTRAINED,
@@ -64,24 +65,6 @@ def read_rules(path: files.StrPath) -> list[Rule]:
     if not isinstance(document, dict) or not document:
         raise InputError(f'{path}: an epsilon file maps names to values, as in "JES*": 0.3.')
     return parse_rules(document, f"{path}: ")
-
-
-def select(pattern: str, names: Collection[str]) -> list[str]:
-    """The exact name if there is one, and otherwise the matches of a shell-style pattern."""
-    return [pattern] if pattern in names else [n for n in names if fnmatchcase(n, pattern)]
-
-
-def select_all(
-    patterns: str | Iterable[str], names: Collection[str], kind: str = "source"
-) -> list[str]:
-    """The names that match any of the patterns, each of which must match one."""
-    found: set[str] = set()
-    for pattern in [patterns] if isinstance(patterns, str) else patterns:
-        matched = select(pattern, names)
-        if not matched:
-            raise InputError(f"'{pattern}' matches no {kind}. {suggestion(pattern, names)}")
-        found.update(matched)
-    return [name for name in names if name in found]
 
 
 def no_match(rule: Rule, names: Iterable[str], hint: str = "") -> InputError:

@@ -22,7 +22,7 @@ from pyhf_gvm.fitting.profile import Profile
 from pyhf_gvm.infer.fit import covariance_at, note_undetermined
 from pyhf_gvm.numerics.arrays import Array
 from pyhf_gvm.results import BreakdownResult, UncertaintyGroup
-from pyhf_gvm.spec.rules import select_all
+from pyhf_gvm.spec.patterns import select_all
 from pyhf_gvm.studies.ranking import allow_a_negative_signal
 
 DATA, MONTE_CARLO, SYSTEMATICS = "data statistics", "MC statistics", "systematics"
