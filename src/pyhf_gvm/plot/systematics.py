@@ -211,7 +211,7 @@ def ranking(result: RankingResult, *, top: int = 20, **look: Unpack[Look]) -> Fi
         axes.set_axisbelow(True)
     style.name_rows(pulls, [row[0] for row in rows])
     impacts.locator_params(axis="x", nbins=5)
-    sigmas.locator_params(axis="x", nbins=2)
+    sigmas.locator_params(axis="x", nbins=3, steps=[1, 2, 5, 10])
     sigmas.set_xlim(min(0.6, sigmas.get_xlim()[0]), max(1.4, sigmas.get_xlim()[1]))
     style.label(pulls, f"Pull, with {style.percent(result.cl)} interval")
     style.label(impacts, f"Impact on {style.short(result.poi, 24)}")

@@ -182,7 +182,7 @@ def page(subject: Subject, choices: Choices, options: dict[str, Any], origin: Or
         point=point,
         parts=parts,
         sources=report_tables.sources(sources),
-        long_lists={k: own for k, own in sources.items() if len(own) > report_tables.MOST_NAMES},
+        long_lists={k: own for k, own in sources.items() if report_tables.is_long(own)},
         caveats=caveats.gathered([*([("signal grid", ours.grid)] if point else []), *results]),
         call=origin.call.replace("{seed}", str(options["seed"])),
         digests=origin.digests,

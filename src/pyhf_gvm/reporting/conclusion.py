@@ -14,9 +14,9 @@ from pyhf_gvm.results.quoting import breaking_epsilon, with_interval
 _BAD_FIT = 3.0  # σ
 
 
-def _side(value: float, error: float | None, threshold: float) -> int:
-    """Above or below the threshold; 0 if the toys cannot tell."""
-    return 0 if abs(value - threshold) < 2.0 * (error or 0.0) else int(np.sign(value - threshold))
+def _narrowly(value: float, error: float | None, threshold: float) -> str:
+    is_close = abs(value - threshold) < 2.0 * (error or 0.0)
+    return ", though by less than twice the Monte Carlo error" * is_close
 
 
 def _is_a_bound(result: Any, field: str) -> bool:
@@ -44,11 +44,9 @@ def _of_a_limit(findings: Findings, name: str, compared: Callable[[Any], str]) -
     if not np.isfinite(value):
         return f"The data set no limit on {name} at 95% CL{compared(quoted)}."
     which = "median expected" if findings.is_blind else "upper"
-    verdict = {
-        -1: "would be excluded" if findings.expected_data else "is excluded",
-        1: "would not be excluded" if findings.expected_data else "is not excluded",
-        0: "is too close to that for these toys to decide",
-    }[_side(value, error, threshold)]
+    negation = "not " * (value >= threshold)
+    verdict = f"would {negation}be excluded" if findings.expected_data else f"is {negation}excluded"
+    verdict += _narrowly(value, error, threshold)
     return (
         f"The {which} limit at 95% CL is {quoted(result)}{compared(quoted)}, so {name} = "
         f"{threshold:g} {verdict}."
@@ -58,13 +56,10 @@ def _of_a_limit(findings: Findings, name: str, compared: Callable[[Any], str]) -
 def _of_an_excess(findings: Findings, compared: Callable[[Any], str]) -> str:
     result, threshold = findings.result("significance"), findings.threshold or 3.0
     field = "expected_significance" if findings.is_blind else "significance"
-    side = _side(getattr(result, field), getattr(result, f"{field}_error"), threshold)
-    verdict = {
-        1: f"which is above {threshold:g}σ",
-        -1: f"which is below {threshold:g}σ",
-        0: f"too close to {threshold:g}σ for these toys to say on which side",
-    }[side]
-    if side < 0 and _is_a_bound(result, field):
+    value, error = getattr(result, field), getattr(result, f"{field}_error")
+    verdict = f"which is {'above' if value >= threshold else 'below'} {threshold:g}σ"
+    verdict += _narrowly(value, error, threshold)
+    if value < threshold and _is_a_bound(result, field):
         verdict = "where the toys run out"
     which = "expected significance" if findings.expected_data else "significance of the excess"
     beside = compared(lambda own: _significance(findings, own))

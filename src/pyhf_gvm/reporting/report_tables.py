@@ -17,7 +17,6 @@ Shown = Callable[[str], str]
 Row = tuple[str, str, Callable[[Any], str]]  # the part, the words, and the number from its result
 
 _MOST_ROWS = 8
-MOST_NAMES = 25  # in one cell
 _BY_TOYS = "A ± after a limit, a significance or a probability is its Monte Carlo error."
 
 
@@ -115,13 +114,16 @@ def sources_by_origin(entries: Sequence[Spec], shown: Shown) -> dict[tuple[str, 
     return found
 
 
+def is_long(names: list[str]) -> bool:
+    """For one cell."""
+    return len(", ".join(names)) > 300
+
+
 def sources(by_origin: dict[tuple[str, str], list[str]]) -> Table:
     rows = [
         [
             *key,
-            ", ".join(own)
-            if len(own) <= MOST_NAMES
-            else f"{len(own)}, which are listed at the end",
+            ", ".join(own) if not is_long(own) else f"{len(own)}, which are listed at the end",
         ]
         for key, own in by_origin.items()
     ]
