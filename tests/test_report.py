@@ -84,6 +84,9 @@ def test_a_grid_and_a_blind_workspace(no_figures):
     blind = pyhf_gvm.report(space, asimov=0, **QUICK)
     assert blind.conclusion.startswith("The median expected limit")
     assert ", observed" not in blind.html
+    assert pyhf_gvm.report(space, asimov=7, **QUICK).conclusion.startswith(
+        "On the expected data, t"
+    )
 
 
 def test_a_part_that_fails_is_reported_in_its_place(command, saved, monkeypatch, no_figures):

@@ -184,6 +184,7 @@ def test_other_ways_to_write_the_same(command, saved, content):
         ((TABLES / "combined_row.csv").read_text(), "line 4: 'Combined' seems to sum up"),
         ("source,A,B,Combination\nvalue,1,2,1.5\nstat,1,1,0.7\n", "column 'Combination'"),
         ("value,stat,JES\n1,1,1\n2,1,1\n", "--correlation JES=full"),
+        ("value,stat,energy\n1,1,0.3\n2,1,0.4\n", "--correlation energy=full"),
         ("name,value,stat,JES\nA,1,1,1\ncorrelation,,,half\n", "'half' is not a correlation"),
         ("name,value,stat,JES\nA,1,1,1\ncorrelation,,,2\n", "from -1 to 1"),
         ("name,value,stat\nA,1,1\nepsilon,,0.3\n", "takes no epsilon"),

@@ -105,6 +105,8 @@ def main_result(findings: Findings, name: str) -> str:
         sentence = _of_an_excess(findings, compared)
     else:
         sentence = _of_a_measurement(findings, name, compared)
+    if findings.expected_data and "expected" not in sentence[:30]:
+        sentence = f"On the expected data, t{sentence[1:]}"
     return sentence + _of_a_bad_fit(findings)
 
 

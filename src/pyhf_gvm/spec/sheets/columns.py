@@ -12,6 +12,7 @@ from pyhf_gvm.spec.sheets.sheet import Remarks, Row, Sheet
 from pyhf_gvm.spec.values import WORDS
 
 _LIKE_A_NUMBER = re.compile(r"[~≈<−-]?\s*\d*[.,]\d|[±+]\s*\d")
+_LIKE_AN_ERROR = re.compile(r"±|\+/?-|[-+−]?0[.,]\d+(?![\d.,/])")
 
 
 @dataclass(frozen=True)
@@ -145,7 +146,9 @@ def _errors(
                 f"{sheet.across} {position + 1} ('{name}') does not name an error. Give it that "
                 "name. A correlation is given for each source, not for each measurement."
             )
-        if role in ERRORS or (role is None and has_numbers):
+        # 'energy' or 'period' may also be the name of a source.
+        is_small = role == "remark" and any(_LIKE_AN_ERROR.match(row(position)) for row in rows)
+        if role in ERRORS or (role is None and has_numbers) or is_small:
             positions.append(position)
         else:
             _unread(sheet, rows, position, remarks)

@@ -144,6 +144,13 @@ def _own_errors(
         epsilon["syst"] = shared.pop() if shared else 0.0
 
 
+def _exact_names(columns: Columns, keys: list[str]) -> dict[str, str]:
+    """An error also answers to its column's title. A total that stands alone is now 'syst'."""
+    titles = {c.title.name: reading.key_of(c.title.name) for c in columns.errors}
+    totals = {t: "syst" for t, key in titles.items() if key in ERRORS and set(keys) <= set(ERRORS)}
+    return totals | {t: key for t, key in titles.items() if key in keys} | {k: k for k in keys}
+
+
 def translated(sheet: Sheet, given: Mapping[str, Any], remarks: Remarks) -> Translated:
     """``given`` are correlations by name or pattern, which override those of the table."""
     sheet = _with_the_row_of_units(sheet)
@@ -175,15 +182,8 @@ def translated(sheet: Sheet, given: Mapping[str, Any], remarks: Remarks) -> Tran
 
     keys = list(dict.fromkeys(key for own in errors for key in own))
     sources = [key for key in keys if key not in ERRORS]
-    titles = {c.title.name: reading.key_of(c.title.name) for c in columns.errors}
-    # A total that stands alone has become 'syst'.
-    exact = {
-        title: key if key in keys else "syst"
-        for title, key in titles.items()
-        if key in keys or not sources
-    }
     correlations = _settings(sheet, of_correlations, columns, parse_correlation)
-    correlations |= matching(given, sources, exact | {key: key for key in keys})
+    correlations |= matching(given, sources, _exact_names(columns, keys))
     epsilon = _settings(sheet, of_epsilon, columns, parse_epsilon)
     measurements = [
         _measurement(sheet, row, columns, name, value)
