@@ -1,6 +1,7 @@
 """Whole jobs, beside an earlier release of pyhf-gvm with its defaults."""
 
 import json
+import os
 import subprocess
 import sys
 import tempfile
@@ -109,14 +110,21 @@ def jobs(data):
     row(label, f"{ours:.1f}", Ratios().cell(ours, peer), "")
 
 
-def first_run():
-    """Each version straight after its install; then both in turns, as one run is noisy."""
-    pythons = installed("ours", CHECKOUT), installed("again", f"git+{CHECKOUT.as_uri()}@{RELEASE}")
-    times = []
-    for _ in range(8):
-        times.append([command(p, "cls", CHECKOUT / "examples/search.json")[0] for p in pythons])
+def first_run(installs=3):
+    """Each version straight after a new install, and in four later runs. One run is noisy."""
+    wheels = Path(_FOLDER.name) / "wheels"
+    line = [sys.executable, "-m", "pip", "wheel", "-q", "--no-deps", "-w", wheels, CHECKOUT]
+    subprocess.run(line, check=True, capture_output=True)
+    versions = next(wheels.glob("*.whl")), f"git+{CHECKOUT.as_uri()}@{RELEASE}"
+    times = np.zeros((2, installs, 5))
+    for number, which in np.ndindex(installs, 2):
+        python = installed(f"first-{number}-{which}", versions[which])
+        os.sync()  # or the run would wait for the install's writes
+        example = CHECKOUT / "examples/search.json"
+        times[which, number] = [command(python, "cls", example)[0] for _ in range(5)]
     header("`cls` on the example", "Ours [s]", "Release ÷ ours")
-    for label, (ours, peer) in (("first run", times[0]), ("later", np.median(times[1:], axis=0))):
+    for label, runs in (("first run", times[:, :, :1]), ("later", times[:, :, 1:])):
+        ours, peer = np.median(runs, axis=(1, 2))
         row(label, f"{ours:.2f}", f"{peer / ours:.2f}")
 
 
