@@ -92,11 +92,11 @@ def at_points(
 
 
 def over_grid(
-    subject: Subject, function: Callable[..., Any], options: dict[str, Any]
+    subject: Subject, function: Callable[..., Any], options: dict[str, Any], cl: float = 0.95
 ) -> GridResult:
-    """For CLs and limits it comes with contours."""
-    cl = confidence_level(options.get("cl", 0.95)) if function in (hypotest, upper_limit) else None
-    grid = gathered(subject.signal_points().labels, at_points(subject, function, options), cl)
+    """For CLs and limits it comes with contours: at a limit's own level, or else at ``cl``."""
+    level = confidence_level(options.get("cl", cl)) if function in (hypotest, upper_limit) else None
+    grid = gathered(subject.signal_points().labels, at_points(subject, function, options), level)
     log_all(grid.warnings)
     return grid
 
@@ -150,7 +150,4 @@ def signal_grid(
     level, shared = confidence_level(cl), {"seed": None, **options}
     if choice("quantity", quantity, ("limit", "cls")) == "limit":
         return over_grid(subject, upper_limit, shared | {"cl": level})
-    points = at_points(subject, hypotest, shared | {"poi_test": 1.0})
-    grid = gathered(subject.signal_points().labels, points, level)
-    log_all(grid.warnings)
-    return grid
+    return over_grid(subject, hypotest, shared | {"poi_test": 1.0}, level)

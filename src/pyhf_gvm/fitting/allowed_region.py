@@ -52,9 +52,7 @@ def allowed_points(likelihood: Likelihood, task: Task, start: Array) -> Array:
     if not isinstance(likelihood.noise, PoissonNoise):
         return found
     # A factor of zero or less can hide the way, so the nominal model is tried as a start too.
-    nominal = np.ones_like(start)
-    nominal[:, likelihood.constraints.index] = task.data.aux
-    for first in (start, nominal):
+    for first in (start, likelihood.neutral(start, task.data)):
         x = first[rows]
         for margin in _MARGINS:
             part = take(task, rows)

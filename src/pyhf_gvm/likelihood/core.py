@@ -94,6 +94,12 @@ class Likelihood:
         main = self.noise.deviance(self.response.expected(x), data.observed)
         return main.sum(axis=1) + self.constraints.terms(x, data).sum(axis=1)
 
+    def neutral(self, like: Array, data: Dataset) -> Array:
+        """Points of that shape with no pulls, and with every free parameter at 1."""
+        x = np.ones_like(like)
+        x[:, self.constraints.index] = data.aux
+        return x
+
     def saturated(self, data: Dataset) -> float:
         """What turns the deviance of the first row into -2 ``logpdf``."""
         return self.noise.saturated(data.observed[0]) + self.constraints.saturated(data)

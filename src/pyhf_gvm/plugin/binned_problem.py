@@ -111,8 +111,7 @@ def possible_start(problem: Problem, model: pyhf.Model) -> Problem:
     if np.isfinite(likelihood.deviance(start, task.data)[0]):
         return problem
     # A normalisation that starts at zero or below, or a bin that only a variation fills.
-    neutral = np.ones_like(start)
-    neutral[:, likelihood.constraints.index] = task.data.aux
+    neutral = likelihood.neutral(start, task.data)
     trials = [neutral]
     point = likelihood.response.expand(task.clip(neutral))
     empty = np.isinf(likelihood.noise.deviance(point.expected, task.data.observed))

@@ -21,11 +21,11 @@ from pyhf_gvm.likelihood.core import Likelihood
 from pyhf_gvm.likelihood.finite_differences import NumericResponse
 from pyhf_gvm.likelihood.noise import PoissonNoise
 from pyhf_gvm.numerics.arrays import Array
-from pyhf_gvm.plugin.model import Model, spec_of
-from pyhf_gvm.plugin.model_cells import cells_of
+from pyhf_gvm.plugin.model import Model
+from pyhf_gvm.plugin.model_cells import cells_of, samples_in_order
 from pyhf_gvm.plugin.sources import Sources
 from pyhf_gvm.spec.epsilon import Assignment, Ledger
-from pyhf_gvm.spec.structure import BIN_CONSTRAINED, check_model, samples
+from pyhf_gvm.spec.structure import BIN_CONSTRAINED, check_model
 
 
 @dataclass(frozen=True)
@@ -116,6 +116,13 @@ def _yields(model: pyhf.Model, x: Array) -> Array:
     return np.atleast_2d(np.asarray(model.main_model.expected_data(pars), float))[0]
 
 
+def yields_by_sample(main_model: Any, x: Array) -> Array:
+    """(samples, bins) at one point, by pyhf."""
+    batch = main_model.batch_size
+    found = main_model.expected_data(np.tile(x, (batch, 1)) if batch else x, return_by_sample=True)
+    return np.asarray(found[0] if batch else found, float)
+
+
 def _has_the_same_tables(model: pyhf.Model, response: BinnedYields) -> bool:
     """Whether the builders gave the stock appliers the numbers of the specification.
 
@@ -124,16 +131,14 @@ def _has_the_same_tables(model: pyhf.Model, response: BinnedYields) -> bool:
     """
     main, cells, config = copy(model.main_model), response.cells, model.config
     main.clip_sample_data = main.clip_bin_data = None
-    ordered = sorted(samples(spec_of(model)), key=lambda pair: config.channel_slices[pair[0]].start)
+    ordered = samples_in_order(model)
     row = np.array([config.samples.index(sample["name"]) for _, sample in ordered])[cells.sample]
     tolerance = 1e-11 if pyhf.tensorlib.precision == "64b" else 1e-4
     for side, scatter in zip(
         (1.0, -1.0), np.random.default_rng(0).random((2, config.npars)), strict=True
     ):
         x = np.where(response.interpolated, side * (0.3 + 0.6 * scatter), 0.7 + 0.6 * scatter)
-        pars = np.tile(x, (model.batch_size, 1)) if model.batch_size else x
-        theirs = np.asarray(main.expected_data(pars, return_by_sample=True), float)
-        theirs = theirs[0] if model.batch_size else theirs
+        theirs = yields_by_sample(main, x)
         ours = np.zeros_like(theirs)
         ours[row, cells.bin] = response.cell_yields(x[None])[0]
         if not (np.abs(ours - theirs) <= tolerance * np.abs(theirs).max(axis=0)).all():

@@ -60,6 +60,12 @@ def _shifts(first_cell: int, sample: Spec, start: dict[str, int]) -> tuple[Array
     return first_cell + bins, parameters[which], parts
 
 
+def samples_in_order(model: pyhf.Model) -> list[tuple[str, Spec]]:
+    """Each sample with the name of its channel, in the order of their cells."""
+    slices = model.config.channel_slices
+    return sorted(samples(spec_of(model)), key=lambda entry: slices[entry[0]].start)
+
+
 def cells_of(model: pyhf.Model, coupled: Array) -> Cells:
     config = model.config
     start = {name: config.par_slice(name).start for name in config.par_order}
@@ -70,7 +76,7 @@ def cells_of(model: pyhf.Model, coupled: Array) -> Cells:
     # A staterror on several channels has their bins one after another, in pyhf's order.
     offsets: dict[str, dict[str, int]] = {}
     slices = config.channel_slices
-    ordered = sorted(samples(spec_of(model)), key=lambda entry: slices[entry[0]].start)
+    ordered = samples_in_order(model)
     for number, (channel, sample) in enumerate(ordered):
         first, size = len(nominal), len(sample["data"])
         nominal.extend(sample["data"])

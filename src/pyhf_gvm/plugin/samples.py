@@ -7,9 +7,8 @@ import pyhf
 
 from pyhf_gvm.likelihood.binned import BinnedYields
 from pyhf_gvm.numerics.arrays import Array
-from pyhf_gvm.plugin.engine import engine_of
-from pyhf_gvm.plugin.model import spec_of
-from pyhf_gvm.spec.structure import samples
+from pyhf_gvm.plugin.engine import engine_of, yields_by_sample
+from pyhf_gvm.plugin.model_cells import samples_in_order
 
 
 class Samples:
@@ -20,9 +19,7 @@ class Samples:
         self.cells: dict[str, dict[str, slice]] = {}
         slices, rows = model.config.channel_slices, []
         bins: list[int] = []
-        for channel, sample in sorted(
-            samples(spec_of(model)), key=lambda pair: slices[pair[0]].start
-        ):
+        for channel, sample in samples_in_order(model):
             own = range(slices[channel].start, slices[channel].stop)
             self.cells.setdefault(channel, {})[sample["name"]] = slice(
                 len(bins), len(bins) + len(own)
@@ -35,11 +32,5 @@ class Samples:
         """(rows of ``x``, cells)."""
         if isinstance(self._response, BinnedYields):
             return np.maximum(self._response.cell_yields(x), self._response.cells.clipping.cell)
-        return np.array([self._by_pyhf(row) for row in x])
-
-    def _by_pyhf(self, x: Array) -> Array:
-        batch = self._model.batch_size
-        found = self._model.main_model.expected_data(
-            np.tile(x, (batch, 1)) if batch else x, return_by_sample=True
-        )
-        return np.asarray(found[0] if batch else found, float)[self._row, self.bin]
+        main = self._model.main_model
+        return np.array([yields_by_sample(main, row)[self._row, self.bin] for row in x])
