@@ -2,16 +2,19 @@
 
     python scripts/pin_release.py CHECKOUT tests/releases/COMMIT
 
-Run it in an environment in which that release is installed, with its extra 'plot'. CHECKOUT is
+Run it in an environment in which that release is installed, with its extra 'test'. CHECKOUT is
 a checkout of the release. tests/test_released.py holds every later version to the record.
+What the record has already is kept, so a wider script only adds to it.
 """
 
 import json
 import os
+import pickle
 import re
 import shutil
 import sys
 import tempfile
+from dataclasses import replace
 from pathlib import Path
 
 import pyhf
@@ -22,6 +25,7 @@ from pyhf_gvm.cli import cli
 
 sys.path.insert(0, str(Path(__file__).resolve().parents[1] / "tests"))
 import interface
+import release_inputs
 
 TOYS = "stored/workspace.json --calctype toybased"
 CHECKPOINTS = {
@@ -32,6 +36,23 @@ CHECKPOINTS = {
     "interval": "interval stored/combination.json --calctype toybased --ntoys 600",
     "cut_off": f"cls {TOYS} --ntoys 1200 --test-poi 0.8",
 }
+TABLE = """\
+Experiment,value,stat,syst,epsilon,method
+ATLAS,172.69,0.25,0.41,0.3,template
+CMS,171.77,0.04,0.37,0,profile
+D0,174.95,0.40,0.64,0.5,matrix element
+"""
+MORE_CHECKPOINTS = {
+    "table": "average stored/table.csv --calctype toybased --ntoys 100",
+    "table_gof": "gof stored/table.csv --calctype toybased --ntoys 100 --fix y3=0.5",
+    "precise_cls": "cls stored/workspace.json --precision 0.2",
+    "precise_limit": "limit stored/workspace.json --calctype auto --precision 0.3",
+    "precise_significance": "significance examples/excess.json --precision 0.2",
+}
+ANSWERS = [
+    *("best_fit", "intervals", "twice_nll", "CLs_obs", "CLs_exp", "limit_obs", "limit_exp"),
+    *("significance", "expected_significance", "ndof"),
+]
 READERS = [
     "cls stored/workspace.json",
     "inspect stored/workspace.json",
@@ -46,9 +67,13 @@ def write(path, document):
     Path(path).write_text(json.dumps(document, indent=1) + "\n")
 
 
+def takes(line):
+    """Whether this release answers it."""
+    return CliRunner().invoke(cli, line.split()).exit_code == 0
+
+
 def run(line):
-    result = CliRunner().invoke(cli, line.split())
-    assert result.exit_code == 0, result.output
+    assert takes(line), line
 
 
 def store_workspaces():
@@ -96,15 +121,70 @@ def store_combination():
     write("stored/combination.json", combination.to_dict())
 
 
-def store_checkpoints():
+def checkpoints(lines):
     """Each with the line that resumes it, and the result of the unbroken run."""
     found = {}
-    for name, line in CHECKPOINTS.items():
+    for name, line in lines.items():
         line += f" --checkpoint stored/{name}.jsonl"
-        found[name] = {"line": line, "result": interface.printed(f"{line} --seed 5")}
+        if takes(f"{line} --seed 5"):
+            found[name] = {"line": line, "result": interface.printed(line)}
+    return found
+
+
+def store_checkpoints():
+    found = checkpoints(CHECKPOINTS)
     # As a kill leaves it: one set of toys whole, the other in the middle of its second chunk.
     lines = Path("stored/cut_off.jsonl").read_bytes().splitlines(keepends=True)
     Path("stored/cut_off.jsonl").write_bytes(b"".join(lines[:-2]) + lines[-2][:700])
+    return found
+
+
+def to_pickle():
+    """An object of each public class, and a result of each function."""
+    space = pyhf_gvm.Workspace.read("stored/plain.json").with_epsilon({"JE?": 0.3})
+    model, table = space.model(), pyhf_gvm.Combination.read("stored/table.csv")
+    data, toys = space.data(model), {"calctype": "toybased", "ntoys": 100, "seed": 1}
+    patchset = pyhf_gvm.PatchSet(json.loads(Path("stored/patchset.json").read_text()))
+    found = {"Workspace": space, "Model": model, "PatchSet": patchset, "table": table}
+    found["Combination"] = pyhf_gvm.Combination.read("stored/combination.json")
+    found["curve"] = pyhf_gvm.Combination([1, 3, 4], 0.5, syst=0.2, x=[0, 1, 2], degree=1)
+    found["hypotest"] = pyhf_gvm.hypotest(1.0, data, model, **toys)
+    found["average"], found["fit_epsilon"] = pyhf_gvm.average(table), pyhf_gvm.fit_epsilon(table)
+    keywords = {
+        **{name: {} for name in ("fit", "upper_limit", "significance", "interval", "scan")},
+        **{name: {} for name in ("goodness_of_fit", "ranking", "breakdown", "yields")},
+        "stress": {"sources": "JES", "grid": [0, 0.3]},
+        "region": {"parameters": ["JES"], "points": 5},
+        "coverage": {"ntoys": 20, "seed": 1},
+    }
+    for name in keywords.keys() & pyhf_gvm.__all__:
+        found[name] = getattr(pyhf_gvm, name)(data, model, **keywords[name])
+    if "report" in pyhf_gvm.__all__:
+        grid = release_inputs.support.signal_points(space, [0.5, 1, 2], [1, 2])
+        found["signal_grid"] = pyhf_gvm.signal_grid(space, grid, quantity="cls")
+        found["blind"] = pyhf_gvm.fit(space, blind="SR", correlations=True)
+        found["auto"] = pyhf_gvm.interval(table, calctype="auto", precision=0.3, seed=1)
+        found["report"] = replace(pyhf_gvm.report(table, calctype="asymptotics"), html="<p>")
+    return found
+
+
+def store_pickles():
+    """With what each must still hold."""
+    things = dict(sorted(to_pickle().items()))
+    for name, thing in things.items():
+        Path(f"stored/{name}.pickle").write_bytes(pickle.dumps(thing, protocol=4))
+    return {name: interface.content_of(thing) for name, thing in things.items()}
+
+
+def generated():
+    """The inputs that this release reads, with the numbers that it gives for them."""
+    found = {}
+    for name, content, lines in release_inputs.inputs():
+        Path(name).write_text(content, "utf-8")
+        results = {line: interface.printed(line) for line in filter(takes, lines)}
+        answers = {line: {k: r[k] for k in ANSWERS if k in r} for line, r in results.items()}
+        if answers:
+            found[name] = {"content": content, "answers": answers}
     return found
 
 
@@ -123,20 +203,28 @@ def main(checkout, target):
         store_workspaces()
         store_patchset()
         store_combination()
+        Path("stored/table.csv").write_text(TABLE)
         record = {
             "python": interface.python_names(),
             "flags": interface.command_flags(),
             "json_keys": {
                 line: sorted(interface.key_types(interface.printed(line)))
-                for line in interface.LINES
+                for line in filter(takes, interface.LINES)
             },
             "warning_codes": warning_codes(checkout / "docs" / "commands.md"),
             "results": {line: interface.printed(line) for line in READERS},
             "checkpoints": store_checkpoints(),
+            "more_checkpoints": checkpoints(MORE_CHECKPOINTS),
+            "pickles": store_pickles(),
+            "generated": generated(),
         }
-        shutil.copytree("stored", target / "stored")
+        (target / "stored").mkdir(parents=True, exist_ok=True)
+        for path in Path("stored").iterdir():
+            if not (target / path).exists():
+                shutil.copy(path, target / path)
         for name, part in record.items():
-            write(target / f"{name}.json", part)
+            if not (target / f"{name}.json").exists():
+                write(target / f"{name}.json", part)
 
 
 if __name__ == "__main__":

@@ -39,6 +39,15 @@ LINES = [
     "average examples/outlier.csv",
     "average examples/outlier.csv --fit-epsilon",
     f"average examples/muon_g2.yaml {TOY_BASED}",
+    f"fit {SEARCH} --correlations --blind SR --mask CR_W",
+    f"limit {SEARCH} --only expected --asimov 0",
+    f"cls {SEARCH} --calctype auto --precision 0.3 --seed 1",
+    f"breakdown {SEARCH} --group jets=JE*",
+    f"yields {SEARCH}",
+    f"stress {SEARCH} --sources JES --grid 0,0.3 --quantity significance --blind SR",
+    f"cls {SEARCH} --patchset examples/signals.json",
+    "inspect examples/masses.csv",
+    "average examples/masses.csv",
 ]
 
 
@@ -46,6 +55,27 @@ def printed(line):
     result = CliRunner().invoke(cli, line.split())
     assert result.exit_code == 0, f"{line}\n{result.output}"
     return json.loads(result.stdout)
+
+
+def content_of(thing):
+    """What a pickle must keep, as JSON."""
+    if isinstance(thing, pyhf_gvm.Workspace):
+        # Its rules reach what a patch adds.
+        added = {"name": "JEX", "type": "normsys", "data": {"hi": 1.1, "lo": 0.9}}
+        step = {"op": "add", "path": "/channels/0/samples/0/modifiers/0", "value": added}
+        found = {"spec": thing, "epsilon": thing.with_patches([[step]]).model().epsilon}
+    elif isinstance(thing, pyhf_gvm.Model):
+        point = [value + 0.01 for value in thing.config.suggested_init()]
+        data = thing.expected_data(thing.config.suggested_init())
+        found = {"epsilon": thing.epsilon, "logpdf": float(thing.logpdf(point, data)[0])}
+    elif isinstance(thing, pyhf_gvm.PatchSet):
+        found = {patch.name: patch.patch for patch in thing}
+    elif isinstance(thing, pyhf_gvm.Combination):
+        changed = pyhf_gvm.average(thing.with_epsilon({"*": 0.2}))
+        found = {"spec": thing.to_dict(), "intervals": changed.intervals}
+    else:
+        found = thing.to_dict() if hasattr(thing, "to_dict") else vars(thing)
+    return json.loads(json.dumps({"class": type(thing).__name__, "content": found}))
 
 
 def key_types(document, path=""):
