@@ -196,7 +196,7 @@ def test_other_ways_to_write_the_same(command, saved, content):
         ("value\n1 ± 1 ± 2 ± 3\n", "Label them"),
         ("value,stat\n1 ± 1 (stat),1\n", "'stat' appears twice"),
         ("value,stat,theory\n1,1,~0.3\n", "'~0.3' is not a number"),
-        ("value,stat\n(1.2 ± 0.1) x 10^3,1\n", "is not a number"),
+        ("value\n1.2 ± 0.1 x 10^3\n", "is not a number"),
         ("name,mass,width,stat\nA,1,2,1\n", "Call it 'value'"),
         ("value,stat,\n1,1,5\n", "does not name an error"),
         ("name  value  stat  syst\nA  1  2\nB 1 2 3 4 5\n", "line 2"),

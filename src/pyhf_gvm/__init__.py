@@ -5,6 +5,8 @@ from __future__ import annotations
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from pyhf_gvm import pickles
+
 if TYPE_CHECKING:
     from pyhf_gvm.api.combining import average as average
     from pyhf_gvm.api.combining import fit_epsilon as fit_epsilon
@@ -36,7 +38,9 @@ if TYPE_CHECKING:
     from pyhf_gvm.plugin.workspace import Workspace as Workspace
     from pyhf_gvm.reporting.assembly import report as report
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
+
+pickles.stand_in_for_moved_modules()
 
 # Imported on first use, so that --help and worker processes do not wait for pyhf.
 _PUBLIC = {

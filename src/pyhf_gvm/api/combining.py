@@ -15,7 +15,7 @@ from pyhf_gvm.api.problems import analysed
 from pyhf_gvm.api.runs import running
 from pyhf_gvm.calibration.distributions import ONE_SIGMA
 from pyhf_gvm.calibration.run import Run
-from pyhf_gvm.combinations.combination import Combination, described, problem_of
+from pyhf_gvm.combinations.combination import Combination, aliases_of, described, problem_of
 from pyhf_gvm.errors import InputError
 from pyhf_gvm.fitting.profile import Profile
 from pyhf_gvm.infer import goodness_of_fit, interval
@@ -96,7 +96,7 @@ def fit_epsilon(
         raise InputError(
             "A common epsilon is fitted to a Combination. For a workspace, use stress."
         )
-    names = select_all(sources, combination.sources)
+    names = select_all(sources, combination.sources, aliases=aliases_of(combination))
     # A value that the fit will replace, at which any matrix is repaired as it must be at ε > 0.
     with running(
         combination.with_epsilon(dict.fromkeys(names, 1.0)), None, options, FitOptions

@@ -14,7 +14,7 @@ from pyhf_gvm.api.options import FitOptions
 from pyhf_gvm.combinations.combination import Combination, measurements_of, problem_of
 from pyhf_gvm.combinations.editing import as_analysed
 from pyhf_gvm.errors import InputError
-from pyhf_gvm.fitting.problem import Problem, index_of
+from pyhf_gvm.fitting.problem import Problem
 from pyhf_gvm.numerics.arrays import Array
 from pyhf_gvm.results import ExpectedData
 from pyhf_gvm.spec.blinding import Blinding
@@ -23,7 +23,7 @@ from pyhf_gvm.studies.variations import BinnedVariations
 
 def _indices(name: str, problem: Problem) -> Any:
     """A whole set of per-bin parameters, or one parameter."""
-    return problem.sets[name] if name in problem.sets else index_of(name, problem.names)
+    return problem.sets[name] if name in problem.sets else problem.index(name)
 
 
 def _configured(problem: Problem, fixed: Array, options: FitOptions) -> Problem:
@@ -57,7 +57,7 @@ def _configured(problem: Problem, fixed: Array, options: FitOptions) -> Problem:
     )
     return replace(
         problem.configured(start, limits, fixed),
-        poi=problem.poi if poi is None else index_of(poi, problem.names),
+        poi=problem.poi if poi is None else problem.index(poi),
     ).with_optimizer(optimizer)
 
 

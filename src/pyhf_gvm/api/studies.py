@@ -23,6 +23,7 @@ from pyhf_gvm.api.problems import (
 from pyhf_gvm.api.runs import running
 from pyhf_gvm.calibration.distributions import ONE_SIGMA
 from pyhf_gvm.calibration.run import METHODS
+from pyhf_gvm.combinations.combination import aliases_of
 from pyhf_gvm.errors import InputError
 from pyhf_gvm.spec.patterns import select_all
 from pyhf_gvm.spec.values import check_epsilon
@@ -112,7 +113,11 @@ def stress(
         names = (
             variations.usual or list(variations.epsilon)
             if sources is None
-            else select_all(sources, variations.epsilon)
+            else select_all(
+                sources,
+                variations.epsilon,
+                aliases=aliases_of(combination) if combination else None,
+            )
         )
         names = [name for name in names if variations.epsilon[name] or not scale]
         if not names:

@@ -12,16 +12,17 @@ from pyhf_gvm.combinations.gaussian_problem import gaussian_problem
 from pyhf_gvm.errors import InputError
 from pyhf_gvm.fitting.problem import Problem
 from pyhf_gvm.numerics.arrays import Array
+from pyhf_gvm.pickles import PickledByName
 from pyhf_gvm.results import Measurement, Notice
 from pyhf_gvm.spec import files, formats, schema
 from pyhf_gvm.spec.correlations import undecided
-from pyhf_gvm.spec.measurements import Measurements, apply_rules, checked
+from pyhf_gvm.spec.measurements import Measurements, apply_rules, checked, numbered
 from pyhf_gvm.spec.rules import Rules, parse_rules
 from pyhf_gvm.spec.sheets.sheet import Translated
 from pyhf_gvm.spec.structure import Spec
 
 
-class Combination:
+class Combination(PickledByName):
     """Gaussian measurements of a constant, or of a curve, with errors on their systematic errors.
 
     The likelihood is that of Canonero and Cowan, Eur. Phys. J. C 85 (2025) 156, Eq. 16.
@@ -100,6 +101,15 @@ class Combination:
         if (mean is None) != (not parameters) or (mean and self._spec.get("degree")):
             raise InputError("Give either degree, or mean together with its initial parameters.")
         self._mean, self._parameters = mean, dict(parameters or {})
+        self._aliases = numbered(self._data.names)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {key: value for key, value in vars(self).items() if key != "_data"}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """What follows from the specification is worked out anew."""
+        self._set(state["_spec"], state["_mean"], state["_parameters"])
+        vars(self).update(state | {"_data": self._data})
 
     @classmethod
     def from_dict(
@@ -140,6 +150,7 @@ class Combination:
     def _with(self, spec: Spec) -> Combination:
         changed = self.from_dict(spec, mean=self._mean, parameters=self._parameters)
         changed._unit, changed._notices = self._unit, self._notices
+        changed._aliases = self._aliases  # a masked measurement keeps its number
         return changed
 
     @property
@@ -154,11 +165,15 @@ def measurements_of(combination: Combination) -> Measurements:
     return combination._data
 
 
+def aliases_of(combination: Combination) -> dict[str, str]:
+    """``y1``, ``y2``, … with the measurements that they stand for."""
+    return combination._aliases
+
+
 def problem_of(combination: Combination, explicit: Collection[str] = ()) -> Problem:
     degree = int(combination._spec.get("degree", 0))
-    problem = gaussian_problem(
-        combination._data, degree, combination._mean, combination._parameters, explicit
-    )
+    mean, initial, aliases = combination._mean, combination._parameters, aliases_of(combination)
+    problem = gaussian_problem(combination._data, degree, mean, initial, explicit, aliases)
     return replace(problem, notices=(*combination._notices, *problem.notices))
 
 

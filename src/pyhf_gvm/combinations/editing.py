@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from pyhf_gvm.combinations.combination import Combination, measurements_of
+from pyhf_gvm.combinations.combination import Combination, aliases_of, measurements_of
 from pyhf_gvm.errors import InputError
 from pyhf_gvm.fitting.problem import index_of
 from pyhf_gvm.spec.blinding import Blinding
@@ -52,5 +52,5 @@ def as_analysed(combination: Combination, blinding: Blinding, poi: str | None) -
     if combination._mean:  # its default places must not close up
         for place, entry in enumerate(spec["measurements"]):
             entry.setdefault("x", place)
-    _keep(spec, names, blinding.masked(names, "measurement"))
+    _keep(spec, names, blinding.masked(names, "measurement", aliases_of(combination)))
     return combination._with(spec)

@@ -128,6 +128,7 @@ def gaussian_problem(
     function: Callable[..., Array] | None,
     initial: Mapping[str, float],
     explicit: Collection[str] = (),
+    aliases: Mapping[str, str] | None = None,
 ) -> Problem:
     """Sources without ε go into the covariance, as in BLUE, unless they are named ``explicit``."""
     notices: list[Notice] = []
@@ -151,6 +152,9 @@ def gaussian_problem(
         )
         scale = _curve_scale(mean, start, errors)
 
+    # The source of a row called 'mu', as in a table of lepton channels, goes by the row's number.
+    number_of = {name: alias for alias, name in (aliases or {}).items() if name in names}
+    blocks = [block._replace(name=number_of.get(block.name, block.name)) for block in blocks]
     refuse_duplicates([*names, *(block.name for block in blocks)], "name", "parameters and sources")
     sets = {name: slice(index, index + 1) for index, name in enumerate(names)}
     for block in blocks:
@@ -181,4 +185,5 @@ def gaussian_problem(
         sets=sets,
         poi=0,
         notices=tuple(notices),
+        aliases={alias: name for alias, name in (aliases or {}).items() if name not in number_of},
     )

@@ -32,6 +32,7 @@ class Problem:
     channels: dict[str, slice] = field(default_factory=dict)  # the bins of each
     masked: tuple[str, ...] = ()  # the channels or measurements that were left out
     expected_data: ExpectedData | None = None  # what stands in for observed data
+    aliases: dict[str, str] = field(default_factory=dict)  # other words for some of the names
 
     @property
     def data(self) -> Dataset:
@@ -108,9 +109,13 @@ class Problem:
         start = self.start if start is None else start
         return replace(self, task=self.task._replace(data=data), start=start)
 
+    def index(self, name: str) -> int:
+        is_an_alias = name not in self.names and self.aliases.get(name) in self.names
+        return index_of(self.aliases[name] if is_an_alias else name, self.names)
+
     def tested(self, name: str | None = None) -> int:
         """The index of a floating parameter, by default the parameter of interest."""
-        index = self.poi if name is None else index_of(name, self.names)
+        index = self.poi if name is None else self.index(name)
         if index is None:
             raise InputError("The model has no parameter of interest. Name one with --poi.")
         if not any(where.start <= index < where.stop for where in self.sets.values()):

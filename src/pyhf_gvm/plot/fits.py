@@ -36,7 +36,10 @@ def fit(result: FitResult, *, top: int = 100, **look: Unpack[Look]) -> Figure:
     """
     pulls = result.pulls
     if not pulls:
-        raise InputError("No constrained parameter floats, so there are no pulls to draw.")
+        raise InputError(
+            "There are no pulls to draw: no constrained parameter floats, or the result is "
+            "from before version 0.2."
+        )
     chosen = sorted(pulls, key=lambda n: -abs(pulls[n][0]) - max(1.0 - pulls[n][1], 0.0))[:top]
     names = np.array([name for name in pulls if name in chosen], object)
     columns = np.array_split(names, -(-len(names) // _MOST_ROWS))

@@ -12,6 +12,7 @@ from pyhf import exceptions
 
 from pyhf_gvm.errors import GVMError, InputError, listing
 from pyhf_gvm.likelihood import gvm
+from pyhf_gvm.pickles import called
 from pyhf_gvm.plugin import refusals
 from pyhf_gvm.plugin.modifiers import reading_epsilon
 from pyhf_gvm.plugin.parameters import outside_any_trace, parameters_only
@@ -185,17 +186,18 @@ class Model(pyhf.Model):
         options["poi_name"] = self.config.poi_name
         paramsets = {name: vars(self.config.param_set(name)) for name in self.config.par_order}
         auxiliary = self.config.auxdata, self.config.auxdata_order
-        return _rebuild, (type(self), self.built_from, options, paramsets, auxiliary)
+        subclass = None if type(self) is Model else type(self)
+        return called, ("_rebuild", subclass, self.built_from, options, paramsets, auxiliary)
 
 
 def _rebuild(
-    cls: type[Model],
+    cls: type[Model] | None,
     spec: Spec,
     options: Spec,
     paramsets: dict[str, Spec],
     auxiliary: tuple[Any, ...] = (),
 ) -> Model:
-    model = cls(spec, **options)
+    model = (cls or Model)(spec, **options)
     if auxiliary:
         model.config.set_auxinfo(*auxiliary)
     for name, state in paramsets.items():

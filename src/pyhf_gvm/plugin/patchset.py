@@ -9,6 +9,7 @@ import pyhf
 from pyhf import exceptions
 
 from pyhf_gvm.errors import suggestion
+from pyhf_gvm.pickles import PickledByName
 from pyhf_gvm.plugin.refusals import (
     InvalidPatchSet,
     InvalidSpecification,
@@ -21,7 +22,7 @@ from pyhf_gvm.spec.schema import plain_copy
 from pyhf_gvm.spec.structure import Spec
 
 
-class PatchSet(pyhf.PatchSet):
+class PatchSet(PickledByName, pyhf.PatchSet):
     """A ``pyhf.PatchSet`` whose digests ignore ε, and whose patches keep it.
 
     So a published signal grid applies to its background-only workspace after ε is written in.

@@ -10,6 +10,7 @@ import pyhf
 
 from pyhf_gvm.errors import suggestion
 from pyhf_gvm.likelihood import gvm
+from pyhf_gvm.pickles import PickledByName
 from pyhf_gvm.plugin import refusals
 from pyhf_gvm.plugin.model import Copied, Model, default_bounded
 from pyhf_gvm.plugin.refusals import (
@@ -35,7 +36,7 @@ from pyhf_gvm.spec.structure import (
 log = logging.getLogger(__name__)
 
 
-class Workspace(pyhf.Workspace):
+class Workspace(PickledByName, pyhf.Workspace):
     """A ``pyhf.Workspace`` that may state ε, and keeps it through every edit.
 
     docs/workspaces.md describes the fields, and the few valid pyhf workspaces that we refuse.

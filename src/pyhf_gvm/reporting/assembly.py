@@ -21,6 +21,7 @@ from pyhf_gvm.api.runs import checked_settings, log, quiet
 from pyhf_gvm.api.subjects import Given, Subject
 from pyhf_gvm.errors import printable
 from pyhf_gvm.numerics.extension import description
+from pyhf_gvm.pickles import PickledByName
 from pyhf_gvm.reporting import caveats, conclusion, report_tables
 from pyhf_gvm.reporting.figures import Figures
 from pyhf_gvm.reporting.findings import (
@@ -36,7 +37,7 @@ from pyhf_gvm.spec import files
 
 
 @dataclass(frozen=True)
-class Report:
+class Report(PickledByName):
     """A page that stands alone.
 
     Attributes:

@@ -29,7 +29,8 @@ _IN_PLAIN_WORDS = {
     "asymmetric-correlation": "A correlation matrix was not symmetric, and was averaged.",
     "symmetrised": "Asymmetric errors were made symmetric.",
     "upper-bound": "Errors that the table gives as bounds were taken at those bounds.",
-    "counted-twice": "A column of errors may be the total of others, and so count twice.",
+    "counted-twice": "A row or a column may sum up others, and so count twice.",
+    "name-or-comment": "A row that starts with # was taken for a measurement.",
     "unread": "The table has numbers that were not used.",
 }
 

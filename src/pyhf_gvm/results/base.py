@@ -7,11 +7,12 @@ from dataclasses import Field, dataclass, field, fields, is_dataclass
 from typing import Any
 
 from pyhf_gvm.errors import listing, printable
+from pyhf_gvm.pickles import PickledByName
 from pyhf_gvm.results.table_formats import rendered
 
 
 @dataclass(frozen=True)
-class Notice:
+class Notice(PickledByName):
     """A caveat on a result.
 
     Attributes:
@@ -27,7 +28,7 @@ class Notice:
 
 
 @dataclass(frozen=True)
-class ExpectedData:
+class ExpectedData(PickledByName):
     """The prediction that stands in for the observed data in a blind analysis.
 
     Attributes:
@@ -104,7 +105,7 @@ def _brief(value: Any) -> str:
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)
-class Result:
+class Result(PickledByName):
     """What every result has.
 
     With toys, a value ``x`` comes with its Monte Carlo error ``x_error``, which is None if ``x`` is

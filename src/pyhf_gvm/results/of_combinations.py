@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
+from pyhf_gvm.pickles import PickledByName
 from pyhf_gvm.results.base import Result, optional
 from pyhf_gvm.results.of_inference import GoodnessOfFitResult, IntervalResult
 
@@ -26,7 +27,7 @@ class CommonEpsilonResult(Result):
 
 
 @dataclass(frozen=True)
-class Measurement:
+class Measurement(PickledByName):
     """One input of a combination.
 
     Attributes:

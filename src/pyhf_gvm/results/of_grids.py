@@ -5,6 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass, field
 from typing import Any
 
+from pyhf_gvm.pickles import PickledByName
 from pyhf_gvm.results.base import Result, optional
 
 # In the order of the observed CLs and the five expected ones.
@@ -20,7 +21,7 @@ Line = tuple[tuple[float, ...], ...]
 
 
 @dataclass(frozen=True)
-class GridPoint:
+class GridPoint(PickledByName):
     """One signal point.
 
     Attributes:

@@ -5,11 +5,12 @@ from __future__ import annotations
 from dataclasses import dataclass, field
 
 from pyhf_gvm.numerics.arrays import Array
+from pyhf_gvm.pickles import PickledByName
 from pyhf_gvm.results.base import Result, from_toys, named, optional
 
 
 @dataclass(frozen=True)
-class Correlations:
+class Correlations(PickledByName):
     """The correlations of the fitted parameters.
 
     Attributes:
@@ -77,7 +78,7 @@ class HypotestResult(Result):
 
 
 @dataclass(frozen=True)
-class CLsCurve:
+class CLsCurve(PickledByName):
     """CLs against the signal strength, for the band plot.
 
     Attributes:

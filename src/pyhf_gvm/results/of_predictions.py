@@ -4,11 +4,12 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
+from pyhf_gvm.pickles import PickledByName
 from pyhf_gvm.results.base import Result
 
 
 @dataclass(frozen=True)
-class UncertaintyGroup:
+class UncertaintyGroup(PickledByName):
     """One part of the uncertainty.
 
     Attributes:
@@ -43,7 +44,7 @@ class BreakdownResult(Result):
 
 
 @dataclass(frozen=True)
-class SampleYields:
+class SampleYields(PickledByName):
     """One sample in one channel, or the total of all.
 
     Attributes:
@@ -62,7 +63,7 @@ class SampleYields:
 
 
 @dataclass(frozen=True)
-class Prediction:
+class Prediction(PickledByName):
     """The yields of one channel.
 
     Attributes:
@@ -75,7 +76,7 @@ class Prediction:
 
 
 @dataclass(frozen=True)
-class ChannelYields:
+class ChannelYields(PickledByName):
     """One channel.
 
     Attributes:

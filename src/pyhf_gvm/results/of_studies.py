@@ -4,11 +4,12 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
+from pyhf_gvm.pickles import PickledByName
 from pyhf_gvm.results.base import Result, from_toys, optional
 
 
 @dataclass(frozen=True)
-class StressCurve:
+class StressCurve(PickledByName):
     """The quantity as the ε of one source rises.
 
     Attributes:
@@ -65,7 +66,7 @@ class StressResult(Result):
 
 
 @dataclass(frozen=True)
-class RankedParameter:
+class RankedParameter(PickledByName):
     """One nuisance parameter.
 
     Attributes:
@@ -90,7 +91,7 @@ class RankedParameter:
 
 
 @dataclass(frozen=True)
-class RankedSource:
+class RankedSource(PickledByName):
     """One source: the parameters that share an uncertain variance.
 
     Attributes:

@@ -29,8 +29,10 @@ class Blinding:
     def signal_strength(self) -> float:
         return self.asimov or 0.0
 
-    def masked(self, names: Collection[str], kind: str = "channel") -> list[str]:
-        found = select_all(self.mask, names, kind)
+    def masked(
+        self, names: Collection[str], kind: str = "channel", aliases: dict[str, str] | None = None
+    ) -> list[str]:
+        found = select_all(self.mask, names, kind, aliases)
         if len(found) == len(names):
             raise InputError(f"--mask leaves no {kind} to fit. Narrow its pattern.")
         return found

@@ -50,14 +50,17 @@ def _names(spec: Spec) -> list[str]:
     return [entry.get("name", f"y{i + 1}") for i, entry in enumerate(spec["measurements"])]
 
 
+def numbered(names: Iterable[str]) -> dict[str, str]:
+    """A measurement also answers to the name that it would have without one."""
+    return {f"y{number}": name for number, name in enumerate(names, 1)}
+
+
 def checked(spec: Any) -> Measurements:
     """Validate a specification in our own format."""
+    if isinstance(spec, dict) and isinstance(spec.get("measurements"), list):
+        size_limits.check_measurements(len(spec["measurements"]))
     schema.validate(spec, "combination", "combination")
     entries, names = spec["measurements"], _names(spec)
-    if len(entries) > size_limits.MEASUREMENTS:
-        raise InputError(
-            f"has {len(entries):,} measurements; the limit is {size_limits.MEASUREMENTS:,}."
-        )
     refuse_duplicates(names, "measurement")
     own = []
     for name, entry in zip(names, entries, strict=True):
@@ -182,9 +185,7 @@ def apply_rules(spec: Spec, rules: Iterable[Rule]) -> dict[str, str]:
             entry["epsilon"][index] = rule.value
             origins[entry["name"]] = rule.place
             continue
-        # A measurement also answers to the name that it would have without one.
-        numbered = [n for i, n in enumerate(names) if rule.pattern == f"y{i + 1}" and n in entries]
-        matched = select(rule.pattern, entries) or numbered
+        matched = select(rule.pattern, entries, numbered(names))
         if not matched:
             raise no_match(rule, entries)
         for name in matched:

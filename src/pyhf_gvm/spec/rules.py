@@ -8,6 +8,7 @@ from fnmatch import fnmatchcase
 from typing import Any, NamedTuple
 
 from pyhf_gvm.errors import InputError, listing, suggestion
+from pyhf_gvm.pickles import called
 from pyhf_gvm.spec import files
 from pyhf_gvm.spec.epsilon import Ledger, Statement, spread
 from pyhf_gvm.spec.patterns import select
@@ -29,6 +30,9 @@ class Rule(NamedTuple):
     pattern: str
     value: Epsilon
     place: str
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return called, ("Rule", *self)
 
 
 Rules = Mapping[str, Any] | Iterable[str | Rule] | str

@@ -1,5 +1,7 @@
 """Sizes past which input is refused at once. All lie far above any published likelihood."""
 
+from pyhf_gvm.errors import InputError
+
 FILE_BYTES = 256 * 2**20  # before and after decompression
 YAML_BYTES = 8 * 2**20  # the parser takes seconds for each megabyte
 WORKBOOK_BYTES = 16 * 2**20  # of an Excel file, unpacked; it is parsed slowly too
@@ -10,3 +12,14 @@ PARAMETERS = 20_000
 MEASUREMENTS = 2_000  # of a combination, whose covariance is dense
 # pyhf keeps several dense arrays of modifiers × samples × bins.
 DENSE_CELLS = 200_000_000
+
+
+def too_many_measurements(count: str = "too many") -> InputError:
+    return InputError(
+        f"has {count} measurements; the limit is {MEASUREMENTS:,}. Average them in parts."
+    )
+
+
+def check_measurements(count: int) -> None:
+    if count > MEASUREMENTS:
+        raise too_many_measurements(f"{count:,}")

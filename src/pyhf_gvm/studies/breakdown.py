@@ -63,7 +63,8 @@ def _groups(
     for group, patterns in chosen.items():
         if group == DATA:
             raise InputError(f"'{DATA}' is what all groups leave over. Choose another name.")
-        group_of |= {member: group for name in select_all(patterns, sets) for member in sets[name]}
+        named = select_all(patterns, sets, aliases=problem.aliases)
+        group_of |= {member: group for name in named for member in sets[name]}
     always = [] if chosen else [MONTE_CARLO, SYSTEMATICS] if problem.channels else [SYSTEMATICS]
     defaults = [name for name in (MONTE_CARLO, others) if name in (*always, *group_of.values())]
     return {g: [name for name in group_of if group_of[name] == g] for g in [*chosen, *defaults]}

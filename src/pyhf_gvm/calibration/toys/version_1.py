@@ -28,11 +28,20 @@ def _digest(*texts: str) -> str:
 
 
 def model_digests(problem: Problem) -> list[str]:
-    """The header's digest includes the optimizer, so there is one for each."""
+    """The header's digest includes the optimizer and the names, so there is one for each.
+
+    The rows of a table had numbers then, unless its column of names was called 'name'.
+    """
     constraints = problem.likelihood.constraints
     exact = [*problem.data[1:], problem.start, constraints.index, constraints.size]
-    names, arrays = repr(problem.names), repr([array.tolist() for array in exact])
-    return [_digest(names, repr(name), arrays) for name in ("newton", "compiled", "minuit")]
+    number_of = {name: alias for alias, name in problem.aliases.items()}
+    numbered = tuple(number_of.get(name, name) for name in problem.names)
+    arrays = repr([array.tolist() for array in exact])
+    return [
+        _digest(repr(names), repr(optimizer), arrays)
+        for names in dict.fromkeys([problem.names, numbered])
+        for optimizer in ("newton", "compiled", "minuit")
+    ]
 
 
 def recognised(checkpoint: Checkpoint, toys: ToySet) -> tuple[str, int] | None:

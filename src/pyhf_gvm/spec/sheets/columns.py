@@ -6,13 +6,12 @@ import re
 from dataclasses import dataclass, field
 
 from pyhf_gvm.errors import InputError, listing
+from pyhf_gvm.spec.sheets.further_columns import FurtherColumns, holds_numbers
 from pyhf_gvm.spec.sheets.headers import ERRORS, PLUS_MINUS, Title, side_of, title_of
-from pyhf_gvm.spec.sheets.quantities import is_numeric, terms_of
+from pyhf_gvm.spec.sheets.quantities import is_nothing, is_numeric, terms_of
 from pyhf_gvm.spec.sheets.sheet import Remarks, Row, Sheet
-from pyhf_gvm.spec.values import WORDS
-
-_LIKE_A_NUMBER = re.compile(r"[~≈<−-]?\s*\d*[.,]\d|[±+]\s*\d")
-_LIKE_AN_ERROR = re.compile(r"±|\+/?-|[-+−]?0[.,]\d+(?![\d.,/])")
+from pyhf_gvm.spec.sheets.unit_cells import holds_units, unit_in, units_by_column
+from pyhf_gvm.spec.sheets.units import is_a_luminosity
 
 
 @dataclass(frozen=True)
@@ -33,6 +32,14 @@ class Columns:
     labels: list[str] = field(default_factory=list)
     errors: list[ErrorColumn] = field(default_factory=list)
     single: dict[str, int] = field(default_factory=dict)  # epsilon and x
+    units: dict[int, int] = field(default_factory=dict)  # where the unit of a column stands
+    unread: list[str] = field(default_factory=list)
+
+    def unit(self, row: Row, position: int) -> str | None:
+        """Of the numbers in a cell that have none of their own."""
+        in_the_row = unit_in(row(self.units[position])) if position in self.units else None
+        of_the_title = self.titles[position].unit
+        return in_the_row or of_the_title if position == self.value else of_the_title or in_the_row
 
 
 def _has_errors(rows: list[Row], position: int) -> bool:
@@ -41,15 +48,21 @@ def _has_errors(rows: list[Row], position: int) -> bool:
 
 
 def _paired(sheet: Sheet, titles: list[Title], positions: list[int]) -> list[ErrorColumn]:
-    halves = {side: i for i in positions if (side := side_of(titles[i].name))}
+    halves: dict[object, list[int]] = {}
+    for position in positions:
+        halves.setdefault(side_of(titles[position].name), []).append(position)
     found = []
     for position in positions:
         name, upper = side_of(titles[position].name) or ("", True)
-        other = halves.get((name, not upper))
-        if other is not None and halves[name, upper] == position:
+        same, opposite = (halves.get((name, side), []) for side in (upper, not upper))
+        if same and len(same) == len(opposite):
+            other = opposite[same.index(position)]
             if titles[other].unit != titles[position].unit:
                 raise InputError(f"the two halves of '{name}' differ in their units. Use one.")
-            title = title_of(name)._replace(unit=titles[position].unit)
+            title = title_of(name)
+            title = title._replace(unit=title.unit or titles[position].unit)
+            titles[position] = titles[position]._replace(unit=title.unit)
+            titles[other] = titles[other]._replace(unit=title.unit)
             found += [ErrorColumn(title, (position, other))] * upper
         elif title_of(name).role in ERRORS:
             raise InputError(
@@ -59,12 +72,6 @@ def _paired(sheet: Sheet, titles: list[Title], positions: list[int]) -> list[Err
         else:
             found.append(ErrorColumn(titles[position], (position,)))
     return found
-
-
-def _holds_numbers(rows: list[Row], position: int) -> bool:
-    """A cell that starts like a number is meant as one, even if it cannot be read."""
-    cells = (row(position) for row in rows)
-    return any(is_numeric(c) or c.lower() in WORDS or _LIKE_A_NUMBER.match(c) for c in cells)
 
 
 def _stands_out(rows: list[Row], first: int, others: list[int]) -> bool:
@@ -88,9 +95,15 @@ def _value_column(sheet: Sheet, rows: list[Row], titles: list[Title], others: li
         i
         for i in others
         if (titles[i].role is None or titles[i].name.casefold() == "measurement")
-        and _holds_numbers(rows, i)
+        and holds_numbers(rows, i)
+        and not any(map(is_a_luminosity, [titles[i].unit or "", *(row(i) for row in rows)]))
     ]
-    first_error = min((i for i in others if is_an_error(titles[i])), default=0)
+    errors = [i for i in others if is_an_error(titles[i])]
+    first_error = min(errors, default=0)
+    is_sigma = bool(errors) and titles[first_error].name.casefold() in ("sigma", "σ", "delta", "δ")
+    comes_first = not any(i < first_error for i in could_be)
+    if is_sigma and comes_first and (errors[1:] or _has_errors(rows, first_error)):
+        return first_error  # a cross section, or a splitting
     found = [i for i in could_be if _has_errors(rows, i)] or [
         i for i in could_be if i < first_error
     ]
@@ -104,16 +117,6 @@ def _value_column(sheet: Sheet, rows: list[Row], titles: list[Title], others: li
             "If the measurements run across the table, so must that."
         )
     return found[-1]
-
-
-def _unread(sheet: Sheet, rows: list[Row], position: int, remarks: Remarks) -> None:
-    if any(re.search(r"\d", row(position)) for row in rows):
-        remarks.warn(
-            "unread",
-            f"The {sheet.across} '{sheet.header[position]}' is taken for remarks, and its numbers "
-            "are not used. If they are errors, write them as plain numbers under the name of their "
-            "source; if not, start its title with #.",
-        )
 
 
 def _is_a_counter(title: str, cells: list[str]) -> bool:
@@ -133,30 +136,50 @@ def _name_columns(
     return found if literal or len(set(joined)) == len(joined) else []
 
 
-def _errors(
-    sheet: Sheet, rows: list[Row], titles: list[Title], others: list[int], remarks: Remarks
-) -> list[ErrorColumn]:
-    """Any further column of numbers is one of errors."""
-    positions = []
+def _holds_words(rows: list[Row], title: Title, position: int) -> bool:
+    """A column such as 'error' or 'total' that says how the errors were found."""
+    cells = [row(position) for row in rows if not is_nothing(row(position))]
+    is_own = title.name.casefold() in ("stat", "syst")
+    return bool(cells) and not is_own and not holds_numbers(rows, position)
+
+
+def _sort_errors(
+    columns: Columns, further: FurtherColumns, others: list[int], remarks: Remarks
+) -> None:
+    """Each of the other columns goes to the errors, or is left unread."""
+    sheet, rows, positions = further.sheet, further.rows, []
     for position in others:
-        name, role, _ = titles[position]
-        has_numbers = _holds_numbers(rows, position)
-        if role == "correlation" or (has_numbers and not name):
+        name, role, _ = title = columns.titles[position]
+        is_known = role in (*ERRORS, "correlation")
+        if is_known:
+            is_used = not _holds_words(rows, title, position)
+        else:
+            is_used = role != "name" and further.holds_errors(position)
+        if is_used and (role == "correlation" or not name):
             raise InputError(
                 f"{sheet.across} {position + 1} ('{name}') does not name an error. Give it that "
                 "name. A correlation is given for each source, not for each measurement."
             )
-        # 'energy' or 'period' may also be the name of a source.
-        is_small = role == "remark" and any(_LIKE_AN_ERROR.match(row(position)) for row in rows)
-        if role in ERRORS or (role is None and has_numbers) or is_small:
+        if is_used:
             positions.append(position)
-        else:
-            _unread(sheet, rows, position, remarks)
-    return _paired(sheet, titles, positions)
+        elif is_known or any(re.search(r"\d", row(position)) for row in rows):
+            columns.unread.append(name)
+            remarks.warn(
+                "unread",
+                f"The {sheet.across} '{sheet.header[position]}' is taken for remarks, and is not "
+                "read. If it holds errors, write them as plain numbers under the name of their "
+                "source; if not, start its title with #.",
+            )
+    columns.errors = _paired(sheet, columns.titles, positions)
 
 
-def columns_of(sheet: Sheet, rows: list[Row], remarks: Remarks) -> Columns:
-    """``rows`` are the measurements, without the rows that give correlations and ε."""
+def columns_of(
+    sheet: Sheet, rows: list[Row], settings: list[Row], correlated: list[str], remarks: Remarks
+) -> Columns:
+    """``rows`` are the measurements, and ``settings`` the rows that give correlations and ε.
+
+    ``correlated`` are the names or patterns for which the user gives a correlation.
+    """
     parts = [re.split(rf"(?<=[\w.)\]])\s*(?:{PLUS_MINUS})\s*(?=\w)", text) for text in sheet.header]
     titles = [
         title_of(own[0])._replace(unit=title_of(text).unit)
@@ -167,12 +190,14 @@ def columns_of(sheet: Sheet, rows: list[Row], remarks: Remarks) -> Columns:
         titles = [
             t._replace(role=None) if o else t for t, o in zip(titles, is_another, strict=True)
         ]
-    found, others = Columns(titles), []
+    found, others, of_units = Columns(titles), [], []
     for position, title in enumerate(titles):
         if sheet.header[position].startswith("#"):
             continue
         if _is_a_counter(title.name, [row(position) for row in rows]):
             remarks.tell(f"Column {position + 1} has no title, and is taken to count the rows.")
+        elif holds_units(rows, title, position):
+            of_units.append(position)
         elif title.role in ("value", "epsilon", "x"):
             if found.single.setdefault(title.role, position) != position:
                 raise InputError(f"the {sheet.across} '{title.role}' appears twice. Remove one.")
@@ -190,7 +215,9 @@ def columns_of(sheet: Sheet, rows: list[Row], remarks: Remarks) -> Columns:
     others = [i for i in others if i != found.value]
     independent = [i for i in others if i < found.value and sheet.is_hepdata]
     found.names = independent or _name_columns(sheet, rows, titles, others)
-    found.errors = _errors(
-        sheet, rows, titles, [i for i in others if i not in found.names], remarks
-    )
+    found.units = units_by_column(sheet, titles, of_units, [found.value, *others])
+    in_cells = (term.unit for row in rows for term in terms_of(row(found.value), True))
+    unit = titles[found.value].unit or next(filter(None, in_cells), None)
+    further = FurtherColumns(sheet, rows, settings, correlated, titles, unit)
+    _sort_errors(found, further, [i for i in others if i not in found.names], remarks)
     return found

@@ -5,10 +5,13 @@ from __future__ import annotations
 import csv
 import io
 import re
+from collections.abc import Iterator
+from itertools import islice
 
 from pyhf_gvm.errors import InputError
 from pyhf_gvm.spec.sheets.layout import (
     ROWS_SEARCHED,
+    check_length,
     has_content,
     layout_of,
     no_header,
@@ -20,7 +23,10 @@ from pyhf_gvm.spec.sheets.units import is_known
 
 # In the order in which they are preferred. Two spaces mean aligned columns.
 _DELIMITERS = (";", "\t", "|", ",", "  ", " ")
+_MARKDOWN = "| "  # stands for | where one at the start of a line opens no cell
+_RULE = re.compile(r"(?=.*--)[-\s|:+]*")
 _ALIGNED_CELL = re.compile(r"\S+(?: \S+)*")
+_JOINING = ("±", "+-", "+/-", "×")
 
 Lines = list[tuple[int, str]]
 
@@ -29,8 +35,8 @@ def _words(line: str) -> list[str]:
     """Split at any space, except around ± and before a unit or a label."""
     cells: list[str] = []
     for word in line.split():
-        belongs = word[0] in "([" or is_known(word) or word in ("±", "+-", "+/-")
-        if cells and (belongs or cells[-1].endswith(("±", "+-", "+/-")) or cells == ["#"]):
+        belongs = word[0] in "([" or is_known(word) or word in _JOINING
+        if cells and (belongs or cells[-1].endswith(_JOINING) or cells == ["#"]):
             cells[-1] += f" {word}"
         else:
             cells.append(word)
@@ -55,11 +61,11 @@ def _row(number: int, line: str, delimiter: str) -> Row:
         return Row(place, _ALIGNED_CELL.findall(line.expandtabs()))
     if delimiter == " ":
         return Row(place, _words(line))
-    if delimiter == "|" and text.startswith("|"):
+    if delimiter == _MARKDOWN and text.startswith("|"):
         cells = re.split(r"(?<!\\)\|", text[1:].removesuffix("|"))
         plain = (re.sub(r"^(\*\*|__|`)(.*)\1$", r"\2", cell.strip()) for cell in cells)
         return Row(place, [re.sub(r"\\([|_*<>\[\]])", r"\1", cell) for cell in plain])
-    return next(iter(_separated(line, delimiter, number)), Row(place, []))
+    return next(iter(_separated(line, delimiter[0], number)), Row(place, []))
 
 
 def _rows(lines: Lines, delimiter: str) -> list[Row]:
@@ -106,12 +112,25 @@ def _aligned(lines: Lines, remarks: Remarks) -> Sheet:
     return sheet_of(rows, layout, remarks)
 
 
+def _lines(text: str) -> Iterator[tuple[int, str]]:
+    """Those that are not blank, with their numbers, and only as far as they are asked for."""
+    for number, match in enumerate(re.finditer(r"^.*$", text, re.MULTILINE), 1):
+        if line := match[0].replace("\xa0", " ") if match[0].strip() else "":
+            yield number, line
+
+
+def _with_closed_quotes(line: str) -> str:
+    """A quote that a comment leaves open must not swallow the lines below."""
+    return line.replace('"', "") if line.lstrip().startswith("#") and line.count('"') % 2 else line
+
+
 def from_text(text: str, remarks: Remarks) -> Sheet:
     """The delimiter is the one with which the header is recognised most surely."""
-    lines = [
-        (n, line) for n, line in enumerate(text.replace("\xa0", " ").split("\n"), 1) if line.strip()
-    ]
-    heads = {delimiter: _rows(lines[:ROWS_SEARCHED], delimiter) for delimiter in _DELIMITERS}
+    first_lines = list(islice(_lines(text), ROWS_SEARCHED))
+    with_bars = [line.strip() for _, line in first_lines if "|" in line and line[0] != "#"]
+    is_markdown = all(line[0] == "|" for line in with_bars) or any(map(_RULE.fullmatch, with_bars))
+    delimiters = [_MARKDOWN if mark == "|" and is_markdown else mark for mark in _DELIMITERS]
+    heads = {delimiter: _rows(first_lines, delimiter) for delimiter in delimiters}
     layouts = {delimiter: layout_of(without_margin(rows)) for delimiter, rows in heads.items()}
 
     def merit(delimiter: str) -> tuple[bool, bool, int]:
@@ -120,17 +139,19 @@ def from_text(text: str, remarks: Remarks) -> Sheet:
         splits = layout.certainty > 0 and len(heads[delimiter][layout.header].cells) > 1
         return layout.certainty > 0, splits and bool(delimiter.strip(" ")), layout.certainty
 
-    delimiter = max(_DELIMITERS, key=merit)
+    delimiter = max(delimiters, key=merit)
     layout, head = layouts[delimiter], heads[delimiter]
     if not layout.certainty:
         raise no_header()
+    check_length(layout, (line for _, line in _lines(text)))
+    lines = list(_lines(text))
     if not delimiter.strip(" "):
         return _aligned(lines, remarks)
-    if delimiter == "|":
+    if delimiter == _MARKDOWN:
         return sheet_of(without_margin(_rows(lines, delimiter)), layout, remarks)
-    # Below the header a quoted cell may go on over several lines. A comment's quotes do not count.
+    # Below the header a quoted cell may go on over several lines.
     last = int(head[layout.header].place.split()[1]) if layout.header >= 0 else 0
-    below = ["" if line.lstrip().startswith("#") else line for line in text.split("\n")[last:]]
+    below = map(_with_closed_quotes, text.split("\n")[last:])
     body = filter(has_content, _separated("\n".join(below), delimiter, last + 1))
     rows = without_margin([*head[: layout.header + 1], *body])
     return sheet_of(rows, layout, remarks, delimiter == ";")

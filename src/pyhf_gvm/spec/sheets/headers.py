@@ -21,8 +21,9 @@ _ROLES = {
     "epsilon": r"epsilon|eps|ε|ϵ",
     "correlation": r"correlations?|corr|correlated|rho|ρ",
     "x": r"x",
+    "unit": r"(?:\w+ )?units?|units? of \w+",
     "remark": r"year|date|refs?|references?|doi|arxiv|comments?|notes?|remarks?|run|period|energy|"
-    r"√s|sqrt s",
+    r"√ ?s|sqrt ?s|e ?cm",
 }
 ERRORS = ("stat", "syst", "total syst", "total", "error")
 PLUS_MINUS = r"±|\+/?-"
@@ -30,6 +31,7 @@ _SIDE = re.compile(
     r"(?P<base>.+?)(?:[\s_,(-]+(?P<word>up|down|dn|plus|minus|hi|high|lo|low|upper|lower)\)?"
     r"|(?<=[a-zA-Z])(?P<camel>Up|Down)|[\s_(]*(?P<sign>[-+])\)?)",
 )
+_RELATIVE = re.compile(r"(?i)[\s_(,]*(?<![a-z])(?:relative|rel|fractional|frac)(?![a-z])[\s_.),]*")
 _UPPER = ("up", "plus", "hi", "high", "upper", "+")
 
 
@@ -51,20 +53,28 @@ def _without_unit(text: str) -> tuple[str, str | None]:
     if match := re.search(r"\[([^\[\]]*[^\d\[\]][^\[\]]*)\]", text):
         rest = f"{text[: match.start()].strip()} {text[match.end() :].strip()}"
         return rest.strip(), match[1].strip()
+    if _role(text) == "remark":  # the s of sqrt(s) is no second
+        return text, None
     if match := re.fullmatch(r"(.+?)\s*\(([^()]+)\)", text):
         name, inside = match[1], match[2].strip().removeprefix("in ")
         is_a_word = _role(inside) or _SIDE.fullmatch(f"x {inside}") or inside.islower()
         if units.is_known(inside) or inside == "s" or (_role(name) and not is_a_word):
             return name, inside
     match = re.fullmatch(r"(.+?)(?:\s+in\s+|\s*[/,]\s*|[\s_]+|(?=%))(\S+)", text)
-    if match and (units.is_known(match[2]) or match[2].lower() in ("percent", "pct")):
-        return match[1], "%" if match[2].lower() in ("percent", "pct") else match[2]
+    if match and units.is_known(match[2]):
+        return match[1], match[2]
     return text, None
 
 
 def title_of(text: str) -> Title:
     name, unit = _without_unit(text[:200].replace("−", "-").strip())
-    return Title(name, _role(name), "%" if unit in ("percent", "in %") else unit)
+    unit = unit and unit.removeprefix("in ")
+    unit = "%" if (unit or "").lower() in ("percent", "pct") else unit
+    if unit and _RELATIVE.search(unit):
+        return Title(name, _role(name), f"{units.RELATIVE} {_RELATIVE.sub('', unit)}".strip())
+    if (bare := _RELATIVE.sub(" ", name).strip()) != name and _role(bare) in ERRORS:
+        return Title(bare, _role(bare), f"{units.RELATIVE} {unit or ''}".strip())
+    return Title(name, _role(name), unit)
 
 
 def side_of(name: str) -> tuple[str, bool] | None:

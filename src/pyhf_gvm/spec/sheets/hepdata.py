@@ -5,8 +5,10 @@ from __future__ import annotations
 from typing import Any
 
 from pyhf_gvm.errors import InputError, listing
+from pyhf_gvm.spec import size_limits
+from pyhf_gvm.spec.sheets.headers import ERRORS, title_of
 from pyhf_gvm.spec.sheets.sheet import Row, Sheet
-from pyhf_gvm.spec.structure import Spec, refuse_duplicates
+from pyhf_gvm.spec.structure import Spec
 
 
 def _name(entry: Spec) -> str:
@@ -23,19 +25,28 @@ def _error(entry: Spec) -> str:
     return "/".join(side if side[0] in "+-" else f"+{side}" for side in sides)
 
 
+def _errors(entry: Spec) -> dict[tuple[str, int], str]:
+    """By their label, and by how often that came before. A source that comes again is another."""
+    found: dict[tuple[str, int], str] = {}
+    for error in entry.get("errors") or []:
+        label = str(error.get("label") or "error")
+        found[label, sum(label == other for other, _ in found)] = _error(error)
+    return found
+
+
+def _title(label: str, repeat: int) -> str:
+    return f"{label} {repeat + 1}" if repeat and title_of(label).role not in ERRORS else label
+
+
 def _sheet(document: Spec) -> Sheet:
     variables = document["dependent_variables"]
     if len(variables) != 1:
         names = listing(str(variable["header"]["name"]) for variable in variables)
         raise InputError(f"has {len(variables)} dependent variables ({names}). Keep one.")
     entries, unit = variables[0]["values"], variables[0]["header"].get("units")
-    labels: dict[str, None] = {}
-    found = []
-    for number, entry in enumerate(entries, 1):
-        errors = [(str(e.get("label") or "error"), _error(e)) for e in entry.get("errors", [])]
-        refuse_duplicates((label for label, _ in errors), "label", f"the errors of value {number}")
-        labels |= dict.fromkeys(label for label, _ in errors)
-        found.append(dict(errors))
+    size_limits.check_measurements(sum(entry["value"] != "-" for entry in entries))
+    found = [_errors(entry) for entry in entries]
+    labels = dict.fromkeys(label for errors in found for label in errors)
     columns = [variable["values"] for variable in document.get("independent_variables") or []]
     if not entries or any(len(column) != len(entries) for column in columns):
         raise InputError(
@@ -52,7 +63,8 @@ def _sheet(document: Spec) -> Sheet:
         )
         for index, (entry, errors) in enumerate(zip(entries, found, strict=True))
     ]
-    return Sheet(["name", f"value [{unit}]" if unit else "value", *labels], rows, across="error")
+    header = ["name", f"value [{unit}]" if unit else "value", *(_title(*own) for own in labels)]
+    return Sheet(header, rows, across="error", is_hepdata=True)
 
 
 def from_hepdata(document: Any) -> Sheet:

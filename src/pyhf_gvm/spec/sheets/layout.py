@@ -3,16 +3,19 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Sequence
-from itertools import zip_longest
+from collections.abc import Iterable, Sequence
+from itertools import islice, zip_longest
 from typing import NamedTuple
 
 from pyhf_gvm.errors import InputError
+from pyhf_gvm.spec import size_limits
 from pyhf_gvm.spec.sheets.headers import ERRORS, PLUS_MINUS, side_of, title_of
 from pyhf_gvm.spec.sheets.quantities import is_numeric, terms_of
 from pyhf_gvm.spec.sheets.sheet import Remarks, Row, Sheet
 
 ROWS_SEARCHED = 400
+_CELLS_SEARCHED = 500  # of each row
+_HAS_NUMBERS = re.compile(r"(?!\s*#(?!\d))\D*\d")
 _CORNER = re.compile(r"|sources?( of .*)?|categor.*|component|quantity", re.IGNORECASE)
 
 
@@ -84,14 +87,62 @@ def _transposed(rows: Sequence[Row]) -> Layout:
 
 
 def layout_of(rows: Sequence[Row]) -> Layout:
-    rows, found = rows[:ROWS_SEARCHED], []
+    rows, found = [Row(r.place, r.cells[:_CELLS_SEARCHED]) for r in rows[:ROWS_SEARCHED]], []
     for index, row in enumerate(rows):
         below = next((r for r in rows[index + 1 :] if not r.is_comment), None)
         found.append(Layout(_upright(row, below), index, False))
     return max([*found, _transposed(rows)], key=lambda layout: layout.certainty)
 
 
-def _turned(header: list[str], rows: list[Row]) -> tuple[list[str], list[Row]]:
+def _without_comments(rows: list[Row], remarks: Remarks, has_names: bool = True) -> list[Row]:
+    """A row with numbers after a # could also be a measurement, so the user is told either way.
+
+    It is one if there is no other, or if it is called #1, #2, … and most rows are not 1, 2, ….
+    """
+    has_others = not all(row.is_comment for row in rows)
+    are_numbered = 2 * sum(row(0).isdigit() for row in rows) >= len(rows)
+    kept = []
+    for row in rows:
+        if not row.is_comment:
+            kept.append(row)
+        elif not any(map(is_numeric, row.cells[1:])):
+            continue
+        elif has_names and (not has_others or (row(0)[1:].isdigit() and not are_numbered)):
+            kept.append(row)
+            remarks.warn(
+                "name-or-comment",
+                f"'{row(0)}' in {row.place} is taken for the name of a measurement. To leave it "
+                "out, start it with ##; to keep it without this warning, drop the #.",
+            )
+        else:
+            remarks.warn(
+                "unread",
+                f"'{row(0)}' in {row.place} is taken for a comment, and its numbers are not used. "
+                "If it is a measurement, drop the #.",
+            )
+    return kept
+
+
+def _refuse_a_second_variable(header: list[str], rows: list[Row]) -> None:
+    """HEPData's CSV has a block for each dependent variable, with its own header."""
+    is_past_the_block = False
+    for row in rows:
+        is_past_the_block |= row(0).startswith("#:")
+        if not row.is_comment and (is_past_the_block or row.cells == header):
+            raise InputError(
+                f"has several dependent variables: the second starts at {row.place}. Keep one."
+            )
+
+
+def check_length(layout: Layout, lines: Iterable[str]) -> None:
+    """Refuse an overlong table before its cells are read. Titles and settings have some room."""
+    if not layout.transposed:
+        measurements = (line for line in lines if _HAS_NUMBERS.match(line))
+        if any(islice(measurements, size_limits.MEASUREMENTS + 2 * ROWS_SEARCHED, None)):
+            raise size_limits.too_many_measurements()
+
+
+def _turned(header: list[str], rows: list[Row], remarks: Remarks) -> tuple[list[str], list[Row]]:
     """Headings and remarks that have no numbers go. A unit in the corner is that of all."""
     rows = [row for row in rows if any(row.cells[1:]) or re.search(r"\d", row(0))]
     unit = title_of(header[0]).unit
@@ -103,18 +154,16 @@ def _turned(header: list[str], rows: list[Row]) -> tuple[list[str], list[Row]]:
     ]
 
     def is_used(row: Row) -> bool:
-        is_a_setting = title_of(row(0)).role in ("correlation", "epsilon")
-        return not row.is_comment and (
-            is_a_setting or bool(re.search(r"\d", "".join(row.cells[1:])))
-        )
+        is_a_setting = title_of(row(0)).role in ("correlation", "epsilon", "unit")
+        return is_a_setting or bool(re.search(r"\d", "".join(row.cells[1:])))
 
-    return ["name", *titles], list(filter(is_used, turned))
+    return ["name", *titles], list(filter(is_used, _without_comments(turned, remarks)))
 
 
 def _takes_the_unit(text: str, unit: str) -> bool:
     """Percent is for the errors only."""
     title = title_of(text)
-    others = ("epsilon", "x", "remark", *["value"] * (unit == "%"))
+    others = ("epsilon", "x", "remark", "unit", *["value"] * (unit == "%"))
     return title.unit is None and title.role not in others
 
 
@@ -128,9 +177,16 @@ def sheet_of(
                 remarks.warn("unread", f"{message} Its numbers are not used.")
             else:
                 remarks.tell(message)
-    body = [row for row in rows[layout.header + 1 :] if not row.is_comment]
     header = list(rows[layout.header].cells) if layout.header >= 0 else [""]
-    body = [row for row in body if row.cells[: len(header)] != header]
+    body = rows[layout.header + 1 :]
+    is_hepdata = any(row(0).startswith("#:") for row in rows[: max(layout.header, 0)])
+    if is_hepdata:
+        _refuse_a_second_variable(header, body)
+    repeats = (header, [title.casefold() for title in header])
+    body = [row for row in body if row.cells[: len(header)] not in repeats]
+    first, *others = (_role(title.lstrip("# ")) for title in header[:_CELLS_SEARCHED])
+    has_names = not layout.transposed and (first == "name" or (not first and "value" in others))
+    body = _without_comments(body, remarks, has_names)
     if not body:
         raise InputError("the table has a header but no rows. Add the measurements.")
     for row in (row for row in body if any(row.cells[len(header) :]) and layout.header >= 0):
@@ -139,9 +195,13 @@ def sheet_of(
             "columns by semicolons; put quotes around a name that holds the separator."
         )
     if layout.transposed:
-        return Sheet(*_turned(header, body), across="row", prefers_commas=prefers_commas)
+        if sum(map(bool, body[0].cells)) > size_limits.MEASUREMENTS + ROWS_SEARCHED:
+            raise size_limits.too_many_measurements()
+        return Sheet(*_turned(header, body, remarks), across="row", prefers_commas=prefers_commas)
     # A header may itself be written as a comment.
-    if title_of(bare := header[0].lstrip("# ")).role == "value" or header[0].startswith("# "):
+    bare = header[0].lstrip("# ")
+    # In '# events,value,stat' only the first column is one.
+    is_ignored = not _role(bare) and "value" in others
+    if _role(bare) == "value" or (header[0].startswith("# ") and not is_ignored):
         header[0] = bare
-    is_hepdata = any(row(0).startswith("#:") for row in rows[: layout.header])
     return Sheet(header, body, is_hepdata=is_hepdata, prefers_commas=prefers_commas)

@@ -10,17 +10,20 @@ from typing import NamedTuple
 
 from pyhf_gvm.errors import InputError
 from pyhf_gvm.spec.sheets.headers import ERRORS, PLUS_MINUS, title_of
-from pyhf_gvm.spec.sheets.units import is_known
+from pyhf_gvm.spec.sheets.units import TEN_TO_THE, TIMES, exponent_of, is_known, share
 
 _LONGEST = 400  # characters in a cell of numbers
 _NUMBER = r"(?:[0-9]+(?:[.,][0-9]*)?|[.,][0-9]+)(?:[eE][-+]?[0-9]{1,3})?"
 _WORD = r"[^\W\d_]+(?:\^-?[1-3]|[⁻¹²³]+|-1(?![\d.,])|(?<=/c)2)?"
-_UNIT = rf"%|{_WORD}(?:/{_WORD})*"
+_UNIT = rf"[%‰]|{_WORD}(?:/{_WORD})*"
 _PAIR = re.compile(
     rf"(?P<first>[-+]\s*{_NUMBER})\s*(?P<inner>{_UNIT})?\s*[/,]?\s*(?P<second>[-+]\s*{_NUMBER})"
 )
 _SINGLE = re.compile(rf"(?P<sign>{PLUS_MINUS}|∓|<|[-+])?\s*(?P<first>{_NUMBER})")
-_CONCISE = re.compile(r"([-+]?[0-9]+(?:[.,]([0-9]+))?)\(([0-9]+)\)")
+_IN_BRACKETS = re.compile(r"\s*\(([0-9]+(?:[.,][0-9]+)?)\)")
+_CONCISE = re.compile(rf"[-+]?[0-9]+(?:[.,]([0-9]+))?(?={_IN_BRACKETS.pattern})")
+_POWER = re.compile(rf"\s*{TIMES}\s*{TEN_TO_THE}")
+_COMMON_POWER = re.compile(rf"(?<=\))(?:{_POWER.pattern}|\s*[eE][-+]?[0-9]{{1,3}})")
 _AFTER = re.compile(rf"\s*(?:\((?P<label>[^()]+)\)|_?(?P<word>{_UNIT})\.?)")
 _NOTHING = re.compile(r"[-–—]*|n/?\.?a\.?|negl(?:\.|igible)?|\.\.\.|…", re.IGNORECASE)
 # Could be a decimal number, or a whole one with a separator of thousands.
@@ -44,15 +47,37 @@ def is_nothing(cell: str) -> bool:
     return bool(_NOTHING.fullmatch(cell.replace("−", "-")))
 
 
-def _plain(cell: str) -> str:
-    """Without the marks of LaTeX and Markdown, and with 172.69(48) written out."""
+def _without_a_common_power(text: str) -> tuple[str, int]:
+    """That of ``(3.1 ± 0.4) × 10^-9``. A power of ten that each number has stays, as ``e-9``."""
+    if (match := _COMMON_POWER.search(text)) and (text[0] == "(" or _CONCISE.match(text)):
+        power = match[0].strip()
+        exponent = int(power[1:]) if power[0] in "eE" else exponent_of(power)
+        return text[: match.start()] + text[match.end() :], exponent
+    written_out = _POWER.sub(lambda power: f"e{exponent_of(power[0])}", text)
+    # In 3.1 ± 0.4 × 10^-9 it is not clear whose it is, so that is no number.
+    return written_out if all("e" in n for n in re.findall(_NUMBER, written_out)) else text, 0
+
+
+def _written_out(text: str) -> str:
+    """In 172.69(48) the error counts last digits; in 878.3(1.9) it has its own decimal mark."""
+    match = _CONCISE.match(text)
+    if not match:
+        return text
+
+    def error(digits: re.Match[str]) -> str:
+        return f" ± {digits[1]}" + f"e-{len(match[1] or '')}" * digits[1].isdigit()
+
+    return _IN_BRACKETS.sub(error, text)
+
+
+def _plain(cell: str) -> tuple[str, int]:
+    """Without the marks of LaTeX and Markdown, and the power of ten of all its numbers."""
     text = re.sub(r"[−–]", "-", cell).replace("\\pm", "±").replace("\\%", "%")
-    text = re.sub(r"[\^_](?=\{?\s*[-+][0-9]*[.,0-9]+\}|\{)|[${}]|\*\*", " ", text).strip()
+    text, power = _without_a_common_power(re.sub(r"\$|\\left|\\right|\\[,;]", " ", text).strip())
+    text = re.sub(r"[\^_](?=\{?\s*[-+][0-9]*[.,0-9]+\}|\{)|[{}]|\*\*", " ", text).strip()
     if match := re.fullmatch(r"\(((?:[^()]|\([^()]*\))*)\)(\s*\D\S*)?", text):
-        text = f"{match[1]} {match[2] or ''}" if re.search("[±+]", match[1]) else text
-    if match := _CONCISE.match(text):
-        text = f"{match[1]} ± {match[3]}e-{len(match[2] or '')}{text[match.end() :]}"
-    return text.strip()
+        text = f"{match[1]} {match[2] or ''}" if power or re.search("[±+]", match[1]) else text
+    return _written_out(text).strip(), power
 
 
 def _number(text: str) -> Decimal:
@@ -83,14 +108,15 @@ def _term(text: str, start: int, may_be_a_pair: bool) -> tuple[Term, int] | None
 @lru_cache(maxsize=4096)
 def terms_of(cell: str, starts_with_a_value: bool = False) -> tuple[Term, ...]:
     """Empty if the cell is anything but numbers with their signs, units and labels."""
-    text, end = _plain(cell[: _LONGEST + 1]), 0
+    (text, power), end = _plain(cell[: _LONGEST + 1]), 0
     found: list[Term] = []
     while text[end:] and len(cell) <= _LONGEST:
         start = len(text) - len(text[end:].lstrip())
         term = _term(text, start, bool(found) or not starts_with_a_value)
         if term is None or (found and not term[0].is_an_error):
             return ()
-        found.append(term[0])
+        own = 0 if found and share(term[0].unit) else power
+        found.append(term[0]._replace(numbers=tuple(n.scaleb(own) for n in term[0].numbers)))
         end = term[1]
     return tuple(found)
 

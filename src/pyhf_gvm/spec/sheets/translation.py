@@ -4,32 +4,24 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from pyhf_gvm.errors import InputError
+from pyhf_gvm.spec import size_limits
 from pyhf_gvm.spec.correlations import as_specified, matching, parse_correlation
+from pyhf_gvm.spec.patterns import select
 from pyhf_gvm.spec.sheets import rows as reading
 from pyhf_gvm.spec.sheets.columns import Columns, columns_of
 from pyhf_gvm.spec.sheets.headers import ERRORS, title_of
 from pyhf_gvm.spec.sheets.quantities import check_decimal_marks, is_nothing, is_numeric
 from pyhf_gvm.spec.sheets.sheet import Remarks, Row, Sheet, Translated
-from pyhf_gvm.spec.sheets.units import is_known
+from pyhf_gvm.spec.sheets.unit_cells import with_the_row_of_units
 from pyhf_gvm.spec.structure import Spec
 from pyhf_gvm.spec.values import parse_epsilon
 
 Settings = dict[str, Any]  # by error
-
-
-def _with_the_row_of_units(sheet: Sheet) -> Sheet:
-    units = [cell.strip("[]()") for cell in sheet.rows[0].cells]
-    if not (sheet.rows[1:] and any(units[1:]) and all(is_known(u) for u in units[1:] if u)):
-        return sheet
-    units = [unit if is_known(unit) else "" for unit in units] + [""] * len(sheet.header)
-    header = [f"{t} [{u}]" if u else t for t, u in zip(sheet.header, units, strict=False)]
-    return replace(sheet, header=header, rows=sheet.rows[1:])
 
 
 def _setting_in(sheet: Sheet, row: Row) -> str | None:
@@ -67,6 +59,17 @@ def _settings(sheet: Sheet, rows: list[Row], columns: Columns, parse: Any) -> Se
             "a total error takes no correlation or epsilon. Call it 'syst', or clear it."
         )
     return found
+
+
+def _with_a_value(rows: list[Row], columns: Columns, remarks: Remarks) -> list[Row]:
+    """Without those that have a dash for their value, and no errors either."""
+    positions = [columns.value, *(i for column in columns.errors for i in column.positions)]
+    missing = [r for r in rows if r(columns.value) and all(is_nothing(r(i)) for i in positions)]
+    if not missing or len(missing) == len(rows):
+        return rows
+    others = f", like {len(missing) - 1} more" * (len(missing) > 1)
+    remarks.warn("unread", f"No measurement is given in {missing[0].place}{others}.")
+    return [row for row in rows if row not in missing]
 
 
 def _measurement(sheet: Sheet, row: Row, columns: Columns, name: str, value: float) -> Spec:
@@ -153,7 +156,7 @@ def _exact_names(columns: Columns, keys: list[str]) -> dict[str, str]:
 
 def translated(sheet: Sheet, given: Mapping[str, Any], remarks: Remarks) -> Translated:
     """``given`` are correlations by name or pattern, which override those of the table."""
-    sheet = _with_the_row_of_units(sheet)
+    sheet = with_the_row_of_units(sheet)
     kinds = [_setting_in(sheet, row) for row in sheet.rows]
     rows, of_correlations, of_epsilon = (
         [row for row, kind in zip(sheet.rows, kinds, strict=True) if kind == wanted]
@@ -161,7 +164,9 @@ def translated(sheet: Sheet, given: Mapping[str, Any], remarks: Remarks) -> Tran
     )
     if not rows:
         raise InputError("the table has a header but no measurements. Add them.")
-    columns = columns_of(sheet, rows, remarks)
+    columns = columns_of(sheet, rows, of_correlations + of_epsilon, list(given), remarks)
+    rows = _with_a_value(rows, columns, remarks)
+    size_limits.check_measurements(len(rows))
     used = [
         columns.value,
         *columns.single.values(),
@@ -172,18 +177,23 @@ def translated(sheet: Sheet, given: Mapping[str, Any], remarks: Remarks) -> Tran
 
     entries = [reading.entry_of(sheet, row, columns, remarks) for row in rows]
     names = [" ".join(row(i) for i in columns.names if row(i)) for row in rows]
-    reading.refuse_summaries(entries, names, remarks)
     unit = reading.common_unit(entries, remarks)
     values, errors = map(
         list, zip(*(reading.numbers_of(e, unit, remarks) for e in entries), strict=True)
     )
+    reading.refuse_summaries(rows, names, errors, remarks)
     _refuse_a_sum(rows, values, errors)
     _note_a_total(errors, remarks)
 
     keys = list(dict.fromkeys(key for own in errors for key in own))
     sources = [key for key in keys if key not in ERRORS]
     correlations = _settings(sheet, of_correlations, columns, parse_correlation)
-    correlations |= matching(given, sources, _exact_names(columns, keys))
+    exact = _exact_names(columns, keys)
+    # The correlation of a column that is not read is no fault, and changes nothing.
+    moot = [
+        p for p in given if select(p, columns.unread) and not (p in exact or select(p, sources))
+    ]
+    correlations |= matching({p: given[p] for p in given if p not in moot}, sources, exact)
     epsilon = _settings(sheet, of_epsilon, columns, parse_epsilon)
     measurements = [
         _measurement(sheet, row, columns, name, value)
