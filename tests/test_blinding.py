@@ -86,9 +86,12 @@ def test_results_on_asimov_data_are_pyhfs(command, saved, strength):
     model = plain.model()
     point = model.config.suggested_init()
     point[model.config.poi_index] = strength
-    observed, expected = pyhf.infer.hypotest(
+    observed = pyhf.infer.hypotest(1.0, model.expected_data(point), model)
+    # The bands are those without a signal, whatever the stand-in holds.
+    point[model.config.poi_index] = 0.0
+    expected = pyhf.infer.hypotest(
         1.0, model.expected_data(point), model, return_expected_set=True
-    )
+    )[1]
     found = command.json("cls", saved(plain | {"observations": []}), "--asimov", strength)
     assert [found["CLs_obs"], *found["CLs_exp"]] == pytest.approx(
         np.array([observed, *expected]), rel=2e-3

@@ -29,7 +29,9 @@ def by_cabinetry(plain):
 @pytest.mark.parametrize("stage", ["prefit", "postfit"])
 def test_yields_and_their_uncertainties_are_cabinetrys(plain, by_cabinetry, stage, engine):
     data, model = plain
-    fit = by_cabinetry if stage == "postfit" else None
+    # With small steps, its differences are the derivatives that we propagate after the fit.
+    step = 1e-3 if stage == "postfit" else 1.0
+    fit = by_cabinetry._replace(uncertainty=step * by_cabinetry.uncertainty) if step < 1 else None
     theirs = cabinetry.model_utils.prediction(model, fit_results=fit)
     close = {"rel": 3e-3} if fit else {"rel": 1e-9}
     for index, channel in enumerate(pyhf_gvm.yields(data, model).channels):
@@ -39,9 +41,9 @@ def test_yields_and_their_uncertainties_are_cabinetrys(plain, by_cabinetry, stag
         for entry in [*ours.samples, ours.total]:
             row = rows.index(entry.name)
             assert entry.yields == pytest.approx(yields[row], **close)
-            errors = theirs.total_stdev_model_bins[index][row]
+            errors = np.divide(theirs.total_stdev_model_bins[index][row], step)
             assert entry.uncertainties == pytest.approx(errors, **close)
-            error = theirs.total_stdev_model_channels[index][row]
+            error = theirs.total_stdev_model_channels[index][row] / step
             assert entry.sum_uncertainty == pytest.approx(error, **close)
 
 

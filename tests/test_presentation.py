@@ -3,6 +3,8 @@
 import csv
 import io
 import re
+import shutil
+import subprocess
 
 import pytest
 from matplotlib.text import Text
@@ -101,3 +103,21 @@ def test_the_yields_figure_has_a_ratio_panel_for_each_channel():
     for axes, channel in zip(ratios, result.channels, strict=True):
         wanted = [n / y for n, y in zip(channel.data, channel.prefit.total.yields, strict=True)]
         assert list(axes.containers[0].lines[0].get_ydata()) == pytest.approx(wanted)
+
+
+def test_latex_is_plain_ascii_and_compiles(command, saved, tmp_path):
+    greek = "".join(chr(code) for code in range(0x391, 0x3CA) if code != 0x3A2)
+    names = [greek, "B⁰→K*µ⁺μ⁻", "tt̄ Λ̄ Zürich Łódź", "x²≤√s₁ 40° ½", "Дубна 北京 ð", "a_b&c%#{}[]"]
+    rows = "".join(f"{name},1,1,1,0.3\n" for name in names)
+    tables = [
+        ROOT / "tests/cases/tables/greek.csv",
+        saved(f"name,value,stat,syst,ε\n{rows}", "t.csv"),
+    ]
+    text = "\n".join(command.run("average", path, "--format", "latex").stdout for path in tables)
+    assert text.isascii()
+    assert r"H\ensuremath{\to}4\ensuremath{\ell}" in text
+    if not shutil.which("pdflatex"):
+        pytest.skip("pdflatex is not installed")
+    page = saved(f"\\documentclass{{article}}\\begin{{document}}\n{text}\\end{{document}}", "t.tex")
+    run = subprocess.run(["pdflatex", "-halt-on-error", page], cwd=tmp_path, capture_output=True)
+    assert run.returncode == 0, run.stdout[-600:]

@@ -21,6 +21,11 @@ from support import ROOT
 import pyhf_gvm
 
 RELEASES = sorted((ROOT / "tests" / "releases").iterdir())
+# Where the releases differ, the one that found the lower minimum has the right answer.
+CORRECTED = {
+    "limit workspace_2.json": "ac673da",  # on the Asimov data at μ = 2, 2.64 for 4.28
+    "significance workspace_5.json": "38e6393",  # on the data at μ = 1, 0.039 for 0.134
+}
 
 
 def pinned(release, name):
@@ -145,6 +150,10 @@ def test_generated_inputs_give_the_same_answers(release):
     for name, entry in pinned(release, "generated").items():
         Path(name).write_text(entry["content"], "utf-8")
         for line, answer in entry["answers"].items():
+            if line in CORRECTED:
+                answer = pinned(release.with_name(CORRECTED[line]), "generated")[name]["answers"][
+                    line
+                ]
             changes += lost(answer, interface.printed(line), line)
     assert changes == []
 

@@ -196,7 +196,7 @@ def test_other_ways_to_write_the_same(command, saved, content):
         ("value\n1 ± 1 ± 2 ± 3\n", "Label them"),
         ("value,stat\n1 ± 1 (stat),1\n", "'stat' appears twice"),
         ("value,stat,theory\n1,1,~0.3\n", "'~0.3' is not a number"),
-        ("value\n1.2 ± 0.1 x 10^3\n", "is not a number"),
+        ("name,value\nA,1.2 ± 0.1 x 10^3\n", "is not a number"),
         ("name,mass,width,stat\nA,1,2,1\n", "Call it 'value'"),
         ("value,stat,\n1,1,5\n", "does not name an error"),
         ("name  value  stat  syst\nA  1  2\nB 1 2 3 4 5\n", "line 2"),
@@ -245,3 +245,111 @@ def test_what_only_a_workbook_can_hide(command, saved, monkeypatch):
     assert "limit of 16 MiB" in command.refusal("average", formula)
     monkeypatch.setattr(size_limits, "WORKBOOK_CELLS", 5)
     assert "over 5 cells" in command.refusal("average", written(in_percent))
+
+
+LUMI = {"values": [172.69, 171.77], "stat": [0.25, 0.04], "syst": [0.41, 0.37]}
+G = np.array([6.674184, 6.67554])
+MORE_CASES = {
+    "lumi.csv": (blue(**LUMI), "unread"),
+    "lumi.csv --correlation lumi=full": (blue(**LUMI), "unread"),
+    "sqrts.csv": (blue(**LUMI), "unread"),
+    "sqrts.csv --correlation *=full": (blue(**LUMI), "unread"),
+    "hash.csv": (
+        blue([172.69, 171.77, 174.95], [0.25, 0.04, 0.4], [0.41, 0.37, 0.64]),
+        "name-or-comment",
+    ),
+    "commented_row.csv": (blue(**TWO), "unread"),
+    "unit_column.csv": (blue(**LUMI), None),
+    "ppm.csv": (blue(G, G * [11.6e-6, 24e-6]), None),
+    "unlabelled_beside_sys.yaml": (blue([10] * 3, [0.5] * 3, 0.4), None),
+    "percent_of_percent.yaml": (blue([10, 12, 10], [1] * 3, 1), None),
+    "concise_point.csv": (blue([878.3, 887.7], [1.9, 2.2]), None),
+    "br_sci.csv": (1e-9 * np.array(blue([3.09, 3.83], [0.45, 0.37], [0.13, 0.22])), None),
+    "xsec.csv": (blue([829, 830], [1, 0.4], [13, 36], np.outer([8, 14], [8, 14])), None),
+    "two_sys.yaml": (blue([10] * 3, [1] * 3, np.hypot(1, 0.5)), None),
+    "missing_bin.yaml": (blue([10, 12], [1, 1], 1), "unread"),
+}
+
+
+@pytest.mark.parametrize("line", MORE_CASES)
+def test_tables_with_remarks_units_and_hepdatas_conventions(command, line):
+    (name, *options), ((value, error), code) = line.split(), MORE_CASES[line]
+    result = command.json("average", TABLES / name, *options)
+    assert result["intervals"][0] == pytest.approx([value - error, value + error], abs=1e-4 * error)
+    assert {warning["code"] for warning in result["warnings"]} == {code} - {None}
+
+
+ALSO_THE_SAME = {
+    "a unit for each": "value,unit,stat,syst,error unit\n172.69,GeV,250,410,MeV\n"
+    "172440,MeV,0.13,0.47,GeV\n",
+    "an untitled unit": "value,stat,syst,\n172.69,0.25,0.41,GeV\n0.17244,0.00013,0.00047,TeV\n",
+    "transposed units": "source,A,B,unit\nvalue,172.69,172.44,GeV\nstat,250,130,MeV\n"
+    "syst,0.41,0.47,GeV\n",
+    "a last row of units": "name,value,stat,syst\nA,172.69,250,0.41\nB,172.44,130,0.47\n"
+    "units,GeV,MeV,GeV\n",
+    "per mille": "value,stat [‰],syst\n172.69,1.447681,2374.197 ppm\n"
+    "172.44,0.753885,2725.586 ppm\n",
+    "relative": "value,rel. stat,syst\n172.69,0.001447681,0.41\n172.44,0.000753885,0.47\n",
+    "a factor in a title": "value,stat [10^-3],syst\n172.69,250,0.41\n172.44,130,0.47\n",
+    "powers of ten": "value\n(1.7269 ± 0.0025 ± 0.0041) \\times 10^{2}\n17.244(13)(47)·10¹\n",
+    "a total and syst": "value,syst,total\n172.69,0.41,0.480208\n172.44,0.47,0.487647\n",
+    "conditions": "value [GeV],stat,syst,L [fb-1],beam,gap\n172.69,0.25,0.41,139,6.5 TeV,25 ns\n"
+    "172.44,0.13,0.47,36,4 TeV,50 ns\n",
+    "all with a hash": "name,value,stat,syst\n#a,172.69,0.25,0.41\n#b,172.44,0.13,0.47\n",
+}
+
+
+@pytest.mark.parametrize("content", ALSO_THE_SAME.values(), ids=ALSO_THE_SAME)
+def test_units_and_factors_in_other_places(command, saved, content):
+    assert average(command, saved(content, "table")) == pytest.approx(blue(**TWO), abs=1e-4)
+
+
+def test_a_column_in_doubt_is_an_error_once_it_has_a_correlation(command, saved):
+    path = saved("value,stat,JES\n172.69,0.25,0.41 GeV\n172.44,0.13,0.47 GeV\n", "table.csv")
+    assert command.json("average", path)["warnings"][0]["code"] == "unread"
+    for name in ("JES", "*"):
+        found = average(command, path, "--correlation", f"{name}=none")
+        assert found == pytest.approx(blue(**TWO), abs=1e-4)
+    two = TABLES / "two_variables_no_x.csv"
+    assert "several dependent variables" in command.refusal("average", two)
+    assert "call it stat" in command.refusal(
+        "average", saved("value,error,syst\n9,0.5,0.4\n", "t.csv")
+    )
+
+
+def test_rows_answer_to_their_numbers_wherever_a_name_is_taken(command, saved):
+    for line in (
+        "fit --fix {0}=0.3 --bounds {2}=-1,1",
+        "interval --parameter {1}",
+        "interval --poi {1} --mask {0}",
+        "scan --parameter {2} --values 0,1",
+        "region --parameter {0} --points 5",
+        "stress --sources {2} --grid 0,0.3 --mask {0} --fix {1}=0",
+        "breakdown --group old={2}",
+        "average --fit-epsilon --sources {2}",
+    ):
+        by_name, by_number = (
+            command.json(*line.format(*names).split(), TABLES / "experiment.csv")
+            for names in (["ATLAS", "CMS", "D0"], ["y1", "y2", "y3"])
+        )
+        assert by_name == by_number
+    leptons = saved("Channel,value,stat,syst\ne,1,1,1\nmu,2,1,1\n", "t.csv")
+    assert command.json("fit", leptons, "--epsilon", "*=0.3")["epsilon"] == {"e": 0.3, "y2": 0.3}
+    assert "no parameter 'y2'" in command.refusal("fit", leptons, "--fix", "y2=0")
+
+
+def test_a_checkpoint_of_38e6393_resumes(command, saved):
+    before = (TABLES / "experiment_old.jsonl").read_bytes()
+    toys = ["--calctype", "toybased", "--ntoys", 100, "--seed", 1, "--checkpoint"]
+    command.json("average", TABLES / "experiment.csv", *toys, path := saved(before, "toys.jsonl"))
+    assert path.read_bytes() == before
+
+
+@pytest.mark.parametrize("write", ["csv", "aligned", "markdown", "xlsx", "yaml"])
+def test_an_overlong_table_is_refused_before_its_cells_are_read(saved, monkeypatch, write):
+    rows = [["value", "stat"], *([f"{i}.5", "1"] for i in range(5000))]
+    listed = "measurements:\n" + "- {value: 1}\n" * 5000 + "- [unclosed"
+    content = listed if write == "yaml" else forms.CONTAINERS[write](rows)
+    monkeypatch.setattr("pyhf_gvm.spec.sheets.translation.translated", pytest.fail)
+    with pytest.raises(pyhf_gvm.InputError, match="the limit is 2,000"):
+        Combination.read(saved(content, "table"))

@@ -155,10 +155,11 @@ def test_workers_and_checkpoints_change_nothing(tmp_path, monkeypatch):
     assert pyhf_gvm.significance(*arguments, jobs=2, checkpoint=path, **ROUGH) == first
     lines = path.read_bytes().splitlines(keepends=True)
     path.write_bytes(b"".join(lines[:-3]))
+    lost = sum(b'"values"' in line for line in lines[-3:])
     calls, real = [], ensembles.run_chunk
     monkeypatch.setattr(ensembles, "run_chunk", lambda *given: calls.append(1) or real(*given))
     assert pyhf_gvm.significance(*arguments, checkpoint=path, precision=0.1) == first
-    assert len(calls) == 3
+    assert len(calls) == lost > 1
 
 
 def test_memory_does_not_grow_with_the_depth_of_the_tail():

@@ -219,8 +219,8 @@ def test_failed_toys_are_counted_and_reported(monkeypatch):
 
     monkeypatch.setattr(statistics, "fit_all", flaky)
     result = pyhf_gvm.significance(*counting(7), ntoys=2000, **TOYS)
-    assert result.toy_failures == pytest.approx(2000 * stats.poisson.pmf(5, 3), rel=0.25)
-    assert f"{result.toy_failures} of 2000" in result.warnings[0].message
+    assert result.toy_failures == pytest.approx(2000 * stats.poisson.pmf(5, [3, 4]).sum(), rel=0.25)
+    assert f"{result.toy_failures} of 4000" in result.warnings[0].message
     assert codes(result) == {"toy-failures"}
 
 

@@ -36,7 +36,7 @@ void construct_cells(Cells* memory, Index parameters, Index shared, const Vector
                      const std::tuple<IndexVector, IndexVector, Matrix>& scales,
                      const std::tuple<IndexVector, IndexVector>& factors,
                      const Vector& interpolation, double least_cell, double least_bin,
-                     const Vector& constant) {
+                     bool is_signed, const Vector& constant) {
     Cells model{};
     require(0 <= shared && shared <= parameters && parameters > 0, "the shared parameters",
             "be among the parameters");
@@ -53,7 +53,7 @@ void construct_cells(Cells* memory, Index parameters, Index shared, const Vector
     for (Index cell = 0; cell < model.cells; ++cell)
         model.size[bins[cell]] = std::max(model.size[bins[cell]], std::abs(nominal(cell)));
     model.code = read_interpolation(interpolation);
-    model.least_cell = least_cell, model.least_bin = least_bin;
+    model.least_cell = least_cell, model.least_bin = least_bin, model.is_signed = is_signed;
     read_shifts(model, std::get<0>(shifts), std::get<1>(shifts), std::get<2>(shifts));
     read_scales(model, std::get<0>(scales), std::get<1>(scales), std::get<2>(scales));
     read_factors(model, std::get<0>(factors), std::get<1>(factors));

@@ -36,8 +36,7 @@ void Yields::move_to(const double* point) {
                 shift += shifts.blocks[i].value(features[shifts.column[i]]);
             shifted[cell] = model.nominal[cell] + sum(shift);
             multiplier[cell] = scale[sample] * factors_of(cell);
-            expected[model.bin[cell]] +=
-                std::max(shifted[cell] * multiplier[cell], model.least_cell);
+            expected[model.bin[cell]] += clipped(cell);
         }
     }
     for (Index bin = 0; bin < model.bins; ++bin) {

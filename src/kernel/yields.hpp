@@ -60,6 +60,7 @@ struct Cells {
     Indices first_factor, factor; // each cell's factors, by parameter
     Indices local_bin;
     double least_cell, least_bin; // yields are clipped from below at these
+    bool is_signed;               // a cell with negative factors is clipped from above instead
     Numbers constant;             // added to each bin
 };
 
@@ -102,9 +103,18 @@ class Yields {
         return result;
     }
 
+    bool is_mirrored(Index cell) const { return model.is_signed && multiplier[cell] < 0.0; }
+
+    double clipped(Index cell) const {
+        const double value = shifted[cell] * multiplier[cell];
+        return is_mirrored(cell) ? std::min(value, 0.0) + std::max(model.least_cell, 0.0)
+                                 : std::max(value, model.least_cell);
+    }
+
     // Whether the cell's yield reaches the likelihood: it does not where clipping holds it.
     bool counts(Index cell) const {
-        return !(shifted[cell] * multiplier[cell] < model.least_cell) &&
+        const double value = shifted[cell] * multiplier[cell];
+        return !(is_mirrored(cell) ? value > 0.0 : value < model.least_cell) &&
                !bin_clipped[model.bin[cell]];
     }
 

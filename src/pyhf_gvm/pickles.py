@@ -73,6 +73,8 @@ def has_a_home(cls: type) -> bool:
 
 
 class PickledByName:
+    """A base of every class that users may store."""
+
     def __reduce_ex__(self, protocol: SupportsIndex) -> Any:
         usual = super().__reduce_ex__(2)
         return (blank, (type(self).__name__,), *usual[2:]) if has_a_home(type(self)) else usual

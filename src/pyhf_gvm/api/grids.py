@@ -24,7 +24,7 @@ from pyhf_gvm.numerics.extension import reminding_of_the_kernel
 from pyhf_gvm.parallel.workers import Workers, progress
 from pyhf_gvm.results import GridPoint, GridResult
 from pyhf_gvm.studies import contours
-from pyhf_gvm.studies.signal_grid import gathered
+from pyhf_gvm.studies.signal_grid import Axes, axes_of, gathered
 
 
 @dataclass(frozen=True)
@@ -91,12 +91,28 @@ def at_points(
     return list(points.values())
 
 
+def check_axes(subject: Subject, axes: Axes) -> None:
+    """Before any point is run."""
+    if axes and not subject.is_grid:
+        raise InputError("--axes is for the contours of a whole --patchset. Drop it.")
+    if axes:
+        patchset = subject.signal_points()
+        axes_of(patchset.labels, [patch.values for patch in patchset], axes)
+
+
 def over_grid(
-    subject: Subject, function: Callable[..., Any], options: dict[str, Any], cl: float = 0.95
+    subject: Subject,
+    function: Callable[..., Any],
+    options: dict[str, Any],
+    cl: float = 0.95,
+    axes: Axes = None,
 ) -> GridResult:
     """For CLs and limits it comes with contours: at a limit's own level, or else at ``cl``."""
     level = confidence_level(options.get("cl", cl)) if function in (hypotest, upper_limit) else None
-    grid = gathered(subject.signal_points().labels, at_points(subject, function, options), level)
+    check_axes(subject, axes)
+    grid = gathered(
+        subject.signal_points().labels, at_points(subject, function, options), level, axes
+    )
     log_all(grid.warnings)
     return grid
 
@@ -108,6 +124,7 @@ def signal_grid(
     *,
     quantity: str = "limit",
     cl: float = 0.95,
+    axes: str | Sequence[str] | None = None,
     **options: Unpack[Options],
 ) -> results.GridResult:
     """Which signal points are excluded? The result of each, and the contours between them.
@@ -121,6 +138,8 @@ def signal_grid(
         patchset: a :class:`PatchSet`, or the content of its file.
         quantity: ``"limit"`` for :func:`upper_limit` at each point, or ``"cls"``, which is faster.
         cl: the confidence level.
+        axes: what the contours are interpolated and drawn in, as in ``["m1", "log(m1-m2)"]``. By
+            default that follows from how the points are spaced.
         {shared keywords}
 
     Returns:
@@ -149,5 +168,5 @@ def signal_grid(
     subject = Given.of(workspace, None, patchset, blinding_of(options))
     level, shared = confidence_level(cl), {"seed": None, **options}
     if choice("quantity", quantity, ("limit", "cls")) == "limit":
-        return over_grid(subject, upper_limit, shared | {"cl": level})
-    return over_grid(subject, hypotest, shared | {"poi_test": 1.0}, level)
+        return over_grid(subject, upper_limit, shared | {"cl": level}, axes=axes)
+    return over_grid(subject, hypotest, shared | {"poi_test": 1.0}, level, axes)

@@ -33,7 +33,8 @@ def fit(
 
     Finds the lowest minimum of −2 ln L, in which a source with ε has the logarithmic term of
     Canonero and Cowan, Eur. Phys. J. C 85 (2025) 156, Eq. 16. The uncertainties come from the
-    curvature and are uncorrected; :func:`interval` gives corrected ones.
+    curvature, or from the profile where that misleads, and are uncorrected;
+    :func:`interval` gives corrected ones.
 
     Args:
         {data and model}
@@ -207,7 +208,8 @@ def goodness_of_fit(
     """Does the model describe the data at all?
 
     Tests the best fit against the saturated model, with the statistic q and its Bartlett correction
-    of Canonero and Cowan, Eur. Phys. J. C 85 (2025) 156, Eqs. 34, 36 and 61.
+    of Canonero and Cowan, Eur. Phys. J. C 85 (2025) 156, Eqs. 34, 36 and 61. Blinded channels are
+    left out.
 
     Args:
         {data and model}
@@ -223,7 +225,7 @@ def goodness_of_fit(
         >>> result.ndof, round(result.significance, 1)
         (4, 4.6)
     """
-    with running(data, model, options) as run:
+    with running(data, model, options, tests_the_data=True) as run:
         run.refuse("the goodness of fit", "rstar")
         return answered(run, find_goodness_of_fit)
 

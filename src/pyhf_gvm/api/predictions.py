@@ -12,7 +12,7 @@ from pyhf_gvm import results
 from pyhf_gvm.api.checks import patterns
 from pyhf_gvm.api.docstrings import documented
 from pyhf_gvm.api.options import FitOptions
-from pyhf_gvm.api.problems import combination_in, has_own_bounds, model_in
+from pyhf_gvm.api.problems import combination_in, may_go_negative, model_in
 from pyhf_gvm.api.runs import running
 from pyhf_gvm.errors import InputError
 from pyhf_gvm.spec.structure import BIN_CONSTRAINED
@@ -59,18 +59,27 @@ def breakdown(
         for name, kind in () if combination else model.config.modifiers:
             if kind in BIN_CONSTRAINED and name in run.problem.sets:
                 per_bin[run.problem.sets[name]] = True
-        return find_breakdown(run, chosen, per_bin, not has_own_bounds(run.problem, options))
+        return find_breakdown(run, chosen, per_bin, may_go_negative(run.problem, model, options))
 
 
 @documented
-def yields(data: Any, model: Any = None, **options: Unpack[FitOptions]) -> results.YieldsResult:
+def yields(
+    data: Any,
+    model: Any = None,
+    *,
+    control_regions: str | Sequence[str] | None = None,
+    **options: Unpack[FitOptions],
+) -> results.YieldsResult:
     """How many events does each sample have in each bin, before and after the fit?
 
-    The uncertainties are propagated as in cabinetry. After the fit they come from the curvature of
-    the likelihood of Canonero and Cowan, Eur. Phys. J. C 85 (2025) 156, Eq. 16, uncorrected.
+    After the fit, the uncertainties are propagated linearly from the curvature of the likelihood of
+    Canonero and Cowan, Eur. Phys. J. C 85 (2025) 156, Eq. 16, uncorrected. Channels that are
+    ``blind`` are not fitted, but predicted from the others, with the signal held.
 
     Args:
         {data and model}
+        control_regions: patterns of channels for the background-only fit. Only they are fitted,
+            with no signal, and the other channels are predicted.
         {shared keywords}
 
     Returns:
@@ -85,9 +94,11 @@ def yields(data: Any, model: Any = None, **options: Unpack[FitOptions]) -> resul
     """
     if combination_in(data, model):
         raise InputError("A combination has no samples. 'average' shows its measurements.")
+    from pyhf_gvm.plugin.expected_data import with_parameters_by_channel
     from pyhf_gvm.plugin.samples import Samples
     from pyhf_gvm.studies import prediction
 
     model = model_in(data, model)
     with running(data, model, options, FitOptions) as run:
-        return prediction.yields(run, Samples(model))
+        run.problem = with_parameters_by_channel(run.problem, model)
+        return prediction.yields(run, Samples(model), patterns("control_regions", control_regions))

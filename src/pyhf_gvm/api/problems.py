@@ -14,9 +14,10 @@ from pyhf_gvm.api.options import FitOptions
 from pyhf_gvm.combinations.combination import Combination, measurements_of, problem_of
 from pyhf_gvm.combinations.editing import as_analysed
 from pyhf_gvm.errors import InputError
-from pyhf_gvm.fitting.problem import Problem
+from pyhf_gvm.fitting.problem import Problem, StandIn
+from pyhf_gvm.likelihood.binned import BinnedYields
 from pyhf_gvm.numerics.arrays import Array
-from pyhf_gvm.results import ExpectedData
+from pyhf_gvm.results import ExpectedData, Notice
 from pyhf_gvm.spec.blinding import Blinding
 from pyhf_gvm.studies.variations import BinnedVariations
 
@@ -91,10 +92,12 @@ def _of_combination(given: Combination, options: FitOptions, explicit: Collectio
     combination, blinding = analysed(given, options), blinding_of(options)
     problem, names = problem_of(combination, explicit), measurements_of(combination).names
     masked = tuple(name for name in measurements_of(given).names if name not in names)
+    nominal = problem.nominal()
     problem = replace(_configured(problem, ~problem.floating, options), masked=masked)
     if blinding.asimov is None:
         return problem
-    return problem.marked(ExpectedData(problem.names[problem.poi or 0], blinding.asimov, names, ()))
+    expected = ExpectedData(problem.names[problem.poi or 0], blinding.asimov, names, ())
+    return problem.marked(expected, StandIn(nominal))
 
 
 def problem_from(
@@ -105,7 +108,7 @@ def problem_from(
     if combination is not None:
         return _of_combination(combination, options, explicit)
     # Combinations do without pyhf, which is slow to import.
-    from pyhf_gvm.plugin.binned_problem import binned_problem, possible_start
+    from pyhf_gvm.plugin.binned_problem import binned_problem, ready_to_fit
     from pyhf_gvm.plugin.expected_data import blinded
 
     model, blinding = model_in(data, model), blinding_of(options)
@@ -115,17 +118,41 @@ def problem_from(
         problem = BinnedVariations(problem, model, options.get("bounds") or ()).gaussian()
     if blinding:
         problem = blinded(problem, _configured(plain, fixed, {}), model, blinding)
-    return possible_start(problem, model)
+    return _with_a_note_on_clipping(ready_to_fit(problem, model), model)
+
+
+def clips_samples(model: Any) -> bool:
+    from pyhf_gvm.plugin.model_cells import clipping_of
+
+    return clipping_of(model).cell > -np.inf
+
+
+def _with_a_note_on_clipping(problem: Problem, model: Any) -> Problem:
+    if problem.poi is None or problem.bounds(problem.poi)[0] >= 0.0 or not clips_samples(model):
+        return problem
+    notice = Notice(
+        "clipped-signal",
+        f"'{problem.names[problem.poi]}' may go negative, but clipping stops each sample at zero "
+        "after its factors, so the likelihood does not see a negative signal. Bound it at 0, or "
+        "drop --clip-samples.",
+    )
+    return replace(problem, notices=(*problem.notices, notice))
 
 
 def problem_builder(options: FitOptions) -> Callable[[Combination], Problem]:
     """For combinations that are already :func:`analysed`. Workers must not be sent the executor."""
-    wanted = FitOptions.__annotations__.keys() - {"asimov", "blind", "mask", "gaussian"}
+    wanted = FitOptions.__annotations__.keys() - {"blind", "mask", "gaussian"}
     fitting = {key: value for key, value in options.items() if key in wanted}
     return partial(problem_from, model=None, options=cast(FitOptions, fitting))
 
 
-def has_own_bounds(problem: Problem, options: FitOptions) -> bool:
-    """Whether the caller has chosen the bounds of the parameter of interest."""
+def may_go_negative(problem: Problem, model: Any, options: FitOptions) -> bool:
+    """Whether a study may lift the bound at 0 of the parameter of interest.
+
+    Not if the caller has chosen it; nor if pyhf evaluates the model, and clips a negative signal.
+    """
     poi = problem.names[problem.tested()]
-    return poi in (options.get("bounds") or ()) or options.get("par_bounds") is not None
+    if poi in (options.get("bounds") or ()) or options.get("par_bounds") is not None:
+        return False
+    is_ours = not problem.channels or isinstance(problem.likelihood.response, BinnedYields)
+    return is_ours or not clips_samples(model)

@@ -4,15 +4,18 @@ from __future__ import annotations
 
 import logging
 from collections.abc import Collection, Iterable, Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
+from dataclasses import replace
 from typing import Any
 
 from pyhf_gvm.api.checks import choice, numbers, whole_number
 from pyhf_gvm.api.options import Options
 from pyhf_gvm.api.problems import problem_from
 from pyhf_gvm.calibration.run import CORRECTIONS, Run
-from pyhf_gvm.calibration.toys.ensembles import DEFAULT_TOYS, ToySettings
+from pyhf_gvm.calibration.toys.ensembles import DEFAULT_TOYS, ToySettings, Variation
+from pyhf_gvm.calibration.toys.resuming import fingerprint
 from pyhf_gvm.errors import InputError, suggestion
+from pyhf_gvm.fitting.stand_ins import observed_only
 from pyhf_gvm.likelihood.binned import BinnedYields
 from pyhf_gvm.numerics.extension import reminding_of_the_kernel
 from pyhf_gvm.numerics.runtime import numerics
@@ -97,11 +100,25 @@ def quiet() -> Iterator[None]:
 
 @contextmanager
 def running(
-    data: Any, model: Any, options: Any, known: Any = Options, explicit: Collection[str] = ()
+    data: Any,
+    model: Any,
+    options: Any,
+    known: Any = Options,
+    explicit: Collection[str] = (),
+    tests_the_data: bool = False,
 ) -> Iterator[Run]:
-    """The run for one call of a public function. Its warnings are also logged."""
+    """The run for one call of a public function. Its warnings are also logged.
+
+    One that ``tests_the_data`` has no channels with replaced data.
+    """
     method, settings = checked_settings(options, known)
-    with numerics(), Run(problem_from(data, model, options, explicit), method, settings) as run:
+    with numerics(), ExitStack() as stack:
+        problem = problem_from(data, model, options, explicit)
+        if tests_the_data and problem.stand_in:
+            if settings.checkpoint is not None:  # it belongs to the whole model
+                settings = replace(settings, variation=Variation(fingerprint(problem), ""))
+            problem = observed_only(problem)
+        run = stack.enter_context(Run(problem, method, settings))
         if isinstance(run.problem.likelihood.response, BinnedYields):
             run.enter_context(reminding_of_the_kernel())
         yield run

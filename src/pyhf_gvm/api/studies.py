@@ -16,7 +16,7 @@ from pyhf_gvm.api.options import Options, ToyOptions
 from pyhf_gvm.api.problems import (
     analysed,
     combination_in,
-    has_own_bounds,
+    may_go_negative,
     model_in,
     problem_builder,
 )
@@ -101,7 +101,7 @@ def stress(
     check_epsilon(min(steps[0], 0.0) if scale else steps[0], "the grid")
     check_epsilon(0.0 if scale else steps[-1], "the grid")
     model = model_in(data, model)
-    with running(data, model, options) as run:
+    with running(data, model, options, tests_the_data=quantity == "gof") as run:
         combination, expected = combination_in(data, model), run.problem.expected_data
         if expected and not expected.signal_strength and quantity in ("significance", "limit"):
             question = replace(question, expected=True)
@@ -158,10 +158,10 @@ def ranking(
         >>> first.name, [round(shift, 2) for shift in first.impact]
         ('correlated_bkg_uncertainty', [0.44, -0.44])
     """
-    combination = combination_in(data, model)
+    combination, model = combination_in(data, model), model_in(data, model)
     with running(data, model, options, explicit=combination.sources if combination else ()) as run:
-        chosen = has_own_bounds(run.problem, options)
-        return ranks.ranking(run, confidence_level(cl), combination is None, not chosen)
+        negative = may_go_negative(run.problem, model, options)
+        return ranks.ranking(run, confidence_level(cl), combination is None, negative)
 
 
 @documented

@@ -15,6 +15,7 @@ from pyhf_gvm.likelihood.noise import PoissonNoise
 from pyhf_gvm.numerics.arrays import Array
 
 _MANY_EVENTS = 100.0  # in every bin, so that the error is below 0.05 whatever the weights
+_HALF_A_COUNT = 0.05  # in σ, from which it matters
 
 
 def _steps(expansion: Bartlett, index: int) -> tuple[Array, Array]:
@@ -38,6 +39,11 @@ def error_of_a_test(expansion: Bartlett, index: int) -> float:
     """For a test of one parameter, with the counts expected at the fit of the expansion."""
     step, counts = _steps(expansion, index)
     return 0.5 * float(step**3 @ counts)
+
+
+def fractions_matter(expansion: Bartlett, index: int) -> bool:
+    """Whether toys, whose counts are whole, would misjudge the fractional ones of Asimov data."""
+    return error_of_a_test(expansion, index) > _HALF_A_COUNT
 
 
 def is_discrete(problem: Problem, x: Array, index: int) -> bool:

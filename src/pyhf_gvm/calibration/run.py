@@ -2,11 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Sequence
-from contextlib import ExitStack
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager
 from dataclasses import replace
 from functools import cached_property
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 from scipy import special
@@ -18,12 +18,14 @@ from pyhf_gvm.calibration.toys import tail_estimates
 from pyhf_gvm.calibration.toys.ensembles import Ensemble, Toys, ToySettings
 from pyhf_gvm.calibration.toys.statistics import LikelihoodRatio
 from pyhf_gvm.calibration.toys.tail_estimates import Estimate
-from pyhf_gvm.errors import InputError
+from pyhf_gvm.errors import GVMError, InputError
 from pyhf_gvm.fitting.notices import Notices
 from pyhf_gvm.fitting.problem import Problem
 from pyhf_gvm.fitting.profile import Point, Profile
 from pyhf_gvm.numerics.arrays import Array
 from pyhf_gvm.parallel.checkpoint import version_of
+
+T = TypeVar("T")
 
 CORRECTIONS = ("bartlett", "bartlett-mc", "rstar", "none")
 METHODS = (*CORRECTIONS, "toybased")
@@ -171,6 +173,23 @@ class Run(ExitStack):
         return tail_estimates.mean(
             self.ratio_toys(problem, x, tested, held).values(), expected_mean(problem, x, tested)
         )
+
+    def aside(self, what: str, compute: Callable[[], T], otherwise: T) -> T:
+        """A side result. If it does not exist, that is a warning, and the main one goes on."""
+        try:
+            return compute()
+        except GVMError as error:
+            reason = str(error)
+            self.notices.add("no-value", f"{what} is missing: {reason[:1].lower()}{reason[1:]}")
+            return otherwise
+
+    @contextmanager
+    def counting_toys_of_the_main_result(self) -> Iterator[None]:
+        """``ntoys`` stays what it is now, whatever a side result takes."""
+        before = self.toys.most_for_a_tail if "toys" in vars(self) else None
+        yield
+        if before is not None:
+            self.toys.most_for_a_tail = before
 
     def note_bound(self, what: str) -> None:
         if self.settings.precision is None:

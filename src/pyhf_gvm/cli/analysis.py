@@ -6,6 +6,7 @@ import gc
 import logging
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import pyhf_gvm
@@ -44,6 +45,8 @@ def analyse(name: str, options: dict[str, Any], figure: str = "", **drawing: Any
     if inputs.is_grid:
         _analyse_the_grid(name, inputs, outputs, options)
         return
+    if options.pop("axes", None):
+        raise InputError("--axes is for the contours of a whole --patchset. Drop it.")
     if outputs.plot and name == "hypotest":
         raise InputError("'cls' draws a whole --patchset. For CLs against the signal, use 'limit'.")
     if outputs.plot and options.get("only") == "observed":
@@ -68,14 +71,12 @@ def _analyse_the_grid(name: str, inputs: Inputs, outputs: Outputs, options: dict
         raise InputError("--plot draws one signal point. Choose it with --name.")
     inputs.signal_points()
     gc.freeze()  # or every collection would walk through the whole patchset
-    function = getattr(pyhf_gvm, name)
-    grid = over_grid(inputs, function, options)
+    analysed = partial(over_grid, inputs, getattr(pyhf_gvm, name), axes=options.pop("axes", None))
+    grid = analysed(options)
     outputs.show(grid.to_dict())
     statuses = [point.status for point in grid.points]
     if not all(statuses):
-        draw(
-            "signal_grid", grid, outputs, lambda plain: over_grid(inputs, function, options | plain)
-        )
+        draw("signal_grid", grid, outputs, lambda plain: analysed(options | plain))
     if any(statuses):
         failed = sum(map(bool, statuses))
         raise Failure(f"{failed} of {len(statuses)} signal points failed.", min(statuses) or 1)

@@ -12,6 +12,7 @@ import click
 from pyhf_gvm.cli import flags as shared
 from pyhf_gvm.cli.analysis import prepare
 from pyhf_gvm.spec.blinding import Blinding
+from pyhf_gvm.spec.structure import negative_yields
 
 if TYPE_CHECKING:
     from pyhf_gvm.plugin.workspace import Workspace
@@ -33,6 +34,8 @@ def inspect(**options: Any) -> None:
     """
     inputs, outputs = prepare(options)
     shown = inputs.as_read() if inputs.is_combination else {"sources": inputs.sources()}
+    if not inputs.is_combination and (message := negative_yields(inputs.patched())):
+        shown["warnings"] = [{"code": "negative-nominal", "message": message}]
     for warning in shown.get("warnings", []):
         log.warning("%s: %s", warning["code"], warning["message"])
     outputs.show(shown)

@@ -166,6 +166,21 @@ groups = click.option(
     help="Sources to take together in the breakdown. Repeatable, also with one name.",
 )
 
+control_regions = click.option(
+    "--control-regions",
+    multiple=True,
+    metavar="PATTERN",
+    help="The background-only fit: fit only these channels, with no signal, and predict the "
+    "others. Repeatable.",
+)
+
+axes = click.option(
+    "--axes",
+    metavar="X,Y",
+    help="For a grid: what the contours are interpolated and drawn in, as in 'm1,log(m1-m2)'.  "
+    "[default: chosen from the points]",
+)
+
 workers = together(
     click.option("--jobs", default=1, show_default=True, help="Local processes."),
     click.option("--scheduler", metavar="ADDRESS", help="Run on this Dask cluster instead."),
@@ -251,7 +266,8 @@ confidence_levels = click.option(
 clip_samples = click.option(
     "--clip-samples",
     is_flag=True,
-    help="Stop each sample's yield at zero in every bin, as ROOT does.",
+    help="Stop each sample's yield at zero in every bin, after its factors. It is pyhf's "
+    "clip_sample_data=0.",
 )
 
 fitted = together(workspace, clip_samples, fitting, output, workers, pyhf_only)

@@ -35,6 +35,7 @@ def fit(**options: Any) -> None:
 @click.option("--test-poi", "poi_test", default=1.0, show_default=True, help="The value to test.")
 @shared.test_stat
 @shared.tested
+@shared.axes
 @shared.plot
 def cls_command(**options: Any) -> None:
     """Observed and expected CLs of one signal strength.
@@ -53,6 +54,7 @@ def cls_command(**options: Any) -> None:
 )
 @shared.test_stat
 @shared.tested
+@shared.axes
 @shared.plot
 def limit(**options: Any) -> None:
     """Observed and expected CLs upper limits.

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any, TypeVar
 from pyhf_gvm.errors import InputError
 from pyhf_gvm.spec import files
 from pyhf_gvm.spec.blinding import Blinding
-from pyhf_gvm.spec.structure import Spec, parameters_of
+from pyhf_gvm.spec.structure import Spec, check_size_first, parameters_of
 
 if TYPE_CHECKING:
     from pyhf_gvm.combinations.combination import Combination
@@ -160,12 +160,18 @@ class Inputs:
         named = [PatchFile(*pair) for pair in patches]
         return workspace.with_patches(named, self.measurement) if named else workspace
 
+    def _check_size(self) -> None:
+        """A patch could still make the model smaller."""
+        if not (self.patch or self.patchset):
+            self._load("size", self.workspace, lambda _: check_size_first(self._document))
+
     def sources(self, point: str | None = None) -> list[Spec]:
         """Each with its ε, and where that came from."""
         from pyhf_gvm.spec import overview
 
         if self.is_combination:
             return list(self.as_read()["sources"])
+        self._check_size()
         workspace, rules = replace(self, name=point or self.name).patched(), self.rules()
         with files.blaming(self.workspace):
             return overview.of_workspace(
@@ -176,6 +182,7 @@ class Inputs:
         """(workspace, model), with patches applied before rules; or (combination, None)."""
         if self.is_combination:
             return self.combination(), None
+        self._check_size()
         rules, workspace = self.rules(), replace(self, name=point or self.name).patched()
         if rules:
             workspace = workspace.with_epsilon(rules)

@@ -81,6 +81,8 @@ def _digests(inputs: Inputs) -> dict[str, str]:
 @click.option("--seed", type=int, help="Fixes the toys.  [default: drawn, and reported]")
 @click.option("--checkpoint", metavar="FILE", help="Keep finished toys in files named so.")
 @shared.groups
+@shared.control_regions
+@shared.axes
 @shared.look
 @shared.clip_samples
 @shared.fitting
@@ -96,7 +98,10 @@ def report(context: click.Context, /, **options: Any) -> None:
     from pyhf_gvm.reporting.assembly import Choices, Origin, page
 
     call = _command_line(context)
-    own = {name: options.pop(name) for name in ("quantity", "threshold", "groups")}
+    own = {
+        name: options.pop(name)
+        for name in ("quantity", "threshold", "groups", "control_regions", "axes")
+    }
     inputs, outputs = prepare(options, has_figures=True)
     name = "standard input" if inputs.workspace == "-" else os.path.basename(inputs.workspace)
     origin = Origin(f"{name}, {inputs.name}" if inputs.name else name, call, _digests(inputs))

@@ -100,6 +100,7 @@ def breakdown(**options: Any) -> None:
 
 
 @click.command()
+@shared.control_regions
 @shared.fitted
 @shared.plot
 @click.option("--prefit", is_flag=True, help="Draw the prediction before the fit, not after it.")

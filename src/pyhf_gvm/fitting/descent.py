@@ -9,11 +9,12 @@ from functools import partial
 import numpy as np
 
 from pyhf_gvm.fitting.allowed_region import allowed_points
-from pyhf_gvm.fitting.kinks import across_kinks, on_unknown_kinks
+from pyhf_gvm.fitting.kinks import across_kinks
 from pyhf_gvm.fitting.minuit import migrad
 from pyhf_gvm.fitting.newton import newton
 from pyhf_gvm.fitting.quasi_newton import quasi_newton
 from pyhf_gvm.fitting.task import Fits, Task
+from pyhf_gvm.fitting.unknown_kinks import on_unknown_kinks
 from pyhf_gvm.likelihood.core import Likelihood
 from pyhf_gvm.likelihood.finite_differences import NumericResponse
 from pyhf_gvm.numerics.arrays import Array, put, take
@@ -77,7 +78,7 @@ class Descent:
         if self.optimizer == "minuit":
             quick, slow = [self._minuit, *quick], slow[:-1]
         if isinstance(self.likelihood.response, NumericResponse):
-            quick.append(self._on_unknown_kinks)
+            quick.insert(-1, self._on_unknown_kinks)
         return [*quick, *slow] if persist else quick
 
     def _quasi_newton(self, task: Task, start: Array) -> Fits:

@@ -18,7 +18,6 @@ from pyhf_gvm.numerics.arrays import Array, put, take
 _MOST_ROUNDS = 100
 _NO_JUMP = 1e-9  # in the deviance
 _FLAT = 1e-6  # a slope that is not worth following
-_NEAR, _SMALL_STEP = 5e-3, 1e-5
 
 
 def across_kinks(
@@ -73,25 +72,3 @@ def _let_across(likelihood: Likelihood, task: Task, fits: Fits) -> Array:
     crossing[largest] |= jump[largest] < -_NO_JUMP
     x[row[crossing], parameter[crossing]] = moved[entry][crossing]
     return x
-
-
-def on_unknown_kinks(
-    minimise: Callable[[Task, Array], Fits], likelihood: Likelihood, task: Task, near: Array
-) -> Fits:
-    """For users' own modifiers: minima with parameters at 0 or ±1, from points ``near`` them.
-
-    Such parameters are held there. The fit counts if each goes uphill to both sides.
-    """
-    places = np.round(near)
-    held = (
-        likelihood.response.interpolated & (np.abs(near - places) < _NEAR) & (np.abs(places) <= 1)
-    )
-    held &= task.clip(places) == places
-    fits = minimise(Task(task.data, *(np.where(held, places, bound) for bound in task[1:])), near)
-    row, parameter = np.nonzero(held)
-    for side in (-_SMALL_STEP, _SMALL_STEP) if row.size else ():
-        part, moved = take(task, row), fits.x[row]
-        moved[np.arange(len(row)), parameter] += side
-        fall = fits.deviance[row] - likelihood.deviance(part.clip(moved), part.data)
-        fits.converged[row[fall > _NO_JUMP]] = False
-    return fits

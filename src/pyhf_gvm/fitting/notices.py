@@ -82,7 +82,7 @@ class Notices:
         if self._negative:
             message = (
                 f"A fit extrapolates systematics until the yield of {listing(self._negative)} "
-                "is negative, which is unphysical. Stop yields at zero, as ROOT does, with "
+                "is negative, which is unphysical. Stop each sample at zero with "
                 "--clip-samples (in Python, clip_sample_data=0 for the model), or limit the "
                 "systematics with --bounds."
             )

@@ -17,6 +17,13 @@ from pyhf_gvm.results import ExpectedData, Notice
 
 
 @dataclass(frozen=True)
+class StandIn:
+    """How replaced data are predicted: at the ``nominal`` point, or else from a fit to the rest."""
+
+    nominal: Array | None
+
+
+@dataclass(frozen=True)
 class Problem:
     """``task`` and ``start`` have one row. ``sets`` groups the parameters as pyhf does."""
 
@@ -32,6 +39,8 @@ class Problem:
     channels: dict[str, slice] = field(default_factory=dict)  # the bins of each
     masked: tuple[str, ...] = ()  # the channels or measurements that were left out
     expected_data: ExpectedData | None = None  # what stands in for observed data
+    stand_in: StandIn | None = None  # how it is made, as long as the data hold any of it
+    parameters_by_channel: dict[str, Array] = field(default_factory=dict)  # for masking
     aliases: dict[str, str] = field(default_factory=dict)  # other words for some of the names
 
     @property
@@ -67,10 +76,16 @@ class Problem:
         x[:, self.likelihood.constraints.index] = self.data.aux
         return self.task.clip(x)
 
-    def marked(self, expected: ExpectedData) -> Problem:
+    def marked(self, expected: ExpectedData, stand_in: StandIn) -> Problem:
         """With the note that its data are not the observed ones."""
         notice = Notice("expected-data", f"This is an expected result: {expected}.")
-        return replace(self, expected_data=expected, notices=(notice, *self.notices))
+        return replace(
+            self, expected_data=expected, stand_in=stand_in, notices=(notice, *self.notices)
+        )
+
+    def bin_name(self, index: int) -> str:
+        name, bins = next(entry for entry in self.channels.items() if index < entry[1].stop)
+        return f"channel '{name}', bin {index - bins.start}"
 
     def bounds(self, index: int) -> tuple[float, float]:
         return float(self.task.lower[0, index]), float(self.task.upper[0, index])

@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 from typing import Generic, TypeVar
 
 from pyhf_gvm.calibration.run import Run
+from pyhf_gvm.errors import GVMError
 from pyhf_gvm.results import Result
 
 T = TypeVar("T")
@@ -19,14 +20,18 @@ class Choice(Generic[T]):
 
     answer: T
     run: Run
-    analytic: T
+    analytic: T | None  # if it exists
     doubts: list[str]
 
 
 def chosen(run: Run, question: Callable[[Run], T]) -> Choice[T]:
     with run.analytic() as first:
-        analytic = question(first)
-    if not first.doubts():
+        try:
+            analytic = question(first)
+        except GVMError:  # a fault of the input comes up again with the toys
+            analytic = None
+            first.doubt(["the asymptotic formulas do not apply"])
+    if analytic is not None and not first.doubts():
         return Choice(analytic, first, analytic, [])
     with run.by_toys() as second:
         return Choice(question(second), second, analytic, first.doubts())

@@ -19,9 +19,7 @@ def _asymptotic(test: Exclusion, value: float) -> dict[str, Any]:
 
     def compute(scale: float) -> Array:
         tails = test.observed(value, scale)
-        return np.exp(
-            [tails.ratio, min(tails), tails.background, *test.asymptotic(value, scale).expected()]
-        )
+        return np.exp([tails.ratio, min(tails), tails.background, *test.bands(value, scale)])
 
     values, errors, factor = (
         compute(scale.value).tolist(),
@@ -79,7 +77,7 @@ def one_cls(run: Run, value: float, which: int) -> Estimate:
     test = Exclusion(run, "qtilde")
     if run.method == "toybased":
         return test.toy_test(value).cls(which)
-    six = [test.observed(value, 1.0).ratio, *test.asymptotic(value, 1.0).expected()]
+    six = [test.observed(value, 1.0).ratio, *test.bands(value, 1.0)]
     test.inspect(value)
     test.assess(value, observed=which == 0, bands=which > 0)
     return Estimate(float(np.exp(six[which])))

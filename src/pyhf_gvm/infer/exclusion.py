@@ -16,6 +16,8 @@ from pyhf_gvm.errors import InputError
 from pyhf_gvm.fitting.problem import Problem
 from pyhf_gvm.fitting.profile import Profile, possible
 from pyhf_gvm.fitting.search import FAR_TAIL, Effort
+from pyhf_gvm.fitting.stand_ins import supposing
+from pyhf_gvm.numerics.arrays import Array
 
 
 def containing_zero(problem: Problem, poi: int) -> tuple[float, float]:
@@ -33,12 +35,15 @@ def containing_zero(problem: Problem, poi: int) -> tuple[float, float]:
 class Exclusion:
     """The fits behind CLs, shared between the values that are tested."""
 
-    def __init__(self, run: Run, test_stat: str, highest: float | None = None) -> None:
+    def __init__(
+        self, run: Run, test_stat: str, highest: float | None = None, data: Problem | None = None
+    ) -> None:
+        """``data`` is the problem of the run with other data."""
         run.refuse("CLs", "rstar")
         self.run, self.poi, self.bounded = run, run.problem.tested(), test_stat == "qtilde"
         low, high = containing_zero(run.problem, self.poi)
         low, high = 0.0 if self.bounded else low, high if highest is None else highest
-        self.problem = run.problem.with_bounds(self.poi, low, high)
+        self.problem = (data or run.problem).with_bounds(self.poi, low, high)
         self.profile = Profile(self.problem, [self.poi])
         # Where background only is off by 10σ, CLb is 1 whichever of its minima is the lowest.
         effort = Effort(far_tail=self.profile.best.deviance + FAR_TAIL)
@@ -48,9 +53,27 @@ class Exclusion:
     def asimov(self) -> BackgroundAsimov:
         return BackgroundAsimov(self.problem, self.poi, self.background)
 
+    @cached_property
+    def expectation(self) -> Exclusion:
+        """The test for the bands. A signal in replaced data must not raise the background."""
+        problem = supposing(self.problem, self.poi, 0.0)
+        if problem is self.problem:
+            return self
+        test_stat, highest = "qtilde" if self.bounded else "q", self.problem.bounds(self.poi)[1]
+        return Exclusion(self.run, test_stat, highest, problem)
+
+    def bands(self, value: float, scale: float) -> Array:
+        """ln CLs of the five bands; NaN if they do not exist."""
+        return self.run.aside(
+            "An expected CLs",
+            lambda: self.expectation.asymptotic(value, scale).expected(),
+            np.full(5, np.nan),
+        )
+
     def toy_test(self, value: float) -> ToyTest:
         self.run.confirm(self.profile, 0.0, value)
-        return ToyTest(self.run.toys, self.profile, value)
+        bands = None if self.expectation is self else self.expectation.toy_test(value)
+        return ToyTest(self.run.toys, self.profile, value, bands)
 
     def factor(self, value: float) -> float:
         """The analytic Bartlett factor, at the fit under the tested hypothesis."""
@@ -103,6 +126,8 @@ class Exclusion:
         run.count_events(self.problem, self.background.x, [self.poi])
         if not run.assessing:
             return
+        if bands and self.expectation is not self:
+            self.expectation.assess(value, observed=False)
         run.doubt(doubts.of_asymptotic_cls(self.asimov.effective_epsilon, bands))
         asimov = self.asimov.profile
         run.inspect_expansion(asimov.problem, asimov.at(value))

@@ -84,16 +84,18 @@ def goodness_of_fit(run: Run) -> GoodnessOfFitResult:
     best = profile.best
     run.inspect(best)
     statistic = max(best.deviance - constant_terms(problem), 0.0)
-    ndof = degrees_of_freedom(problem, best.x)
+    ndof = 0 if problem.stand_in else degrees_of_freedom(problem, best.x)
     if ndof > 0:
         fields = _calibrate(run, best.x, statistic, ndof)
     else:
         fields = _fields([None] * 3, [None] * 3)
-        run.notices.add(
-            "no-degrees-of-freedom",
+        reason = (
             "There are as many free parameters as observations, so nothing is left to test and "
-            "there is no p-value. To test one hypothesis, fix its parameters with --fix.",
+            "there is no p-value. To test one hypothesis, fix its parameters with --fix."
         )
+        if problem.stand_in:
+            reason = "All data are expected ones, which test nothing, so there is no p-value."
+        run.notices.add("no-degrees-of-freedom", reason)
     return GoodnessOfFitResult(
         statistic=statistic,
         ndof=ndof,

@@ -21,7 +21,7 @@ from pyhf_gvm.calibration.run import Run
 from pyhf_gvm.calibration.toys.construction import constructed
 from pyhf_gvm.errors import InputError
 from pyhf_gvm.fitting.profile import Profile
-from pyhf_gvm.infer.fit import note_undetermined
+from pyhf_gvm.infer.uncertainties import note_undetermined
 from pyhf_gvm.results import IntervalResult
 
 
@@ -61,7 +61,7 @@ def _note_ends(run: Run, profile: Profile, found: ConfidenceSet) -> None:
     run.inspect(profile.best, tested=[index])
     covariance = Bartlett(run.problem, profile.best.x).covariance
     if covariance.undetermined[index]:
-        note_undetermined(run, covariance)
+        note_undetermined(run.notices, run.problem, covariance)
     for end in (end for ends in found for end in ends):
         if end not in bounds:
             run.inspect(profile.at(end), tested=[index])

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from functools import cache, partial
 
 import numpy as np
@@ -11,6 +12,7 @@ from pyhf_gvm.calibration.distributions import two_sided_sigmas
 from pyhf_gvm.calibration.run import Run, propagated
 from pyhf_gvm.calibration.toys.tail_estimates import Estimate
 from pyhf_gvm.calibration.toys.toy_cls import toy_limits
+from pyhf_gvm.errors import GVMError
 from pyhf_gvm.infer.exclusion import Exclusion
 from pyhf_gvm.infer.limit_curve import Curve, asymptotic_curve, described
 from pyhf_gvm.numerics.arrays import Array
@@ -45,7 +47,7 @@ def _asymptotic_limits(
 
     @cache
     def bands(value: float) -> Array:
-        return test.asymptotic(value, scale).expected()
+        return test.expectation.asymptotic(value, scale).expected()
 
     def band(which: int, value: float) -> float:
         return float(bands(value)[which - 1])
@@ -57,31 +59,45 @@ def _asymptotic_limits(
     found, start = {}, 0.0
     for which in (which for which in wanted if which):
         if np.isfinite(start):
-            start = _crossing(partial(band, which), cl, start, sensitivity)
+            crossing = partial(_crossing, partial(band, which), cl, start, sensitivity)
+            start = test.run.aside("An expected limit", crossing, np.nan)
         found[which] = start
     if 0 in wanted:
         found[0] = test.profile.settled(observe)
     return [found[which] for which in wanted]
 
 
+def _guesses(compute: Callable[[float], list[float]], count: int) -> list[float]:
+    """Where toys start to look. They can do without."""
+    try:
+        return compute(1.0)
+    except GVMError:
+        return [np.inf] * count
+
+
 def _limits(test: Exclusion, cl: float, wanted: Sequence[int]) -> tuple[dict[int, Estimate], Curve]:
     """With any expected limits, also the six CLs at many values."""
-    run, sensitivity, with_bands = test.run, test.asimov.value_near(2.0), len(wanted) > 1
+    run, sensitivity, with_bands = (
+        test.run,
+        test.expectation.asimov.value_near(2.0),
+        len(wanted) > 1,
+    )
     if sensitivity is None:
         test.note_no_sensitivity()
         return dict.fromkeys(wanted, Estimate(np.inf)), {}
     compute = cache(partial(_asymptotic_limits, test, cl, sensitivity, wanted))
-    limits = compute(1.0)
     if run.method == "toybased":
+        limits = _guesses(compute, len(wanted))
         run.require_toys(1.0 - cl, f"A limit at {cl:g}")
         if with_bands and run.settings.precision is None:
             _note_few_toys(run, cl)
         return toy_limits(test.toy_test, cl, dict(zip(wanted, limits, strict=True)), sensitivity)
-    central = limits[wanted.index(0 if 0 in wanted else _MEDIAN)]
+    central = compute(1.0)[wanted.index(0 if 0 in wanted else _MEDIAN)]
     scale = test.monte_carlo_scale(central if np.isfinite(central) else sensitivity)
     limits = compute(scale.value)
     if 0 in wanted and np.isfinite(limits[0]):
-        _note_a_gap(test, cl, limits[0], scale.value)
+        with suppress(GVMError):  # where the model ends, nothing is left to exclude
+            _note_a_gap(test, cl, limits[0], scale.value)
     errors = propagated(compute, scale) or [None] * len(limits)
     found = dict(zip(wanted, map(Estimate, limits, errors), strict=True))
     return found, asymptotic_curve(test, found, sensitivity, scale.value) if with_bands else {}

@@ -3,10 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from contextlib import suppress
 
 import numpy as np
 
 from pyhf_gvm.calibration.toys.tail_estimates import Estimate
+from pyhf_gvm.errors import GVMError
 from pyhf_gvm.fitting.notices import Notices
 from pyhf_gvm.infer.exclusion import Exclusion
 from pyhf_gvm.numerics.arrays import Array
@@ -27,11 +29,9 @@ def asymptotic_curve(
     central = max((value for which, value in finite.items() if which <= 3), default=largest)
     curve = {}
     for value in np.linspace(0.0, 1.15 * min(largest, 3.0 * central), _POINTS).tolist():
-        if np.isfinite(
-            test.profile.statistic(value) if 0 in limits else test.asimov.distance(value)
-        ):
+        with suppress(GVMError):  # the curve has no point where the model has none
             observed = test.observed(value, scale).ratio if 0 in limits else np.nan
-            six = np.exp([observed, *test.asymptotic(value, scale).expected()])
+            six = np.exp([observed, *test.expectation.asymptotic(value, scale).expected()])
             curve[value] = [Estimate(cls) for cls in six.tolist()]
     return curve
 

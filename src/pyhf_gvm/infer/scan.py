@@ -11,7 +11,7 @@ from pyhf_gvm.calibration.confidence_sets import ConfidenceSet, below_threshold,
 from pyhf_gvm.calibration.distributions import ONE_SIGMA, chi2_quantile
 from pyhf_gvm.calibration.rstar import RStar
 from pyhf_gvm.calibration.run import Run
-from pyhf_gvm.errors import FitError, GVMError, InputError
+from pyhf_gvm.errors import FitError, InputError
 from pyhf_gvm.fitting.profile import Profile
 from pyhf_gvm.infer.interval import rstar_set
 from pyhf_gvm.results import ScanResult
@@ -45,16 +45,10 @@ def _zero_matters(profile: Profile, factor: float) -> bool:
 
 
 def _one_sigma(run: Run, profile: Profile, factor: float | None) -> ConfidenceSet:
-    """Empty if it cannot be found, which does not spoil the scan."""
-    try:
-        if factor is None:
-            return rstar_set(run, profile, ONE_SIGMA)[0]
-        threshold = chi2_quantile(ONE_SIGMA) * factor
-        return below_threshold(
-            wide_profile(run.problem, profile.tested.tolist(), threshold), threshold
-        )
-    except GVMError:
-        return []
+    if factor is None:
+        return rstar_set(run, profile, ONE_SIGMA)[0]
+    threshold = chi2_quantile(ONE_SIGMA) * factor
+    return below_threshold(wide_profile(run.problem, profile.tested.tolist(), threshold), threshold)
 
 
 def scan(run: Run, parameter: str | None, values: Sequence[float] | None) -> ScanResult:
@@ -94,13 +88,16 @@ def scan(run: Run, parameter: str | None, values: Sequence[float] | None) -> Sca
     else:
         factor, error = run.factor(problem, profile.best.x, [index], held=False)
         corrected = statistic / factor
+    intervals: ConfidenceSet = []
+    if len(values) >= _A_CURVE:
+        intervals = run.aside("The interval", lambda: _one_sigma(run, profile, factor), [])
     return ScanResult(
         values=tuple(values),
         statistic=tuple(statistic.tolist()),
         corrected_statistic=tuple(corrected.tolist()),
         parameter=name,
         best_fit=float(profile.best.x[0, index]),
-        intervals=tuple(_one_sigma(run, profile, factor) if len(values) >= _A_CURVE else ()),
+        intervals=tuple(intervals),
         bartlett_factor=factor,
         bartlett_factor_error=error,
         **run.common(),

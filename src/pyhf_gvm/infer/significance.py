@@ -1,123 +1,198 @@
-"""The significance of an excess."""
+"""The significance of an excess: the observed one, and the median expected for μ = 1."""
 
 from __future__ import annotations
 
-from typing import Any
+from functools import cached_property
 
 import numpy as np
 from scipy import special
 
+from pyhf_gvm.calibration import few_events
 from pyhf_gvm.calibration.asimov import asimov_profile
+from pyhf_gvm.calibration.bartlett import Bartlett
 from pyhf_gvm.calibration.distributions import sigmas_of
 from pyhf_gvm.calibration.generating_values import GeneratingValues
 from pyhf_gvm.calibration.rstar import RStar
 from pyhf_gvm.calibration.run import Run, propagated
-from pyhf_gvm.calibration.toys.tail_estimates import Estimate
+from pyhf_gvm.calibration.toys.ensembles import Ensemble
+from pyhf_gvm.calibration.toys.statistics import LikelihoodRatio
+from pyhf_gvm.calibration.toys.tail_estimates import Estimate, hazard
+from pyhf_gvm.errors import InputError
+from pyhf_gvm.fitting.problem import Problem
 from pyhf_gvm.fitting.profile import Profile, possible
 from pyhf_gvm.fitting.search import FULL
+from pyhf_gvm.fitting.stand_ins import supposing
 from pyhf_gvm.infer.exclusion import containing_zero
 from pyhf_gvm.results import SignificanceResult
 
-_FIELDS = ("significance", "p_value", "expected_significance")
+_PLAIN_TOYS_RESOLVE = 0.12  # in σ: about the error of 2,000 toys at 3σ
+_CHEAP_TO_CONFIRM = 50  # parameters
+_FOR_THE_MEDIAN = 0.5  # its share of the precision; the tail beyond it has the rest
 
 
-def _fields(values: Any, errors: Any, factor: Estimate | None = None) -> dict[str, Any]:
-    fields = dict(zip(_FIELDS, map(float, values), strict=True))
-    if errors is not None:
-        fields |= {f"{name}_error": error for name, error in zip(_FIELDS, errors, strict=True)}
-    value, error = factor or (None, None)
-    return fields | {"bartlett_factor": value, "bartlett_factor_error": error}
+def _no_expectation() -> InputError:
+    return InputError(
+        "the signal would put events in a bin that has no background, which no background-only "
+        "experiment can give. Give such a bin a small background, or merge it with another."
+    )
 
 
-def _bartlett(run: Run, observed: Profile, asimov: Profile) -> dict[str, Any]:
-    """Each factor is taken at its background-only fit; toys rescale the Asimov one too."""
-    tested = observed.tested.tolist()
-    analytic = {p: run.analytic_factor(p.problem, p.at(0.0).x, tested) for p in {observed, asimov}}
-    factor = Estimate(analytic[observed])
-    if run.method == "bartlett-mc":
-        factor = run.factor(observed.problem, observed.at(0.0).x, tested, held=True)
+class _Discovery:
+    """The test of μ = 0 on one set of data, and what is expected from its fits."""
 
-    def compute(factor: float) -> list[float]:
-        root = np.sqrt(observed.statistic(0.0) / factor)
-        expected = np.sqrt(asimov.statistic(0.0) / (factor * analytic[asimov] / analytic[observed]))
-        return [root, special.ndtr(-root), expected]
+    def __init__(self, run: Run, problem: Problem) -> None:
+        self.run, self._poi = run, problem.tested()
+        high = containing_zero(problem, self._poi)[1]
+        # q₀ is zero for any deficit, so the fit need not go below zero.
+        self.profile = profile = Profile(problem.with_bounds(self._poi, 0.0, high), [self._poi])
+        run.inspect(possible(profile, 0.0), tested=[self._poi])
+        run.inspect(profile.best, tested=[self._poi] if profile.best.x[0, self._poi] < high else [])
 
-    return _fields(compute(factor.value), propagated(compute, factor), factor)
+    def _analytic_factor(self, profile: Profile) -> float:
+        """At the background-only fit."""
+        return self.run.analytic_factor(profile.problem, profile.at(0.0).x, [self._poi])
 
+    @cached_property
+    def factor(self) -> Estimate:
+        return self.run.factor(self.profile.problem, self.profile.at(0.0).x, [self._poi], held=True)
 
-def _rstar(run: Run, *profiles: Profile) -> dict[str, Any]:
-    roots = [0.0, 0.0]
-    for position, profile in enumerate(profiles):
-        if profile.best.x[0, profile.tested[0]] > 0.0 and profile.statistic(0.0) > 0.0:
-            rstar = RStar(profile)
-            roots[position] = max(rstar(0.0), 0.0)
-            rstar.note_undefined(run.notices, [0.0])
-    return _fields([roots[0], special.ndtr(-roots[0]), roots[1]], None)
+    def _root(self, profile: Profile) -> float:
+        """By the analytic method. Toys for the Bartlett factor rescale that of Asimov data too."""
+        if self.run.method != "rstar":
+            own = self._analytic_factor(profile) / self._analytic_factor(self.profile)
+            return float(np.sqrt(profile.statistic(0.0) / (own * self.factor.value)))
+        if not (profile.best.x[0, self._poi] > 0.0 and profile.statistic(0.0) > 0.0):
+            return 0.0
+        rstar = RStar(profile)
+        root = max(rstar(0.0), 0.0)
+        rstar.note_undefined(self.run.notices, [0.0])
+        return root
 
+    def _analytic(self, profile: Profile) -> tuple[Estimate, Estimate]:
+        """The significance and the p-value."""
+        run, root = self.run, self._root(profile)
+        if profile.statistic(0.0) > 0.0:  # without an excess it is zero by any method
+            run.count_events(profile.problem, profile.at(0.0).x, [self._poi])
+            run.compare_with_rstar(profile, 0.0)
+            if profile.best.x[0, self._poi] >= profile.problem.bounds(self._poi)[1]:
+                run.doubt(["a fit ends on a bound"])
 
-def _toy_based(run: Run, observed: Profile, asimov: Profile) -> dict[str, Any]:
-    run.confirm(observed, 0.0)
-    toys = run.ratio_toys(observed.problem, observed.at(0.0).x, observed.tested.tolist(), held=True)
-    tail, spent = toys.tail(observed.statistic(0.0)), toys.spent
-    expected = tail if asimov is observed else toys.tail(asimov.statistic(0.0))
-    run.toys.most_for_a_tail = spent
-    if tail.error is None or expected.error is None:
-        run.note_bound(
-            "a significance whose error is null is a lower bound, and its p-value an upper one"
+        def compute(factor: float) -> list[float]:
+            scaled = root * float(np.sqrt(self.factor.value / factor))
+            return [scaled, float(special.ndtr(-scaled))]
+
+        significance, p_value = map(
+            Estimate, compute(self.factor.value), propagated(compute, self.factor) or [None] * 2
         )
-    values, errors = zip(sigmas_of(tail, sides=1), tail, sigmas_of(expected, sides=1), strict=True)
-    return _fields(values, errors)
+        return significance, p_value
 
+    @cached_property
+    def _background_toys(self) -> Ensemble:
+        self.run.confirm(self.profile, 0.0)
+        return self.run.ratio_toys(self.profile.problem, self.profile.at(0.0).x, [self._poi], True)
 
-def _assess(run: Run, observed: Profile, asimov: Profile) -> None:
-    poi = int(observed.tested[0])
-    # Without an excess the significance is zero by any method.
-    for profile in (p for p in dict.fromkeys([observed, asimov]) if p.statistic(0.0) > 0.0):
-        run.count_events(profile.problem, profile.at(0.0).x, [poi])
-        run.compare_with_rstar(profile, 0.0)
-        if profile.best.x[0, poi] >= profile.problem.bounds(poi)[1]:
-            run.doubt(["a fit ends on a bound"])
-    if asimov is not observed:
+    def _with_significance(self, tail: Estimate) -> tuple[Estimate, Estimate]:
+        if tail.error is None:
+            self.run.note_bound(
+                "a significance whose error is null is a lower bound, and its p-value an upper one"
+            )
+        return sigmas_of(tail, sides=1), tail
+
+    def _asimov(self, strength: float) -> tuple[GeneratingValues, Profile]:
+        problem = self.profile.problem
+        # Two minima that are nearly as low can expect quite different significances.
+        if problem.floating.sum() <= _CHEAP_TO_CONFIRM:
+            self.profile.confirm(strength)
+        generating = GeneratingValues.at(problem, possible(self.profile, strength).x, [self._poi])
+        unbounded = problem.with_bounds(self._poi, 0.0, np.inf)
+        return generating, asimov_profile(
+            generating.asimov(unbounded), generating.x, self._poi, FULL
+        )
+
+    def _is_the_median(self, asimov: Profile) -> bool:
+        """Whether Asimov data give the median statistic as nearly as toys could.
+
+        They do not with few events, as counts are whole. Nor do they with a large ε, as the median
+        estimate of a variance lies below its mean, by a share of about 4ε²/3.
+        """
+        if np.isinf(asimov.statistic(0.0)):
+            return False
+        expansion = Bartlett(asimov.problem, asimov.at(0.0).x)
+        shift = np.sqrt(asimov.statistic(0.0)) * expansion.effective_epsilon(self._poi) ** 2 / 1.5
+        resolution = self.run.settings.precision or _PLAIN_TOYS_RESOLVE
+        return shift < resolution and not few_events.fractions_matter(expansion, self._poi)
+
+    def _tail_of_the_median(self, generating: GeneratingValues, problem: Problem) -> Estimate:
+        """The p-value of the median experiment with those values."""
+        statistic, precision = LikelihoodRatio((self._poi,), (0.0,)), self.run.settings.precision
+        toys = self.run.toys.ensemble(problem, generating, statistic, "signal")
+        median, sigmas = toys.median(precision and _FOR_THE_MEDIAN * precision)
+        if np.isinf(median):
+            raise _no_expectation()
+        rest = precision and precision * float(np.sqrt(1.0 - _FOR_THE_MEDIAN**2))
+        tail = self._background_toys.tail(median, precision=rest)
+        if tail.error is None or tail.value >= 1.0:
+            return tail
+        from_the_median = (sigmas or 0.0) * hazard(tail.value) * tail.value
+        return Estimate(tail.value, float(np.hypot(tail.error, from_the_median)))
+
+    @cached_property
+    def observed(self) -> tuple[Estimate, Estimate]:
+        """The significance and the p-value. A stand-in with a signal is its median experiment."""
+        if self.run.method != "toybased":
+            return self._analytic(self.profile)
+        expected = self.profile.problem.expected_data
+        if expected and expected.signal_strength > 0.0:
+            generating, asimov = self._asimov(expected.signal_strength)
+            if not self._is_the_median(asimov):
+                return self._with_significance(self._tail_of_the_median(generating, asimov.problem))
+        return self._with_significance(self._background_toys.tail(self.profile.statistic(0.0)))
+
+    def expected(self) -> Estimate:
+        run, (generating, asimov) = self.run, self._asimov(1.0)
+        if run.method == "toybased" and not self._is_the_median(asimov):
+            return self._with_significance(self._tail_of_the_median(generating, asimov.problem))[0]
+        if np.isinf(asimov.statistic(0.0)):
+            raise _no_expectation()
+        if run.problem.expected_data:  # the expected significance is then the result
+            run.notices.inspect(
+                asimov.problem, asimov.at(0.0), run.method != "toybased", [self._poi]
+            )
+        if run.method == "toybased":
+            return self._with_significance(self._background_toys.tail(asimov.statistic(0.0)))[0]
         run.inspect_expansion(asimov.problem, asimov.at(0.0))
-
-
-def _profile(run: Run) -> Profile:
-    poi = run.problem.tested()
-    high = containing_zero(run.problem, poi)[1]
-    # q₀ is zero for any deficit, so the fit need not go below zero.
-    profile = Profile(run.problem.with_bounds(poi, 0.0, high), [poi])
-    run.inspect(possible(profile, 0.0), tested=[poi])
-    run.inspect(profile.best, tested=[poi] if profile.best.x[0, poi] < high else [])
-    return profile
-
-
-def _calibrated(run: Run, observed: Profile, asimov: Profile) -> dict[str, Any]:
-    _assess(run, observed, asimov)
-    methods: dict[str, Any] = {"toybased": _toy_based, "rstar": _rstar}
-    return methods.get(run.method, _bartlett)(run, observed, asimov)
+        return self._analytic(asimov)[0]
 
 
 def observed_significance(run: Run) -> Estimate:
-    """Without the fits that only the expected one needs."""
-    profile = _profile(run)
-    fields = _calibrated(run, profile, profile)
-    return Estimate(fields["significance"], fields.get("significance_error"))
+    return _Discovery(run, run.problem).observed[0]
+
+
+def expected_significance(run: Run, observed: _Discovery | None = None) -> Estimate:
+    """Replaced data must not tell the fit at μ = 1 that there is no signal."""
+    problem = supposing(run.problem, run.problem.tested(), 1.0)
+    return (
+        observed if observed and problem is run.problem else _Discovery(run, problem)
+    ).expected()
 
 
 def significance(run: Run) -> SignificanceResult:
-    observed = _profile(run)
-    problem, poi = observed.problem, run.problem.tested()
-    generating = GeneratingValues.at(problem, possible(observed, 1.0).x, [poi])
-    asimov = asimov_profile(
-        generating.asimov(problem.with_bounds(poi, 0.0, np.inf)), generating.x, poi, FULL
+    test = _Discovery(run, run.problem)
+    found, p_value = test.observed
+    with run.counting_toys_of_the_main_result():
+        expected = run.aside(
+            "The expected significance", lambda: expected_significance(run, test), Estimate(np.nan)
+        )
+    factor = (None, None) if run.method in ("toybased", "rstar") else test.factor
+    return SignificanceResult(
+        significance=found.value,
+        significance_error=found.error,
+        p_value=p_value.value,
+        p_value_error=p_value.error,
+        expected_significance=expected.value,
+        expected_significance_error=expected.error,
+        statistic=test.profile.statistic(0.0),
+        bartlett_factor=factor[0],
+        bartlett_factor_error=factor[1],
+        **run.common(),
     )
-    background = possible(asimov, 0.0)
-    if problem.expected_data:  # the expected significance is then the result
-        run.notices.inspect(asimov.problem, background, run.method != "toybased", [poi])
-    fields = _calibrated(run, observed, asimov)
-    return SignificanceResult(statistic=observed.statistic(0.0), **fields, **run.common())
-
-
-def expected_significance(run: Run) -> Estimate:
-    result = significance(run)
-    return Estimate(result.expected_significance, result.expected_significance_error)

@@ -12,7 +12,7 @@ from pyhf_gvm.likelihood.cell_maps import CellMaps
 from pyhf_gvm.likelihood.cells import NO_CLIPPING, Cells
 from pyhf_gvm.likelihood.kernel import CompiledExpansion, compiled_cells
 from pyhf_gvm.likelihood.matrices import Layout
-from pyhf_gvm.likelihood.yields import SparseExpansion, cell_yields, clipped_bins
+from pyhf_gvm.likelihood.yields import SparseExpansion, cells_and_factors, clipped_bins
 from pyhf_gvm.numerics.arrays import Array
 from pyhf_gvm.numerics.extension import extension
 
@@ -65,7 +65,13 @@ class BinnedYields:
 
     @cached_property
     def unclipped(self) -> BinnedYields:
-        return replace(self, cells=replace(self.cells, clipping=NO_CLIPPING))
+        return replace(self, cells=replace(self.cells, clipping=NO_CLIPPING, signed=False))
+
+    def with_signed_clipping(self) -> BinnedYields:
+        """The same wherever no factor is negative."""
+        if self.cells.clipping.cell == -np.inf:
+            return self
+        return replace(self, cells=replace(self.cells, signed=True))
 
     def softened(self, softness: float) -> BinnedYields:
         if self.cells.clipping == NO_CLIPPING:
@@ -76,12 +82,14 @@ class BinnedYields:
 
     def cell_yields(self, x: Array) -> Array:
         """(rows, cells), before any clipping."""
-        return self.compiled.cell_yields(x) if self.compiled else cell_yields(self.maps, x).T
+        return (
+            self.compiled.cell_yields(x) if self.compiled else cells_and_factors(self.maps, x)[0].T
+        )
 
     def expected(self, x: Array) -> Array:
         if self.compiled:
             return self.compiled.expected(x)
-        return clipped_bins(self.maps, cell_yields(self.maps, x), self.softness).expected.T
+        return clipped_bins(self.maps, *cells_and_factors(self.maps, x), self.softness).expected.T
 
     def expand(self, x: Array) -> CompiledExpansion | SparseExpansion:
         if self.compiled:

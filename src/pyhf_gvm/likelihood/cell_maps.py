@@ -29,6 +29,7 @@ class CellMaps:
     """Index arrays and sparse matrices for :class:`Cells`. Parameters go by layout position."""
 
     def __init__(self, cells: Cells) -> None:
+        self.signed = cells.signed
         self.layout, self.features, self.clipping = (
             cells.layout,
             cells.interpolation.features,

@@ -49,6 +49,8 @@ class Cells:
     absent: Array  # for each bin, how many samples of other channels its own lacks
     interpolation: Interpolation
     clipping: Clipping
+    # Whether a cell whose factors are negative is clipped from above, so that it keeps their sign.
+    signed: bool = False
 
     @property
     def bins(self) -> int:

@@ -34,6 +34,7 @@ def cell_arrays(cells: Cells) -> tuple[Any, ...]:
         (cell[order], parameter[order]),
         np.array([code.scale_edge, code.shift_edge, *code.even_powers, *np.ravel(code.tails)]),
         *cells.clipping,
+        cells.signed,
         cells.constant,
     )
 

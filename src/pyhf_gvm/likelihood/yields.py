@@ -53,11 +53,12 @@ def _forward(
     return polynomial, multiplier, multiplier * (maps.nominal + stacked[factors + maps.samples :])
 
 
-def cell_yields(maps: CellMaps, x: Array) -> Array:
-    """(cells, rows), before any clipping."""
+def cells_and_factors(maps: CellMaps, x: Array) -> tuple[Array, Array]:
+    """The yields before any clipping, and the product of their factors: (cells, rows)."""
     values = x.T.take(maps.order, axis=0)
     features = maps.features(values[: maps.smooth])[0]
-    return _forward(maps, features, values[maps.smooth :], nudge=False)[2]
+    _, multiplier, cells = _forward(maps, features, values[maps.smooth :], nudge=False)
+    return cells, multiplier
 
 
 class Clipped(NamedTuple):
@@ -80,11 +81,23 @@ def _clip(values: Array, least: float, width: Array) -> tuple[Array, Array, Arra
     return least + above, above / root, 0.5 * width**2 / root**3
 
 
-def clipped_bins(maps: CellMaps, cells: Array, softness: float) -> Clipped:
+def clipped_cells(
+    maps: CellMaps, cells: Array, multiplier: Array, width: Array
+) -> tuple[Array, ...]:
+    least = maps.clipping.cell
+    found = _clip(cells, least, width)
+    if not maps.signed:
+        return found
+    value, slope, bend = _clip(-cells, 0.0, width)
+    mirrored = max(least, 0.0) - value, slope, -bend
+    return tuple(np.where(multiplier < 0.0, *pair) for pair in zip(mirrored, found, strict=True))
+
+
+def clipped_bins(maps: CellMaps, cells: Array, multiplier: Array, softness: float) -> Clipped:
     if maps.clipping == NO_CLIPPING:
         return Clipped(maps.to_bins @ cells)
     width = softness * maps.poisson_error
-    cells, *of_cells = _clip(cells, maps.clipping.cell, width[maps.bin])
+    cells, *of_cells = clipped_cells(maps, cells, multiplier, width[maps.bin])
     bins, *of_bins = _clip(maps.to_bins @ cells + maps.constant, maps.clipping.bin, width)
     return Clipped(bins, *of_cells, *of_bins)
 
@@ -100,7 +113,7 @@ class SparseExpansion:
         self._polynomial, self._multiplier, self._cells = _forward(
             maps, value, self._gammas, nudge=True
         )
-        self._clipped = clipped = clipped_bins(maps, self._cells, softness)
+        self._clipped = clipped = clipped_bins(maps, self._cells, self._multiplier, softness)
         self.expected = clipped.expected.T
         if maps.clipping != NO_CLIPPING:
             # Every derivative is proportional to these two, so the chain rule enters here.

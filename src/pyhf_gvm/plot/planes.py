@@ -13,7 +13,8 @@ from pyhf_gvm.plot import style
 from pyhf_gvm.plot.look import Look, with_look
 from pyhf_gvm.plot.style import Figure
 from pyhf_gvm.results import GridResult, LimitResult
-from pyhf_gvm.studies.contours import significances
+from pyhf_gvm.studies.grid_axes import Axis
+from pyhf_gvm.studies.signal_grid import axes_of, excess_of
 
 Entries = list[tuple[Any, str]]
 
@@ -22,9 +23,24 @@ _EXPECTED: dict[str, Any] = {"color": "black", "lw": 1.6, "ls": "--", "zorder": 
 _GAUSSIAN: dict[str, Any] = {"color": style.OURS, "lw": 1.8, "ls": "-.", "zorder": 6}
 
 
-def _places(grid: GridResult) -> Array:
-    axes = [grid.labels.index(label) for label in grid.contour_labels or ()]
-    return np.array([[point.values[axis] for axis in axes] for point in grid.points], float)
+def _axes_of(grid: GridResult) -> list[Axis]:
+    values = [point.values for point in grid.points]
+    return axes_of(grid.labels, values, grid.contour_axes or grid.contour_labels)
+
+
+def _set_scale(setter: Any, axis: Axis) -> None:
+    if axis.is_log and axis.values.min() > 0.0:
+        setter("log")
+    elif axis.is_log:  # with zero one decade below the next value
+        setter("symlog", linthresh=axis.least, linscale=0.9)
+
+
+def _title(grid: GridResult, axis: Axis) -> str:
+    """A difference has a label of its own, or else those of its two parts."""
+    if axis.name in grid.labels or (own := style.short(axis.name, 200)) != axis.name:
+        return style.short(axis.name) if axis.name in grid.labels else own
+    first, second = ((grid.contour_labels or ())[i] for i in np.argsort(-axis.weights))
+    return f"{style.short(first)} − {style.short(second)}"
 
 
 def _main_curve(grid: GridResult) -> str:
@@ -35,8 +51,8 @@ def _main_curve(grid: GridResult) -> str:
 
 
 def _lines(axes: Any, grid: GridResult, name: str, words: str, look: dict[str, Any]) -> Entries:
-    lines = (grid.contours or {}).get(name, ())
-    return [(axes.plot(*np.transpose(line), **look)[0], words) for line in lines][:1]
+    lines, weights = (grid.contours or {}).get(name, ()), [a.weights for a in _axes_of(grid)]
+    return [(axes.plot(*(weights @ np.transpose(line)), **look)[0], words) for line in lines][:1]
 
 
 def _bands(axes: Any, grid: GridResult, places: Array, excess: Array) -> Entries:
@@ -47,18 +63,28 @@ def _bands(axes: Any, grid: GridResult, places: Array, excess: Array) -> Entries
     triangles = [cell for cell in grid.triangles if not np.isnan(excess[list(cell), 1:]).any()]
     if not triangles:
         return []
-    mesh, filled = Triangulation(places[:, 0], places[:, 1], triangles), np.nan_to_num(excess)
+    # The mesh is laid over the scaled axes, where the contours are straight.
+    x, y = axes.transScale.transform(places).T
+    mesh = Triangulation(x, y, triangles)
+    filled, look = np.nan_to_num(excess), {"transform": axes.transLimits + axes.transAxes}
     for band, colour in zip(
         (1, 2, 4, 5), (*style.BANDS[::-1], style.BANDS[1], "white"), strict=True
     ):
-        axes.tricontourf(mesh, filled[:, band], [0.0, 20.0], colors=[colour], zorder=1)
+        axes.tricontourf(mesh, filled[:, band], [0.0, 100.0], colors=[colour], zorder=1, **look)
     return [(Patch(color=style.BANDS[n - 1]), f"Expected ±{n}σ") for n in (1, 2)]
 
 
 def _plane(axes: Any, grid: GridResult, gaussian: GridResult | None) -> Entries:
-    places, main = _places(grid), _main_curve(grid)
-    found = np.array([point.significances or [np.nan] * 6 for point in grid.points])
-    excess = found - significances(1.0 - (grid.cl or 0.95))
+    (x, y), main = _axes_of(grid), _main_curve(grid)
+    places, excess = (
+        np.column_stack([x.values, y.values]),
+        excess_of(grid.points, [x, y], grid.cl or 0.95),
+    )
+    _set_scale(axes.set_xscale, x)
+    _set_scale(axes.set_yscale, y)
+    axes.update_datalim(places)
+    axes.margins(0.03)
+    axes.set(xlim=axes.get_xlim(), ylim=axes.get_ylim())
     entries = _lines(axes, grid, "observed", style.observed(grid), _OBSERVED)
     entries += _lines(axes, grid, "expected", "Expected", _EXPECTED)
     if len(grid.triangles[0]) == 3:
@@ -74,9 +100,7 @@ def _plane(axes: Any, grid: GridResult, gaussian: GridResult | None) -> Entries:
     for which, marker, face, words in (kind for kind in kinds if kind[0].any()):
         look = {"color": "0.25", "mfc": face, "ms": 4, "mew": 0.7, "zorder": 3, "clip_on": False}
         entries.append((axes.plot(*places[which].T, marker, **look)[0], words))
-    axes.use_sticky_edges = False
-    axes.margins(0.03)
-    style.label(axes, *map(style.short, grid.contour_labels or ()))
+    style.label(axes, _title(grid, x), _title(grid, y))
     return entries
 
 
@@ -92,9 +116,10 @@ def _six(grid: GridResult) -> Array:
 
 
 def _along_one(axes: Any, grid: GridResult, gaussian: GridResult | None) -> Entries:
-    x, main = _places(grid)[:, 0], _main_curve(grid)
-    order = np.argsort(x)
-    x, six = x[order], _six(grid)[order].T
+    (axis,), main = _axes_of(grid), _main_curve(grid)
+    _set_scale(axes.set_xscale, axis)
+    order = np.argsort(axis.values)
+    x, six = axis.values[order], _six(grid)[order].T
     entries: Entries = []
     if not np.isnan(six[0]).all():
         entries.append((axes.plot(x, six[0], marker="o", **_OBSERVED)[0], style.observed(grid)))

@@ -112,7 +112,10 @@ def _draw(top: Any, ratio: Any, panel: Panel, entries: dict[str, Any]) -> None:
         top.set_ylim(0.0, 1.1 * highest)
     top.set_xlim(edges[0], edges[-1])
     top.tick_params(labelbottom=False)
-    names = [style.short(channel.name, 30) for channel, _ in panel]
+    names = [
+        style.short(c.name, 30) + " (not fitted)" * (c.predicted and p is c.postfit)
+        for c, p in panel
+    ]
     if len(panel[0][0].data) == 1:
         ratio.set_xticks(x, names, rotation=40, ha="right", rotation_mode="anchor", **style.LITERAL)
     else:
@@ -164,13 +167,14 @@ def yields(result: YieldsResult, *, prefit: bool = False, **look: Unpack[Look]) 
             top.remove()
             ratio.remove()
     first = sorted(entries, key=lambda name: name not in ("Data", "Expected data", "Uncertainty"))
+    after = "Background-only fit" if result.signal_strength == 0.0 else "After the fit"
     longest = max(map(len, entries))
     style.legend(
         figure,
         [(entries[name], name) for name in first],
         loc="outside upper center",
         ncols=int(figure.get_figwidth() / (0.65 + 0.085 * longest)),
-        title="Before the fit" if prefit else "After the fit",
+        title="Before the fit" if prefit else after,
         title_fontsize=style.SIZE,
     )
     return figure

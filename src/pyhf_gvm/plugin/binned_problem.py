@@ -8,19 +8,14 @@ import numpy as np
 import pyhf
 
 from pyhf_gvm.errors import InputError
-from pyhf_gvm.fitting.allowed_region import allowed_points
 from pyhf_gvm.fitting.problem import Problem
+from pyhf_gvm.fitting.starts import possible_start
 from pyhf_gvm.fitting.task import Task
 from pyhf_gvm.numerics.arrays import Array
 from pyhf_gvm.plugin.engine import engine_of
 from pyhf_gvm.plugin.refusals import MissingObservation, raised_as
 from pyhf_gvm.spec.blinding import Blinding
 from pyhf_gvm.spec.structure import check_observations
-
-
-def bin_name(problem: Problem, index: int) -> str:
-    name, bins = next(entry for entry in problem.channels.items() if index < entry[1].stop)
-    return f"channel '{name}', bin {index - bins.start}"
 
 
 def _checked_data(data: Any, model: pyhf.Model, blinding: Blinding) -> Array:
@@ -100,35 +95,11 @@ def binned_problem(
     return problem, np.array([fixed for p in paramsets for fixed in p.suggested_fixed], bool)
 
 
-def possible_start(problem: Problem, model: pyhf.Model) -> Problem:
-    """The problem, with nearby initial values if the data are impossible at its own."""
-    likelihood, task, start = problem.likelihood, problem.task, problem.start
+def ready_to_fit(problem: Problem, model: pyhf.Model) -> Problem:
+    """Once its settings are final."""
     for index in engine_of(model).sources.widthless:
         if problem.floating[index]:
             raise InputError(
                 f"'{problem.names[index]}' has a width of zero, so it cannot float. Fix it."
             )
-    if np.isfinite(likelihood.deviance(start, task.data)[0]):
-        return problem
-    # A normalisation that starts at zero or below, or a bin that only a variation fills.
-    neutral = likelihood.neutral(start, task.data)
-    trials = [neutral]
-    point = likelihood.response.expand(task.clip(neutral))
-    empty = np.isinf(likelihood.noise.deviance(point.expected, task.data.observed))
-    uphill = np.sign(point.jacobian.pull_back(1.0 * empty))
-    trials += [neutral + size * uphill for size in (0.1, 0.5, 2.0)]
-    for trial in map(task.clip, trials):
-        if np.isfinite(likelihood.deviance(trial, task.data)[0]):
-            return problem.with_data(task.data, trial)
-    repaired = allowed_points(likelihood, task, start)
-    if np.isfinite(likelihood.deviance(repaired, task.data)[0]):
-        return problem.with_data(task.data, repaired)
-    if not empty.any():
-        raise InputError("A shapesys factor is held at zero or below. Give it a positive value.")
-    index = int(empty.argmax())
-    expected = likelihood.response.expected(task.clip(neutral))[0, index]
-    raise InputError(
-        f"{bin_name(problem, index)} has {task.data.observed[0, index]:g} observed events, but the "
-        f"model predicts {expected:g}, so the data are impossible. Give the bin a small positive "
-        "background or merge it with another, and check the values of fixed parameters."
-    )
+    return possible_start(problem)

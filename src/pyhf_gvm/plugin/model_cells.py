@@ -32,7 +32,7 @@ def _interpolation(settings: Any) -> Interpolation:
     return replace(found, shift_edge=JUST_ABOVE_ONE, even_powers=(1, 0, 0), tails=tuple(tails))
 
 
-def _clipping(model: pyhf.Model) -> Clipping:
+def clipping_of(model: pyhf.Model) -> Clipping:
     if isinstance(model, Model):
         least = model.clipping
     else:
@@ -114,5 +114,5 @@ def cells_of(model: pyhf.Model, coupled: Array) -> Cells:
         coupled=coupled,
         absent=len(config.samples) - np.bincount(bins),
         interpolation=_interpolation(config.modifier_settings),
-        clipping=_clipping(model),
+        clipping=clipping_of(model),
     )

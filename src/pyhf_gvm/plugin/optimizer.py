@@ -12,9 +12,9 @@ from scipy.optimize import OptimizeResult
 from pyhf_gvm.errors import FitError, InputError
 from pyhf_gvm.fitting.problem import Problem
 from pyhf_gvm.fitting.profile import Profile
-from pyhf_gvm.infer.fit import covariance_at, standard_errors
+from pyhf_gvm.infer.uncertainties import uncertainties
 from pyhf_gvm.numerics.runtime import numerics
-from pyhf_gvm.plugin.binned_problem import binned_problem, possible_start
+from pyhf_gvm.plugin.binned_problem import binned_problem, ready_to_fit
 from pyhf_gvm.plugin.engine import engine_of
 
 _FLAGS = (
@@ -92,7 +92,7 @@ class newton_optimizer:
             problem = binned_problem(data, pdf)[0].configured(
                 start, np.array(par_bounds, float), fixed
             )
-            result = _solve(possible_start(problem, pdf), spread)
+            result = _solve(ready_to_fit(problem, pdf), spread)
         tensor = pyhf.tensorlib.astensor
         result.x = tensor(
             np.column_stack([result.x, result.unc])
@@ -116,8 +116,8 @@ def _solve(problem: Problem, spread: bool) -> Any:
         x=best.x[0], fun=value, success=True, message="Converged.", unc=None, corr=None
     )
     if spread:
-        covariance, every = covariance_at(problem, best.x), np.arange(len(problem.names))
-        result.unc = standard_errors(problem, covariance)
+        covariance, result.unc, _, _ = uncertainties(problem, best)
+        every = np.arange(len(problem.names))
         result.hess_inv = covariance.block(every, every) * np.outer(
             problem.floating, problem.floating
         )

@@ -15,6 +15,7 @@ from typing_extensions import Unpack
 from pyhf_gvm import __version__
 from pyhf_gvm.api.checks import choice, numbers
 from pyhf_gvm.api.docstrings import documented
+from pyhf_gvm.api.grids import check_axes
 from pyhf_gvm.api.options import Options
 from pyhf_gvm.api.problems import blinding_of
 from pyhf_gvm.api.runs import checked_settings, log, quiet
@@ -67,6 +68,8 @@ class Choices:
     quantity: str | None = None
     threshold: float | None = None
     groups: Any = None
+    control_regions: Any = None
+    axes: Any = None
     labels: dict[str, str] = field(default_factory=dict)
     style: str | None = None
 
@@ -128,10 +131,10 @@ def _of_one_model(findings: Findings, choices: Choices, figures: Figures) -> dic
     }
 
 
-def _grids(subject: Subject, options: dict[str, Any]) -> tuple[GridFindings, Any]:
-    ours = of_grid(subject, options)
+def _grids(subject: Subject, options: dict[str, Any], axes: Any) -> tuple[GridFindings, Any]:
+    ours = of_grid(subject, options, axes)
     plain = options | {"gaussian": True}
-    return ours, attempt(lambda: of_grid(subject, plain) if ours.grid.epsilon else None)
+    return ours, attempt(lambda: of_grid(subject, plain, axes) if ours.grid.epsilon else None)
 
 
 def _opening(content: dict[str, Any], point: str | None, has_epsilon: bool) -> str:
@@ -147,6 +150,7 @@ def page(subject: Subject, choices: Choices, options: dict[str, Any], origin: Or
     if options.get("seed") is None:  # a checkpoint must meet its own seed again
         options["seed"] = 1 if options.get("checkpoint") else secrets.randbelow(2**32)
     checked_settings(options)
+    check_axes(subject, choices.axes)
     if choices.labels or choices.style:
         look = import_module("pyhf_gvm.plot.look")
         look.check(choices.labels)
@@ -157,7 +161,7 @@ def page(subject: Subject, choices: Choices, options: dict[str, Any], origin: Or
     with quiet():
         if subject.is_grid:
             options = with_precision(options, is_large=True)
-            ours, plain = _grids(subject, options)
+            ours, plain = _grids(subject, options, choices.axes)
             point, parts = ours.benchmark, {"signal grid with ε = 0": plain}
             content = {
                 "grid": ours,
@@ -169,7 +173,7 @@ def page(subject: Subject, choices: Choices, options: dict[str, Any], origin: Or
             }
         quantity = choices.quantity or ("limit" if point else None)
         findings = Findings(subject.arguments(point), options, quantity, choices.threshold)
-        findings.compute(choices.groups)
+        findings.compute(choices.groups, choices.control_regions)
     content |= _of_one_model(findings, choices, figures)
     for name, pair in findings.parts.items():
         parts |= {name: pair.ours, f"{name} with ε = 0": pair.gaussian}
@@ -215,6 +219,8 @@ def report(
     quantity: str | None = None,
     threshold: float | None = None,
     groups: Mapping[str, str | Sequence[str]] | None = None,
+    control_regions: str | Sequence[str] | None = None,
+    axes: str | Sequence[str] | None = None,
     labels: Mapping[str, str] | None = None,
     style: str | None = None,
     **options: Unpack[Options],
@@ -235,6 +241,8 @@ def report(
             it is the first below a Gaussian significance of 3σ, and the last from 8σ.
         threshold: what the conclusion depends on; by default 1 for a limit, and 3σ or 5σ.
         groups: those of :func:`breakdown`.
+        control_regions: those of :func:`yields`; by default, the channels that are not ``blind``.
+        axes: those of :func:`signal_grid`.
         labels: texts for names and for the ``"title"``, as in the figures.
         style: of the figures: ``"ATLAS"``, ``"CMS"`` or ``"LHCb"``.
         {shared keywords}
@@ -254,10 +262,19 @@ def report(
         quantity and choice("quantity", quantity, QUANTITIES),
         None if threshold is None else float(numbers("threshold", threshold, ())),
         groups,
+        control_regions,
+        axes,
         dict(labels or {}),
         style,
     )
-    own = {"quantity": quantity, "threshold": threshold, "groups": groups, **options}
+    own = {
+        "quantity": quantity,
+        "threshold": threshold,
+        "groups": groups,
+        "control_regions": control_regions,
+        "axes": axes,
+        **options,
+    }
     local = ("seed", "jobs", "scheduler", "executor", "checkpoint")
     given = [f"{k}={v!r}, " for k, v in own.items() if v is not None and k not in local]
     call = f"pyhf_gvm.report(…, {''.join(given)}seed={{seed}})"

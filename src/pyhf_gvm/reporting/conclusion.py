@@ -57,6 +57,8 @@ def _of_an_excess(findings: Findings, compared: Callable[[Any], str]) -> str:
     result, threshold = findings.result("significance"), findings.threshold or 3.0
     field = "expected_significance" if findings.is_blind else "significance"
     value, error = getattr(result, field), getattr(result, f"{field}_error")
+    if np.isnan(value):
+        return "There is no expected significance; the warnings say why."
     verdict = f"which is {'above' if value >= threshold else 'below'} {threshold:g}σ"
     verdict += _narrowly(value, error, threshold)
     if value < threshold and _is_a_bound(result, field):

@@ -20,7 +20,7 @@ from pyhf_gvm.infer.automatic import chosen
 from pyhf_gvm.infer.cls import one_cls
 from pyhf_gvm.results import GridResult
 from pyhf_gvm.studies import contours
-from pyhf_gvm.studies.signal_grid import gathered
+from pyhf_gvm.studies.signal_grid import Axes, gathered
 
 QUANTITIES = ("limit", "significance", "interval")
 LEVEL = 0.05  # of CLs, for an exclusion
@@ -139,13 +139,18 @@ class Findings:
             self._both("interval", inference.interval)
             self._both("scan", inference.scan, **_ANALYTIC)
 
+    def _yields(self, control_regions: Any) -> None:
+        """Those of the background-only fit, in a blind analysis or with control regions."""
+        options = self._fitting | {"control_regions": control_regions}
+        if control_regions or (self.expected_data and self.expected_data.fitted_channels):
+            options["fix"] = {**(options.get("fix") or {}), self.poi: 0.0}
+            options["asimov"] = None if options.get("blind") else options.get("asimov")
+        self._alone("yields", predictions.yields, options)
+
     def _goodness_of_fit(self) -> None:
         name, expected = "goodness of fit", self.expected_data
         if expected and not expected.fitted_channels:
             self.parts[name] = Pair(Part(error="Expected data fit by construction."), Part())
-        elif expected:
-            hidden = [*expected.channels, *self.problem.masked]
-            self._both(name, inference.goodness_of_fit, mask=hidden, blind=None, asimov=None)
         else:
             self._both(name, inference.goodness_of_fit)
 
@@ -157,13 +162,13 @@ class Findings:
         question = {"quantity": self.quantity, "threshold": self.threshold}
         self._alone("stress test", studies.stress, options | question)
 
-    def compute(self, groups: Any) -> None:
+    def compute(self, groups: Any, control_regions: Any) -> None:
         self._results()
         self._stress()
         self._alone("ranking", studies.ranking, self._options | _ANALYTIC)
         self._alone("breakdown", predictions.breakdown, self._fitting | {"groups": groups})
         if not self.combination:
-            self._alone("yields", predictions.yields, self._fitting)
+            self._yields(control_regions)
         self._goodness_of_fit()
 
     def result(self, name: str, gaussian: bool = False) -> Any:
@@ -201,7 +206,7 @@ def _calibrated(data: Any, model: Any, which: int, **options: Any) -> Calibrated
         return Calibrated(choice.answer, bool(choice.doubts))
 
 
-def of_grid(subject: Subject, options: dict[str, Any]) -> GridFindings:
+def of_grid(subject: Subject, options: dict[str, Any], axes: Axes) -> GridFindings:
     """Analytic at every point, and then calibrated at those that decide the main contour."""
     points = grids.at_points(subject, inference.hypotest, options | _ANALYTIC | {"poi_test": 1.0})
     if not (good := [point for point in points if point.result]):
@@ -223,4 +228,6 @@ def of_grid(subject: Subject, options: dict[str, Any]) -> GridFindings:
             six = list(point.significances)
             six[which] = float(contours.significances(cls[point.name].cls.value))
             points[index] = replace(point, significances=tuple(six))
-    return GridFindings(gathered(subject.signal_points().labels, points, 1.0 - LEVEL), which, cls)
+    return GridFindings(
+        gathered(subject.signal_points().labels, points, 1.0 - LEVEL, axes), which, cls
+    )

@@ -191,7 +191,7 @@ def breakdown(result: BreakdownResult) -> Table:
 def yields(result: YieldsResult, shown: Shown) -> Table:
     rows = [
         [
-            shown(channel.name),
+            shown(channel.name) + " (predicted)" * channel.predicted,
             f"{sum(channel.data):.1f} (expected)"
             if channel.expected
             else f"{sum(channel.data):.10g}",

@@ -2,7 +2,7 @@
 
 ``base`` has what they share. The others follow the public functions: ``of_inference``,
 ``of_studies``, ``of_predictions``, ``of_grids`` and ``of_combinations``. ``tables`` and
-``table_formats`` show any of them to people.
+``table_formats``, with ``latex_text``, show any of them to people.
 """
 
 from pyhf_gvm.results.base import ExpectedData, Notice, Result

@@ -51,6 +51,7 @@ class GridResult(Result):
         points: each with ``name``, ``values``, and a ``result`` or an ``error``.
         cl: the confidence level of the exclusion.
         contour_labels: the one or two labels that vary, and are the coordinates of the contours.
+        contour_axes: what they were interpolated in, such as ``("m1", "log(m1 - m2)")``.
         contours: ``"observed"``, ``"expected"`` and bands such as ``"expected_plus_1sigma"``. Each
             is a list of lines, and a line is a list of points. With one label a line is one point.
         triangles: the corners, as indices of points, between which the contours interpolate.
@@ -61,4 +62,5 @@ class GridResult(Result):
     cl: float | None = optional()
     contour_labels: tuple[str, ...] | None = optional()
     contours: dict[str, tuple[Line, ...]] | None = optional()
+    contour_axes: tuple[str, ...] | None = optional()
     triangles: tuple[tuple[int, ...], ...] = field(default=(), metadata={"key": None})

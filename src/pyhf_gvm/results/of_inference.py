@@ -28,8 +28,9 @@ class FitResult(Result):
 
     Attributes:
         mle_parameters: the fitted values by name, each a list with one entry for each bin.
-        uncertainties: likewise, from the curvature and uncorrected. 0 if the parameter is fixed,
-            and infinite if the data do not determine it.
+        uncertainties: likewise, uncorrected: from the curvature, or from the profile if that is
+            far from a parabola. 0 if the parameter is fixed, and infinite
+            if the data do not determine it.
         twice_nll: −2 ``logpdf`` at the best fit.
         parameters: the fitted values as one array, in the model's order.
         pulls: for each constrained parameter that floats, its distance from the auxiliary value
@@ -128,7 +129,7 @@ class SignificanceResult(Result):
     Attributes:
         significance: the observed Z, in σ; 0 for a deficit.
         p_value: the probability of such an excess without signal.
-        expected_significance: the Z of Asimov data with μ = 1.
+        expected_significance: the median Z for μ = 1; NaN if it does not exist.
         statistic: q₀, uncorrected.
         bartlett_factor: the mean of the statistic per degree of freedom, by which it was divided;
             None if the method has no such factor.

@@ -5,7 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 from pyhf_gvm.pickles import PickledByName
-from pyhf_gvm.results.base import Result
+from pyhf_gvm.results.base import Result, optional
 
 
 @dataclass(frozen=True)
@@ -85,6 +85,7 @@ class ChannelYields(PickledByName):
         expected: whether those are a prediction that stands in for the observed ones.
         prefit: the nominal prediction, with the uncertainties of the constraints.
         postfit: the prediction at the best fit, with the fitted uncertainties and correlations.
+        predicted: whether the channel was left out of that fit.
     """
 
     name: str
@@ -92,6 +93,7 @@ class ChannelYields(PickledByName):
     expected: bool
     prefit: Prediction
     postfit: Prediction
+    predicted: bool = False
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)
@@ -99,9 +101,12 @@ class YieldsResult(Result):
     """Each sample in each bin, before and after the fit.
 
     Attributes:
-        channels: each with ``name``, ``data``, ``expected``, ``prefit`` and ``postfit``. The last
-            two have ``samples`` and a ``total``, with ``name``, ``yields``, ``uncertainties``,
-            ``sum`` and ``sum_uncertainty``.
+        channels: each with ``name``, ``data``, ``expected``, ``predicted``, ``prefit`` and
+            ``postfit``. The last two have ``samples`` and a ``total``, with ``name``, ``yields``,
+            ``uncertainties``, ``sum`` and ``sum_uncertainty``.
+        signal_strength: if channels are predicted, the value at which the fit held the signal: 0
+            for the background-only fit.
     """
 
     channels: tuple[ChannelYields, ...]
+    signal_strength: float | None = optional()

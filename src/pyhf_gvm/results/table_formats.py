@@ -10,20 +10,11 @@ from collections.abc import Callable
 from typing import Any
 
 from pyhf_gvm.errors import printable
+from pyhf_gvm.results.latex_text import in_latex
 from pyhf_gvm.results.tables import Document, Table, tables, warnings
 
 _LONGEST_LIST = 6
 _PAIRS = ("name", "value")  # the header of a table that has none, where one is needed
-_IN_LATEX = {
-    **{sign: f"\\{sign}" for sign in "&%$#_{}"},
-    **{sign: f"{{{sign}}}" for sign in "[]*"},  # after \\ they would be its arguments
-    "\\": r"\textbackslash{}",
-    "~": r"\textasciitilde{}",
-    "^": r"\textasciicircum{}",
-    "<": r"\textless{}",
-    ">": r"\textgreater{}",
-    "|": r"\textbar{}",
-}
 
 
 def _text(value: Any, digits: int = 6, most: int = _LONGEST_LIST) -> str:
@@ -66,17 +57,13 @@ def _markdown(table: Table) -> str:
     return "\n\n".join(filter(None, [title, body, _in_markdown(table.note)]))
 
 
-def _in_latex(text: str) -> str:
-    return "".join(_IN_LATEX.get(sign, sign) for sign in text)
-
-
 def _latex(table: Table) -> str:
-    cells = _cells(table, _in_latex)
+    cells = _cells(table, in_latex)
     header, *rows = (" & ".join(row) + r" \\" for row in cells)
     long = [max(map(len, column)) > 80 for column in zip(*cells, strict=True)]
     columns = "".join(r"p{0.6\linewidth}" if wraps else "l" for wraps in long)
     body = [rf"\begin{{tabular}}{{{columns}}}", r"\hline", header, r"\hline", *rows, r"\hline"]
-    title, note = table.title and f"% {table.title}", table.note and f"\n{_in_latex(table.note)}"
+    title, note = table.title and f"% {table.title}", table.note and f"\n{in_latex(table.note)}"
     return "\n".join(filter(None, [title, *body, r"\end{tabular}", note]))
 
 

@@ -122,6 +122,7 @@ def _yields(document: Document) -> list[Table]:
             [*channel[k]["samples"], channel[k]["total"]] for k in ("prefit", "postfit")
         )
         label = "(expected data)" if channel["expected"] else "(data)"
+        label = "(data, not fitted)" if channel["predicted"] and not channel["expected"] else label
         for index, count in enumerate(channel["data"]):
             for pair in zip(before, after, strict=True):
                 numbers = [

@@ -76,15 +76,11 @@ def checked(spec: Any) -> Measurements:
             )
     covariance, listed = _covariance(spec, names), [*own, *spec.get("sources", [])]
     shifts = [_shifts(entry, names) for entry in listed]
+    with_epsilon = [s for e, s in zip(listed, shifts, strict=True) if np.any(e.get("epsilon", 0))]
+    size_limits.check_shifts(int(np.count_nonzero(with_epsilon)))
     errors = np.sqrt(np.diag(covariance) + sum(values**2 for values in shifts))
     sources = tuple(_source(*pair, errors) for pair in zip(listed, shifts, strict=True))
     refuse_duplicates((source.name for source in sources), "source")
-    count = sum(len(source.shifted) for source in sources if source.epsilon.any())
-    if count > size_limits.PARAMETERS // 4:
-        raise InputError(
-            f"sources with epsilon have {count:,} shifts; the limit is "
-            f"{size_limits.PARAMETERS // 4:,}."
-        )
     lacking = [name for name, entry in zip(names, entries, strict=True) if "x" not in entry]
     if lacking and (len(lacking) < len(names) or spec.get("degree")):
         raise InputError(f"measurement '{lacking[0]}' has no 'x'. Give one for each measurement.")
@@ -140,7 +136,7 @@ def _source(entry: Spec, shifts: Array, errors: Array) -> Source:
     shifted, independent = np.flatnonzero(shifts), entry.get("variance") == "independent"
     kind, unit = entry.get("correlation", "none" if independent else "full"), np.eye(len(shifted))
     if isinstance(kind, str):
-        correlation = unit if kind == "none" else np.ones_like(unit)
+        correlation = unit if kind == "none" else np.broadcast_to(1.0, unit.shape)
     else:
         with np.errstate(all="ignore"):
             slack = np.nan_to_num(

@@ -10,6 +10,7 @@ NESTING = 40
 YAML_VALUES = 2_000_000  # with every alias expanded
 PARAMETERS = 20_000
 MEASUREMENTS = 2_000  # of a combination, whose covariance is dense
+SHIFTS = 5_000  # of its sources with ε, each of which can be a parameter
 # pyhf keeps several dense arrays of modifiers × samples × bins.
 DENSE_CELLS = 200_000_000
 
@@ -18,6 +19,14 @@ def too_many_measurements(count: str = "too many") -> InputError:
     return InputError(
         f"has {count} measurements; the limit is {MEASUREMENTS:,}. Average them in parts."
     )
+
+
+def check_shifts(count: int) -> None:
+    if count > SHIFTS:
+        raise InputError(
+            f"sources with epsilon have {count:,} shifts; the limit is {SHIFTS:,}. Give epsilon "
+            "to those that matter."
+        )
 
 
 def check_measurements(count: int) -> None:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import shlex
 from collections import Counter
 from collections.abc import Iterable, Iterator
+from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -123,6 +124,28 @@ def _check_sample(channel: str, sample: Spec, first: Spec) -> None:
                     f"{place}, modifier '{modifier['name']}': an error below 1e-100 cannot be "
                     "squared. Write 0 for no uncertainty."
                 )
+
+
+def check_size_first(document: Any) -> None:
+    """Before the slower validation, which reports any other fault."""
+    with suppress(LookupError, TypeError, AttributeError):
+        _check_size(document, parameters_of(document))
+
+
+def negative_yields(spec: Spec) -> str | None:
+    """A message about the nominal yields that are below zero, if there are any."""
+    found = [
+        (min(sample["data"]), f"{sample['name']} in {channel}")
+        for channel, sample in samples(spec)
+        if min(sample["data"]) < 0
+    ]
+    if not found:
+        return None
+    return (
+        f"The nominal yield of {listing(name for _, name in sorted(found))} is negative in a bin, "
+        f"down to {min(found)[0]:.3g}. It is used as it is, as in pyhf. If it comes from negative "
+        "weights, not from interference, merge bins or use --clip-samples."
+    )
 
 
 def _check_size(spec: Spec, parameters: dict[str, Parameter]) -> None:

@@ -6,6 +6,7 @@
 from __future__ import annotations
 
 import re
+from dataclasses import dataclass
 from typing import Any, ClassVar
 
 import yaml
@@ -42,22 +43,36 @@ for _kind, _pattern in {
 _Loader.add_constructor(_TAG + "int", lambda _, node: int(node.value))
 
 
-def _check_size(text: str) -> None:
+@dataclass
+class _OpenNode:
+    anchor: str | None
+    before: int  # the count of values where it starts
+    holds_measurements: bool
+    children: int = 0
+
+
+def _check_size(text: str, loader: Any) -> None:
     """Count the values that the document expands to, without expanding it."""
     sizes: dict[str | None, int] = {}
-    open_nodes: list[tuple[str | None, int]] = []
-    total = 0
-    for event in yaml.parse(text, _Loader):
+    open_nodes: list[_OpenNode] = []
+    total, last_text = 0, None
+    for event in yaml.parse(text, loader):
         if isinstance(event, yaml.AliasEvent):
-            if any(anchor == event.anchor for anchor, _ in open_nodes):
+            if any(node.anchor == event.anchor for node in open_nodes):
                 raise InputError(f"the alias '*{event.anchor}' contains itself. Write it out.")
             total += sizes.get(event.anchor, 1)
         elif isinstance(event, yaml.CollectionStartEvent):
-            open_nodes.append((event.anchor, total))
+            # Our own list, or HEPData's, which also has entries without a value.
+            is_a_list = (last_text, len(open_nodes)) in (("measurements", 1), ("values", 3))
+            open_nodes.append(_OpenNode(event.anchor, total, is_a_list))
         elif isinstance(event, yaml.CollectionEndEvent):
-            anchor, before = open_nodes.pop()
-            sizes[anchor] = total - before
-        total += 1
+            node = open_nodes.pop()
+            sizes[node.anchor] = total - node.before
+            if open_nodes and open_nodes[-1].holds_measurements:
+                open_nodes[-1].children += 1
+                if open_nodes[-1].children > 2 * size_limits.MEASUREMENTS:
+                    raise size_limits.too_many_measurements()
+        total, last_text = total + 1, getattr(event, "value", None)
         if len(open_nodes) > size_limits.NESTING or total > size_limits.YAML_VALUES:
             raise InputError(
                 f"exceeds the limit of {size_limits.NESTING} levels of nesting or of "
@@ -69,7 +84,10 @@ def parse_yaml(text: str) -> Any:
     if len(text) > size_limits.YAML_BYTES:
         raise InputError(f"larger than the limit of {size_limits.YAML_BYTES >> 20} MiB. Use JSON.")
     try:
-        _check_size(text)
+        try:
+            _check_size(text, getattr(yaml, "CSafeLoader", _Loader))  # libyaml is far faster
+        except (yaml.YAMLError, UnicodeError):
+            _check_size(text, _Loader)
         return yaml.load(text, _Loader)
     except yaml.MarkedYAMLError as error:
         line = error.problem_mark.line + 1 if error.problem_mark else 1

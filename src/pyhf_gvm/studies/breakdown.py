@@ -19,11 +19,11 @@ from pyhf_gvm.calibration.run import Run
 from pyhf_gvm.errors import InputError
 from pyhf_gvm.fitting.problem import Problem
 from pyhf_gvm.fitting.profile import Profile
-from pyhf_gvm.infer.fit import covariance_at, note_undetermined
+from pyhf_gvm.infer.uncertainties import Covariances, from_the_curvature, noted_uncertainties
 from pyhf_gvm.numerics.arrays import Array
 from pyhf_gvm.results import BreakdownResult, UncertaintyGroup
 from pyhf_gvm.spec.patterns import select_all
-from pyhf_gvm.studies.ranking import allow_a_negative_signal
+from pyhf_gvm.studies.ranking import allow_a_negative_signal, with_a_negative_signal
 
 DATA, MONTE_CARLO, SYSTEMATICS = "data statistics", "MC statistics", "systematics"
 
@@ -70,12 +70,13 @@ def _groups(
     return {g: [name for name in group_of if group_of[name] == g] for g in [*chosen, *defaults]}
 
 
-def _shares(problem: Problem, x: Array, poi: int) -> Array:
-    """Each source's share of the variance of the POI."""
+def _shares(problem: Problem, x: Array, poi: int, covariance: Covariances | None) -> Array:
+    """Each source's share of the variance of the POI. The default is the curvature."""
     constraints, expansion = problem.likelihood.constraints, Bartlett(problem, x)
     variances = expansion.fitted_variances
     gaussian = problem.with_data(problem.data.gaussian()._replace(variance=variances[None]))
-    column = covariance_at(gaussian, x).block(np.arange(x.size), np.array([poi]))[:, 0]
+    covariance = covariance or from_the_curvature(gaussian, x)
+    column = covariance.block(np.arange(x.size), np.array([poi]))[:, 0]
     widths = np.sqrt(constraints.nominal_variances(x)[0] * variances[constraints.source])
     shifts = column[constraints.index] / widths / np.sqrt(column[poi])
     weighted = shifts.copy()
@@ -92,27 +93,27 @@ def breakdown(
     """``per_bin`` marks the parameters that stand for the size of a simulated sample."""
     poi, best = run.problem.tested(), Profile(run.problem).best
     if may_go_negative and best.x[0, poi] == 0.0 == run.problem.bounds(poi)[0]:
-        lower = Profile(run.problem.with_bounds(poi, -np.inf, run.problem.bounds(poi)[1])).best
-        # Where the signal has emptied a bin, the curvature says nothing.
-        expected = run.problem.likelihood.response.expected
-        if (expected(lower.x) >= 0.01 * expected(best.x)).all():
-            allow_a_negative_signal(run, poi)
-            best = Profile(run.problem).best
+        wider = with_a_negative_signal(run.problem, poi)
+        # Where a negative signal empties a bin, or would make one negative, the bound is physical.
+        expected, below = wider.likelihood.response.expected, best.x.copy()
+        below[0, poi] = -1e-9
+        if (expected(below) >= 0.0).all() or not wider.channels:
+            lower = Profile(wider.with_bounds(poi, -np.inf, wider.bounds(poi)[1])).best
+            if (expected(lower.x) >= 0.01 * expected(best.x)).all():
+                allow_a_negative_signal(run, poi)
+                best = Profile(run.problem).best
     problem = run.problem
-    run.notices.inspect(problem, best, expansion=False)
     run.refuse("a breakdown", "toybased")
     run.count_events(problem, best.x, [poi])
-    covariance = covariance_at(problem, best.x)
-    if covariance.undetermined[poi]:
+    covariance, errors, by_profile, _ = noted_uncertainties(run.notices, problem, best)
+    if np.isinf(errors[poi]):
         raise InputError(
             f"The data do not determine '{problem.names[poi]}', so it has no uncertainty to split. "
             "Fix the parameter that mimics it, with --fix."
         )
-    note_undetermined(run, covariance)
     total, sources = float(covariance.variances[poi]), _sources(problem)
-    shares = dict(
-        zip(problem.likelihood.constraints.names, _shares(problem, best.x, poi), strict=True)
-    )
+    by_source = _shares(problem, best.x, poi, covariance if by_profile else None)
+    shares = dict(zip(problem.likelihood.constraints.names, by_source, strict=True))
 
     def explained(names: Sequence[str]) -> float:
         """The variance that goes when these are fixed."""

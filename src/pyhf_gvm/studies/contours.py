@@ -1,7 +1,9 @@
 """The edge of an excluded region, from signal points that need not lie on a regular grid.
 
 CLs falls exponentially across such an edge, so it is turned into a significance first. That is
-interpolated linearly within the triangles between the points, and never outside them.
+interpolated linearly within the triangles between the points, and never outside them. Where an axis
+is logarithmic the signal tends to follow a power law, and so a logarithm is interpolated: that of
+the limit, or of the two-sided significance, which is about proportional to the signal.
 """
 
 from __future__ import annotations
@@ -27,6 +29,10 @@ Edge = tuple[int, ...]
 
 def significances(cls: Any) -> Array:
     return np.clip(-special.ndtri(cls), -_LARGEST, _LARGEST)
+
+
+def log_sigmas(cls: Any) -> Array:
+    return np.log(-special.ndtri(0.5 * np.clip(cls, 1e-300, 0.999)))
 
 
 def varying_labels(values: Sequence[Sequence[Any]]) -> list[int]:

@@ -23,6 +23,7 @@ from pyhf_gvm.calibration.toys.statistics import (
 )
 from pyhf_gvm.fitting.problem import Problem
 from pyhf_gvm.fitting.profile import Profile, possible
+from pyhf_gvm.fitting.stand_ins import supposing
 from pyhf_gvm.numerics.arrays import Array, take
 from pyhf_gvm.results import CoverageResult
 
@@ -120,10 +121,10 @@ def coverage(
 ) -> CoverageResult:
     problem = run.problem
     index = problem.tested(parameter)
+    if value is not None:
+        problem = supposing(problem, index, problem.within_bounds(index, value))
     profile = Profile(problem, [index])
-    point = (
-        profile.best if value is None else possible(profile, problem.within_bounds(index, value))
-    )
+    point = profile.best if value is None else possible(profile, value)
     run.notices.inspect(problem, point, expansion=False)
     generating = GeneratingValues.at(problem, point.x, [] if value is None else [index])
     if variances == "nominal":

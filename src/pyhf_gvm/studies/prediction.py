@@ -1,23 +1,33 @@
 """The yield of each sample in each bin, before and after the fit, with uncertainties.
 
-As in cabinetry and TRExFitter, each parameter is moved up and down by its uncertainty. Half the
-difference of the yields is its effect, and the effects are added with their correlations.
+Before the fit, each parameter is moved up and down by its width, as in cabinetry and TRExFitter,
+and half the difference of the yields is its effect. After the fit, the effects are derivatives.
+Those of strongly correlated parameters must cancel, which differences over ±1σ fail to do.
+
+Channels can be left out of the fit, and predicted from it: that is the background-only fit.
 """
 
 from __future__ import annotations
+
+from collections.abc import Sequence
 
 import numpy as np
 from scipy import sparse
 
 from pyhf_gvm.calibration.run import Run
+from pyhf_gvm.errors import InputError, listing
+from pyhf_gvm.fitting.masking import unused_parameters, without_channels
 from pyhf_gvm.fitting.problem import Problem
 from pyhf_gvm.fitting.profile import Profile
-from pyhf_gvm.infer.fit import correlation_matrix, covariance_at, note_undetermined, standard_errors
+from pyhf_gvm.fitting.starts import possible_start
+from pyhf_gvm.infer.uncertainties import noted_uncertainties
 from pyhf_gvm.numerics.arrays import Array
 from pyhf_gvm.plugin.samples import Samples
 from pyhf_gvm.results import ChannelYields, Prediction, SampleYields, YieldsResult
+from pyhf_gvm.spec.patterns import select_all
 
 _AT_ONCE = 256  # parameters, to bound the memory
+_SMALL_STEP = 1e-4  # of a parameter's uncertainty, for its derivative
 
 
 def _effects(samples: Samples, x: Array, errors: Array, varied: Array) -> sparse.csc_array:
@@ -66,27 +76,66 @@ def _before(problem: Problem, samples: Samples) -> dict[str, Prediction]:
     return _predictions(problem, samples, x, errors, constraints.index, correlations)
 
 
-def yields(run: Run, samples: Samples) -> YieldsResult:
+def _after(run: Run, fitted: Problem, samples: Samples) -> dict[str, Prediction]:
+    """In all channels of the run, from the fit to those of ``fitted``."""
+    best = Profile(fitted).best
+    covariance = noted_uncertainties(run.notices, fitted, best).covariance
+    varied = np.flatnonzero(fitted.floating)
+    # Along a flat direction the uncertainty is huge, and the yields do not change.
+    steps = _SMALL_STEP * np.minimum(np.sqrt(covariance.variances), np.abs(best.x[0]) + 1.0)
+    matrix = covariance.block(varied, varied) / np.outer(steps[varied], steps[varied])
+    return _predictions(run.problem, samples, best.x, steps, varied, matrix)
+
+
+def _left_out(problem: Problem, control_regions: Sequence[str]) -> list[str]:
+    """Blinded channels, whose stand-in would confirm itself; or all but the control regions."""
+    is_blind = problem.stand_in and problem.stand_in.nominal is None
+    blinded = list(problem.expected_data.channels) if problem.expected_data and is_blind else []
+    if not control_regions:
+        return blinded
+    fitted = select_all(control_regions, problem.channels, "channel")
+    if both := [name for name in fitted if name in blinded]:
+        raise InputError(f"The control region {listing(both)} is blinded. Narrow one pattern.")
+    return [name for name in problem.channels if name not in fitted]
+
+
+def _to_predict_from(run: Run, left_out: list[str], strength: float) -> Problem:
+    """With the signal held, unless it is fixed already. The constraints of all channels stay."""
     problem = run.problem
-    best = Profile(problem).best
-    run.notices.inspect(problem, best, expansion=False)
-    covariance = covariance_at(problem, best.x)
-    note_undetermined(run, covariance)
-    varied, errors = np.flatnonzero(problem.floating), standard_errors(problem, covariance)
-    if covariance.undetermined.any():
-        # Along a flat direction the yields do not change, so small steps are taken, and scaled up.
-        errors = 1e-3 * np.minimum(np.sqrt(covariance.variances), 1.0)
-        matrix = covariance.block(varied, varied) / np.outer(errors[varied], errors[varied])
-    else:
-        matrix = correlation_matrix(covariance, varied)
-    before = _before(problem, samples)
-    after = _predictions(problem, samples, best.x, errors, varied, matrix)
-    replaced = problem.expected_data.channels if problem.expected_data else ()
-    counts = problem.data.observed[0]
+    if problem.poi is not None and problem.floating[problem.poi]:
+        problem = problem.with_bounds(problem.poi, strength, strength)
+    unknown = unused_parameters(problem, left_out) & problem.floating
+    unknown[problem.likelihood.constraints.index] = False
+    if unknown.any():
+        run.notices.add(
+            "undetermined",
+            f"No fitted channel has {listing(problem.names[i] for i in np.flatnonzero(unknown))}, "
+            "so it keeps its initial value, and the bands leave out its uncertainty.",
+        )
+    if len(left_out) == len(problem.channels):
+        return problem
+    return possible_start(without_channels(problem, left_out, unknown))
+
+
+def yields(run: Run, samples: Samples, control_regions: Sequence[str]) -> YieldsResult:
+    problem, expected = run.problem, run.problem.expected_data
+    left_out, fitted, held = _left_out(problem, control_regions), problem, None
+    if left_out or control_regions:
+        strength = expected.signal_strength if expected and not control_regions else 0.0
+        fitted = _to_predict_from(run, left_out, strength)
+        held = None if fitted.poi is None else fitted.bounds(fitted.poi)[0]
+    before, has_a_fit = _before(problem, samples), len(left_out) < len(problem.channels)
+    after = _after(run, fitted, samples) if has_a_fit else _before(fitted, samples)
     channels = tuple(
         ChannelYields(
-            name, tuple(counts[bins].tolist()), name in replaced, before[name], after[name]
+            name=name,
+            data=tuple(problem.data.observed[0, bins].tolist()),
+            expected=bool(expected and name in expected.channels),
+            prefit=before[name],
+            postfit=after[name],
+            predicted=name in left_out,
         )
         for name, bins in problem.channels.items()
     )
-    return YieldsResult(channels=channels, **run.common(method=problem.optimizer))
+    common = run.common(method=problem.optimizer)
+    return YieldsResult(channels=channels, signal_strength=held, **common)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -14,6 +15,7 @@ from pyhf_gvm.calibration.run import Run
 from pyhf_gvm.errors import FitError, listing
 from pyhf_gvm.fitting.problem import Problem
 from pyhf_gvm.fitting.profile import Point, Profile
+from pyhf_gvm.likelihood.binned import BinnedYields
 from pyhf_gvm.parallel.workers import Workers, progress
 from pyhf_gvm.results import RankedParameter, RankedSource, RankingResult
 
@@ -114,10 +116,16 @@ def _lowest_and_profiles(
         best = lowest
 
 
+def with_a_negative_signal(problem: Problem, poi: int) -> Problem:
+    """With the upper bound mirrored, and any clipping such that it lets a negative signal be."""
+    likelihood, high = problem.likelihood, problem.bounds(poi)[1]
+    if isinstance(likelihood.response, BinnedYields):
+        likelihood = replace(likelihood, response=likelihood.response.with_signed_clipping())
+    return replace(problem.with_bounds(poi, -high, high), likelihood=likelihood)
+
+
 def allow_a_negative_signal(run: Run, poi: int) -> None:
-    run.problem = run.problem.with_bounds(
-        poi, -run.problem.bounds(poi)[1], run.problem.bounds(poi)[1]
-    )
+    run.problem = with_a_negative_signal(run.problem, poi)
     name = run.problem.names[poi]
     run.notices.add(
         "negative-signal",

@@ -4,13 +4,21 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
+from scipy import special
 
-from pyhf_gvm.errors import listing
-from pyhf_gvm.results import GridPoint, GridResult, Notice
-from pyhf_gvm.results.of_grids import CONTOURS
-from pyhf_gvm.studies import contours
+from pyhf_gvm.errors import InputError, listing
+from pyhf_gvm.numerics.arrays import Array
+from pyhf_gvm.results import GridPoint, GridResult, LimitResult, Notice
+from pyhf_gvm.results.of_grids import CONTOURS, Line
+from pyhf_gvm.studies import contours, grid_axes
+from pyhf_gvm.studies.grid_axes import Axis
+
+Axes = str | Sequence[str] | None  # as the user names them
+
+_POINTS_PER_STEP = 8
 
 
 def _warnings(points: Sequence[GridPoint]) -> list[Notice]:
@@ -29,33 +37,78 @@ def _warnings(points: Sequence[GridPoint]) -> list[Notice]:
     return found + [Notice("failed", f"{p.name}: {p.error}") for p in points if p.error]
 
 
-def _with_contours(grid: GridResult, cl: float) -> GridResult:
+def _log_excess(point: GridPoint, cl: float) -> Array:
+    result, capped = point.result, np.array(point.significances)
+    if isinstance(result, LimitResult):
+        return -np.log(np.clip([result.limit_obs, *result.limit_exp], 1e-30, 1e30))
+    is_capped = capped >= contours.significances(0.0)
+    cls = np.where(is_capped, [result.cls_obs, *result.cls_exp], special.ndtr(-capped))
+    return contours.log_sigmas(cls) - contours.log_sigmas(1.0 - cl)
+
+
+def excess_of(points: Sequence[GridPoint], axes: Sequence[Axis], cl: float) -> Array:
+    """What the six contours interpolate: positive where a point is excluded, NaN if unknown."""
+    found = np.full((len(points), len(CONTOURS)), np.nan)
+    is_log = any(axis.is_log for axis in axes)
+    for row, point in zip(found, points, strict=True):
+        if point.significances:
+            plain = np.array(point.significances) - contours.significances(1.0 - cl)
+            row[:] = _log_excess(point, cl) if is_log else plain
+    return found
+
+
+def axes_of(labels: Sequence[str], values: Sequence[Sequence[Any]], given: Axes) -> list[Axis]:
+    """There are none unless the points differ in one or two numeric labels."""
+    varying = contours.varying_labels(values)
+    if not varying and given:
+        raise InputError("The points do not differ in one or two numeric labels. Drop --axes.")
+    places = np.array([[own[index] for index in varying] for own in values], float)
+    return grid_axes.axes_for([labels[i] for i in varying], places, given) if varying else []
+
+
+def _in_labels(axes: Sequence[Axis], line: Line) -> Line:
+    """A step that is straight on a logarithmic axis is a curve, and is given in more points."""
+    points = np.array(line)
+    if any(axis.is_log for axis in axes):
+        steps = np.arange(_POINTS_PER_STEP * (len(line) - 1) + 1) / _POINTS_PER_STEP
+        points = np.column_stack([np.interp(steps, np.arange(len(line)), own) for own in points.T])
+    return tuple(map(tuple, grid_axes.in_labels(axes, points).tolist()))
+
+
+def _with_contours(grid: GridResult, cl: float, given: Axes) -> GridResult:
     values = [point.values for point in grid.points]
-    axes = contours.varying_labels(values)
+    axes = axes_of(grid.labels, values, given)
     if not axes:
         message = (
             "Contours need points that differ in one or two numeric labels, so there are none."
         )
         return replace(grid, cl=cl, warnings=(*grid.warnings, Notice("no-contours", message)))
-    places = np.array([[own[axis] for axis in axes] for own in values], float)
-    cells, level = contours.neighbours(places), contours.significances(1.0 - cl)
-    excess = np.array([point.significances or [np.nan] * 6 for point in grid.points]).T - level
+    places = grid_axes.coordinates(axes)
+    cells = contours.neighbours(places)
     lines = {
-        name: contours.contour(places, cells, own)
-        for name, own in zip(CONTOURS, excess, strict=True)
+        name: tuple(_in_labels(axes, line) for line in contours.contour(places, cells, own))
+        for name, own in zip(CONTOURS, excess_of(grid.points, axes, cl).T, strict=True)
         if not np.isnan(own).all()
     }
     notices = grid.warnings
     if gaps := [point.name for point in grid.points if point.significances is None]:
         message = f"The contours stop short of {listing(gaps)}, for which there is no CLs."
         notices = (*notices, Notice("no-contours", message))
-    labels = tuple(grid.labels[axis] for axis in axes)
+    labels = tuple(grid.labels[index] for index in contours.varying_labels(values))
     return replace(
-        grid, cl=cl, contour_labels=labels, contours=lines, triangles=tuple(cells), warnings=notices
+        grid,
+        cl=cl,
+        contour_labels=labels,
+        contour_axes=tuple(map(str, axes)),
+        contours=lines,
+        triangles=tuple(cells),
+        warnings=notices,
     )
 
 
-def gathered(labels: Sequence[str], points: Sequence[GridPoint], cl: float | None) -> GridResult:
+def gathered(
+    labels: Sequence[str], points: Sequence[GridPoint], cl: float | None, axes: Axes = None
+) -> GridResult:
     """With a confidence level, also the contours of the exclusion."""
     results = [point.result for point in points if point.result]
     methods = {result.method for result in results}
@@ -68,4 +121,4 @@ def gathered(labels: Sequence[str], points: Sequence[GridPoint], cl: float | Non
         expected_data=results[0].expected_data if results else None,
         masked=results[0].masked if results else None,
     )
-    return grid if cl is None or not results else _with_contours(grid, cl)
+    return grid if cl is None or not results else _with_contours(grid, cl, axes)

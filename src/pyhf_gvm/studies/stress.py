@@ -238,6 +238,8 @@ def _fingerprint(run: Run) -> Fingerprint | None:
         "toybased",
         "bartlett-mc",
     )
+    if keeps and run.settings.variation:
+        return run.settings.variation.fingerprint
     return resuming.fingerprint(run.problem) if keeps else None
 
 

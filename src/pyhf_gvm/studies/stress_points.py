@@ -50,7 +50,8 @@ class Question:
             gof = goodness_of_fit.goodness_of_fit(run)
             if gof.significance is None:
                 raise InputError(
-                    "There are no degrees of freedom left to test. Fix a parameter with --fix."
+                    "There are no degrees of freedom left to test. Fix a parameter with --fix, "
+                    "or keep some observed data."
                 )
             value, error = gof.significance, gof.significance_error
         else:

@@ -10,6 +10,7 @@ import numpy as np
 
 from pyhf_gvm.combinations.combination import Combination, measurements_of
 from pyhf_gvm.fitting.problem import Problem
+from pyhf_gvm.fitting.stand_ins import renewed
 from pyhf_gvm.fitting.task import Task
 from pyhf_gvm.likelihood import gvm
 
@@ -40,6 +41,7 @@ class BinnedVariations:
         self._widening &= np.isclose(problem.task.lower[0, index], -bound)
 
     def problem(self, values: Mapping[str, float]) -> Problem:
+        """Blinded channels are predicted anew, as the fit to the others depends on ε."""
         problem, constraints = self._problem, self._problem.likelihood.constraints
         epsilon, lower, upper = (a.copy() for a in (problem.data.epsilon, *problem.task[1:]))
         epsilon[0, [self._source[name] for name in values]] = list(values.values())
@@ -47,7 +49,7 @@ class BinnedVariations:
         index = constraints.index[self._widening]
         lower[0, index], upper[0, index] = -bound, bound
         task = Task(problem.data._replace(epsilon=epsilon), lower, upper)
-        return replace(problem, task=task, start=task.clip(problem.start))
+        return renewed(replace(problem, task=task, start=task.clip(problem.start)))
 
     def gaussian(self) -> Problem:
         problem = self.problem(dict.fromkeys(self.epsilon, 0.0))

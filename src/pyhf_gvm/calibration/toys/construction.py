@@ -18,10 +18,12 @@ from pyhf_gvm.calibration.confidence_sets import (
     shifts_between,
 )
 from pyhf_gvm.calibration.distributions import chi2_quantile, sigmas_of
+from pyhf_gvm.calibration.generating_values import GeneratingValues
 from pyhf_gvm.calibration.run import Run
 from pyhf_gvm.calibration.toys import tail_estimates
 from pyhf_gvm.calibration.toys.discrete_ends import DiscreteEnd
 from pyhf_gvm.calibration.toys.ensembles import Ensemble
+from pyhf_gvm.calibration.toys.statistics import LikelihoodRatio
 from pyhf_gvm.calibration.toys.tail_estimates import Estimate
 from pyhf_gvm.fitting.profile import Profile
 
@@ -113,8 +115,19 @@ class _Construction:
 
         return confidence_set(self._profile, excess, float(roots.max()))
 
+    def _median_statistic(self, value: float) -> float:
+        """That of the median experiment. A fractional stand-in would give too short an interval."""
+        problem, is_above = self._run.problem, value > self._fitted
+        statistic = LikelihoodRatio((self._index,), (value,), upper=is_above, lower=not is_above)
+        generating = GeneratingValues.at(problem, self._profile.best.x, [])
+        toys = self._run.toys.ensemble(problem, generating, statistic, "stand-in")
+        precision = self._run.settings.precision
+        return toys.median(precision and 0.5 * precision).value
+
     def _p_value(self, value: float) -> Estimate:
         statistic = self._profile.statistic(value)
+        if self._run.problem.stand_in and np.isfinite(statistic):
+            statistic = self._median_statistic(value)
         return (
             Estimate(0.0) if np.isinf(statistic) else self._toys_at(value).tail(statistic, sides=2)
         )

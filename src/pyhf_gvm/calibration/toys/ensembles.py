@@ -27,6 +27,7 @@ _FEWEST_BEYOND = 10  # of them, or the p-value is left to subset simulation
 _FEWEST_REPLICAS = 10  # from which their scatter is trusted
 _COARSE = 0.1  # a precision from which half as many replicas, and half the pilot, will do
 _CHEAP = 3000  # plain toys that cost less than any subset simulation
+_FOR_A_CLOSE_CALL = (4, 16)  # times the usual toys for a median
 # Replicas after which a precision of 1σ is given up. It is twenty times what 5σ usually takes.
 _MOST_REPLICAS_AT_ONE_SIGMA = 1.0
 
@@ -156,27 +157,36 @@ class Ensemble:
         self._run.most_for_a_tail = max(self._run.most_for_a_tail, self._plain.count)
         return values
 
-    def tail(self, threshold: float, sides: int = 1) -> Estimate:
+    def median(self, precision: float | None = None) -> Estimate:
+        """The statistic of the median toy, and its error in σ, to any ``precision``."""
+        count = precision and tail_estimates.toys_for(0.5, precision)
+        found = tail_estimates.median(self.values(count))
+        # Where two counts are nearly equally entitled to be the median, more toys must decide.
+        for factor in _FOR_A_CLOSE_CALL if precision and count else ():
+            if (found.error or 0.0) > 1.2 * (precision or 0.0):
+                found = tail_estimates.median(self.values(factor * (count or 0.0)))
+        return found
+
+    def tail(self, threshold: float, sides: int = 1, precision: float | None = None) -> Estimate:
         """The probability of the threshold or more. Without an error it is an upper bound."""
+        precision = precision or self._precision
         found = tail_estimates.tail(values := self.values(), threshold)
         self.spent = 0
-        while self._precision is not None:
+        while precision is not None:
             if found.error is None or found.value * len(values) < _FEWEST_BEYOND - 0.5:
                 is_cheap = found.error is not None and found.value * _CHEAP > _FEWEST_BEYOND
-                if self._precision < _COARSE or not is_cheap:
-                    found = self._rare_tail(threshold, sides, self._precision)
+                if precision < _COARSE or not is_cheap:
+                    found = self._rare_tail(threshold, sides, precision)
                     break
                 more = 1.2 * _FEWEST_BEYOND / found.value * self._plain.count / len(values)
                 found = tail_estimates.tail(values := self.values(more), threshold)
                 continue
-            needed = (
-                len(values) * (tail_estimates.error_in_sigmas(found, sides) / self._precision) ** 2
-            )
+            needed = len(values) * (tail_estimates.error_in_sigmas(found, sides) / precision) ** 2
             if needed <= len(values):
                 break
             # A tail that an earlier, deeper one has not paid for may be cheaper by subsets.
-            if needed - len(values) > tail_estimates.toys_for(0.01, self._precision) * 1.5:
-                found = self._rare_tail(threshold, sides, self._precision)
+            if needed - len(values) > tail_estimates.toys_for(0.01, precision) * 1.5:
+                found = self._rare_tail(threshold, sides, precision)
                 break
             more = min(1.05 * needed, 4.0 * len(values)) * self._plain.count / len(values)
             found = tail_estimates.tail(values := self.values(more), threshold)

@@ -65,9 +65,8 @@ def place_in(checkpoint: Checkpoint, toys: ToySet) -> tuple[str, int]:
     """The name and the chunk size of a set in a checkpoint. A new set is entered there."""
     coordinates = _coordinates(toys)
     for stored in checkpoint.sets:
-        if stored.question == toys.question and np.allclose(
-            stored.coordinates, coordinates, rtol=0.0, atol=_SAME_VALUES
-        ):
+        is_alike = stored.question == toys.question and len(stored.coordinates) == len(coordinates)
+        if is_alike and np.allclose(stored.coordinates, coordinates, rtol=0.0, atol=_SAME_VALUES):
             return stored.name, stored.chunk_size
     found = version_1.recognised(checkpoint, toys) if checkpoint.version == 1 else None
     if found:

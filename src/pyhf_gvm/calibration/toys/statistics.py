@@ -123,22 +123,28 @@ def ratios(free: Fits, held: Fits) -> Array:
 
 @dataclass(frozen=True)
 class LikelihoodRatio:
-    """The profile likelihood ratio. With ``upper`` it is zero where the fit exceeds the value."""
+    """The profile likelihood ratio. With ``upper`` it is zero where the fit exceeds the value.
+
+    With ``lower`` it is zero where the fit falls short of it.
+    """
 
     tested: tuple[int, ...]
     values: tuple[float, ...]
     upper: bool = False
+    lower: bool = False
     cost: ClassVar[int] = 1
 
     @property
     def label(self) -> str:
-        if self.upper:
-            return f"q of {self.tested} at {self.values[0]:.13g}"
+        if self.upper or self.lower:
+            return f"{'lower ' * self.lower}q of {self.tested} at {self.values[0]:.13g}"
         # These values are among the generating ones. Zero is set apart, as the data can tie there.
         return f"w of {self.tested} at {'the generating values' if any(self.values) else 0}"
 
     @property
     def label_in_version_1(self) -> str:
+        if self.lower:
+            return ""
         return f"Ratio({self.tested}, {[f'{value:.13g}' for value in self.values]}, {self.upper})"
 
     def of(
@@ -154,6 +160,8 @@ class LikelihoodRatio:
             statistic[rows] = ratios(free, held)
             if self.upper:
                 statistic[rows] *= free.x[:, tested[0]] < values[0]
+            if self.lower:
+                statistic[rows[free.x[:, tested[0]] <= values[0]]] = 0.0
         return statistic
 
     __call__ = _drawn_and_fitted

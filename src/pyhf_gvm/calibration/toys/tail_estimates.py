@@ -64,6 +64,16 @@ def critical_value(toys: Array, cl: float) -> Estimate:
     return Estimate(float(middle) + TIE, float(high - low) / 2.0)
 
 
+def median(toys: Array) -> Estimate:
+    """The median of a statistic whose root is about a number of σ, and its error in σ."""
+    spread = 0.5 / np.sqrt(len(toys))
+    low, middle, high = np.quantile(toys, 0.5 + spread * np.arange(-1, 2), method="inverted_cdf")
+    if not high > low + TIE:
+        return Estimate(float(middle), 0.0)
+    half_the_range = min(0.5 * (np.sqrt(high) - np.sqrt(low)), 1.0)
+    return Estimate(float(middle), float(max(half_the_range, spread / _density(0.5, 1))))
+
+
 def _density(probability: float, sides: int) -> float:
     """By how much a tail probability changes for each σ. Past one half no σ is quoted."""
     sigmas = max(-float(special.ndtri(probability / sides)), 0.0)

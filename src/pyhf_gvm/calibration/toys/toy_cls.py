@@ -8,7 +8,9 @@ from functools import cache, cached_property
 import numpy as np
 from scipy import special
 
+from pyhf_gvm.calibration.bartlett import Bartlett
 from pyhf_gvm.calibration.distributions import BAND_SIGMAS
+from pyhf_gvm.calibration.few_events import fractions_matter
 from pyhf_gvm.calibration.generating_values import GeneratingValues
 from pyhf_gvm.calibration.toys import tail_estimates
 from pyhf_gvm.calibration.toys.ensembles import Ensemble, Toys
@@ -38,7 +40,10 @@ def _six_values(signal: Array, background: Array, statistic: float) -> Array:
 class ToyTest:
     """Six values of CLs at one signal strength: the observed one, and then the five bands."""
 
-    def __init__(self, toys: Toys, profile: Profile, value: float) -> None:
+    def __init__(
+        self, toys: Toys, profile: Profile, value: float, bands: ToyTest | None = None
+    ) -> None:
+        """Another test may give the ``bands``."""
         problem, tested = profile.problem, profile.tested.tolist()
         statistic = LikelihoodRatio(tuple(tested), (value,), upper=True)
 
@@ -47,7 +52,14 @@ class ToyTest:
             return toys.ensemble(problem, generating, statistic, stream)
 
         self._signal, self._background = ensemble(value, "signal"), ensemble(0.0, "background")
-        self._statistic, self._seed = profile.upper_statistic(value), toys.seed
+        self._statistic, self._seed, self._bands = profile.upper_statistic(value), toys.seed, bands
+        expected = problem.expected_data
+        if expected and fractions_matter(Bartlett(problem, profile.at(value).x), tested[0]):
+            # A toy would count a fractional stand-in as the next lower count, not as the median.
+            strength = expected.signal_strength
+            typical = ensemble(strength, "stand-in") if strength else self._background
+            precision = toys.settings.precision
+            self._statistic = typical.median(precision and 0.5 * precision).value
         self._precision = toys.settings.precision
         self._precise: dict[int, Estimate] = {}
 
@@ -70,12 +82,15 @@ class ToyTest:
             for _ in range(_RESAMPLES)
         ]
         values, errors = _six_values(signal, background, self._statistic), np.std(resampled, axis=0)
-        return list(map(Estimate, values.tolist(), errors.tolist()))
+        found = list(map(Estimate, values.tolist(), errors.tolist()))
+        return [found[0], *self._bands._counted[1:]] if self._bands else found
 
     def cls(self, which: int) -> Estimate:
         """One of the six, to the precision if there is one."""
         if self._precision is None:
             return self._counted[which]
+        if which and self._bands:
+            self._precise[which] = self._bands.cls(which)
         if which not in self._precise:
             self._precise[which] = (
                 self._band(which - 1, self._precision) if which else _ratio(*self.tails)

@@ -9,6 +9,7 @@ from collections.abc import Iterator
 from itertools import islice
 
 from pyhf_gvm.errors import InputError
+from pyhf_gvm.spec import size_limits
 from pyhf_gvm.spec.sheets.layout import (
     ROWS_SEARCHED,
     check_length,
@@ -52,7 +53,10 @@ def _separated(text: str, delimiter: str, first_line: int) -> list[Row]:
         ]
     except csv.Error as error:
         place = f"line {first_line + reader.line_num - 1}"
-        raise InputError(f"{place}: {error}. Check its quotes.") from None
+        remedy = "Check its quotes"
+        if '"' not in text:
+            remedy = f"A table has at most {size_limits.MEASUREMENTS:,} measurements"
+        raise InputError(f"{place}: {error}. {remedy}.") from None
 
 
 def _row(number: int, line: str, delimiter: str) -> Row:

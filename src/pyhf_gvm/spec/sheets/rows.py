@@ -7,6 +7,7 @@ import re
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from decimal import Decimal
+from functools import lru_cache
 
 from pyhf_gvm.errors import InputError, listing
 from pyhf_gvm.spec.sheets import units
@@ -27,6 +28,7 @@ class Entry:
     is_hepdata: bool = False
 
 
+@lru_cache(maxsize=4096)
 def key_of(name: str) -> str:
     role = title_of(name).role
     return role if role in ERRORS else name

@@ -31,7 +31,7 @@ def _setting_in(sheet: Sheet, row: Row) -> str | None:
         filter(None, row.cells), ""
     )
     role = title_of(label).role
-    has_a_value = "value" in roles and is_numeric(row(roles.index("value")))
+    has_a_value = any(is_numeric(row(i)) for i, own in enumerate(roles) if own == "value")
     return role if role in ("correlation", "epsilon") and not has_a_value else None
 
 
@@ -190,9 +190,7 @@ def translated(sheet: Sheet, given: Mapping[str, Any], remarks: Remarks) -> Tran
     correlations = _settings(sheet, of_correlations, columns, parse_correlation)
     exact = _exact_names(columns, keys)
     # The correlation of a column that is not read is no fault, and changes nothing.
-    moot = [
-        p for p in given if select(p, columns.unread) and not (p in exact or select(p, sources))
-    ]
+    moot = [p for p in given if select(p, columns.unread) and not select(p, sources)]
     correlations |= matching({p: given[p] for p in given if p not in moot}, sources, exact)
     epsilon = _settings(sheet, of_epsilon, columns, parse_epsilon)
     measurements = [
@@ -201,6 +199,7 @@ def translated(sheet: Sheet, given: Mapping[str, Any], remarks: Remarks) -> Tran
     ]
     spec = Translated(measurements=measurements)
     _own_errors(spec, errors, correlations, epsilon)
+    size_limits.check_shifts(sum(bool(own[k] and epsilon.get(k)) for own in errors for k in own))
     for key in dict.fromkeys(key for own in errors for key in own):
         source = {"name": key, "shifts": [own.get(key, 0.0) for own in errors]}
         source["correlation"] = as_specified(correlations.get(key, 0.0), len(rows))

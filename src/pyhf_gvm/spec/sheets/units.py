@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import re
 from decimal import Decimal
+from functools import lru_cache
 
 _POWERS = {"T": 12, "G": 9, "M": 6, "k": 3, "": 0, "c": -2, "m": -3, "µ": -6, "μ": -6, "u": -6}
 _POWERS |= {"n": -9, "p": -12, "f": -15, "a": -18}
@@ -41,6 +42,7 @@ def exponent_of(power_of_ten: str) -> int:
     return int(re.sub(r"[^-0-9]", "", rest))
 
 
+@lru_cache(maxsize=256)
 def _parts(unit: str) -> tuple[int, str]:
     """The power of ten, and what it multiplies. As c = 1, GeV/c² is GeV."""
     power, unit = 0, unit.replace("$", "").strip()

@@ -6,12 +6,23 @@ import io
 import re
 import warnings
 import zipfile
+from collections.abc import Iterator
 from decimal import Decimal
+from itertools import islice, tee
 from typing import Any
 
 from pyhf_gvm.errors import InputError, listing, missing_extra
 from pyhf_gvm.spec import size_limits
-from pyhf_gvm.spec.sheets.layout import has_content, layout_of, no_header, sheet_of, without_margin
+from pyhf_gvm.spec.sheets.layout import (
+    ROWS_SEARCHED,
+    Layout,
+    check_length,
+    has_content,
+    layout_of,
+    no_header,
+    sheet_of,
+    without_margin,
+)
 from pyhf_gvm.spec.sheets.sheet import Remarks, Row, Sheet
 
 
@@ -32,40 +43,69 @@ def _text(cell: Any, as_typed: Any) -> str:
     return f"{value!r} {unit[1] if unit else ''}".strip()
 
 
-def _rows(values: Any, as_typed: Any) -> list[Row]:
-    rows, count = [], 0
+def _rows(values: Any, as_typed: Any) -> Iterator[Row]:
+    """Those that have content, as far as they are asked for."""
+    count = 0
     for sheet in (values, as_typed):
         sheet.reset_dimensions()  # those that the file states can be wrong
     for number, pair in enumerate(zip(values.iter_rows(), as_typed.iter_rows(), strict=True), 1):
-        if (count := count + len(pair[0]) + 1) > size_limits.WORKBOOK_CELLS:
-            raise InputError(
-                f"has over {size_limits.WORKBOOK_CELLS:,} cells. Copy the table to a new workbook."
-            )
-        rows.append(Row(f"row {number}", list(map(_text, *pair))))
-    return without_margin(list(filter(has_content, rows)))
+        _check_cells(count := count + len(pair[0]) + 1)
+        if has_content(row := Row(f"row {number}", list(map(_text, *pair)))):
+            yield row
 
 
-def _all_sheets(raw: bytes) -> dict[str, list[Row]]:
+def _check_cells(count: int) -> None:
+    if count > size_limits.WORKBOOK_CELLS:
+        raise InputError(
+            f"has over {size_limits.WORKBOOK_CELLS:,} cells. Copy the table to a new workbook."
+        )
+
+
+def _check_size(archive: zipfile.ZipFile) -> None:
+    """Before anything is parsed."""
+    if sum(entry.file_size for entry in archive.infolist()) > size_limits.WORKBOOK_BYTES:
+        raise InputError(
+            f"unpacks to more than the limit of {size_limits.WORKBOOK_BYTES >> 20} MiB. Copy "
+            "the table to a new workbook."
+        )
+    for name in (name for name in archive.namelist() if name.startswith("xl/worksheets/")):
+        _check_cells(archive.read(name).count(b"<c "))
+
+
+def _first_table(sheets: dict[str, Iterator[Row]], remarks: Remarks) -> tuple[list[Row], Layout]:
+    """Of the other sheets, only enough is read to tell whether they have numbers."""
+    for name, rows in sheets.items():
+        sheets[name], ahead, further = tee(rows, 3)
+        layout = layout_of(without_margin(list(islice(ahead, ROWS_SEARCHED))))
+        if layout.certainty:
+            check_length(layout, ("".join(row.cells) for row in further))
+            others = [
+                other
+                for other, own in sheets.items()
+                if other != name and any(re.search(r"\d", "".join(row.cells)) for row in own)
+            ]
+            if others:
+                remarks.warn("unread", f"Only the sheet '{name}' is read, not {listing(others)}.")
+            return without_margin(list(sheets[name])), layout
+    raise no_header()
+
+
+def from_workbook(raw: bytes, remarks: Remarks) -> Sheet:
+    """The first sheet that has a table."""
     try:
         import openpyxl
     except ImportError:
         raise missing_extra("An Excel file", "xlsx") from None
     try:
-        unpacked = sum(entry.file_size for entry in zipfile.ZipFile(io.BytesIO(raw)).infolist())
-        if unpacked > size_limits.WORKBOOK_BYTES:
-            raise InputError(
-                f"unpacks to more than the limit of {size_limits.WORKBOOK_BYTES >> 20} MiB. Copy "
-                "the table to a new workbook."
-            )
+        _check_size(zipfile.ZipFile(io.BytesIO(raw)))
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # about styles and extensions
             books = [
                 openpyxl.load_workbook(io.BytesIO(raw), read_only=True, data_only=computed)
                 for computed in (True, False)
             ]
-            return {
-                sheet.title: _rows(sheet, books[1][sheet.title]) for sheet in books[0].worksheets
-            }
+            sheets = {own.title: _rows(own, books[1][own.title]) for own in books[0].worksheets}
+            rows, layout = _first_table(sheets, remarks)
     except InputError:
         raise
     except Exception as error:  # a damaged file can fail anywhere in the library
@@ -73,19 +113,4 @@ def _all_sheets(raw: bytes) -> dict[str, list[Row]]:
             f"is not a readable .xlsx workbook ({type(error).__name__}). Save it again as .xlsx, "
             "or as CSV."
         ) from None
-
-
-def from_workbook(raw: bytes, remarks: Remarks) -> Sheet:
-    """The first sheet that has a table."""
-    sheets = _all_sheets(raw)
-    for name, rows in sheets.items():
-        if (layout := layout_of(rows)).certainty:
-            others = [
-                n
-                for n in sheets
-                if n != name and any(re.search(r"\d", "".join(r.cells)) for r in sheets[n])
-            ]
-            if others:
-                remarks.warn("unread", f"Only the sheet '{name}' is read, not {listing(others)}.")
-            return sheet_of(rows, layout, remarks)
-    raise no_header()
+    return sheet_of(rows, layout, remarks)

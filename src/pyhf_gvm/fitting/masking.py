@@ -7,7 +7,6 @@ from dataclasses import replace
 from functools import partial
 
 import numpy as np
-import pyhf
 
 from pyhf_gvm.fitting.problem import Problem
 from pyhf_gvm.fitting.task import Task
@@ -16,8 +15,6 @@ from pyhf_gvm.likelihood.constraints import Dataset
 from pyhf_gvm.likelihood.core import Likelihood, Response
 from pyhf_gvm.likelihood.finite_differences import NumericResponse
 from pyhf_gvm.numerics.arrays import Array
-from pyhf_gvm.plugin.model import spec_of
-from pyhf_gvm.spec.structure import samples
 
 
 def _in_bins(function: Callable[[Array], Array], kept: Array, x: Array) -> Array:
@@ -32,31 +29,32 @@ def _response(response: Response, kept: Array) -> Response:
     return replace(response, cells=response.cells.keeping(kept))
 
 
-def _unused(problem: Problem, model: pyhf.Model, channels: Collection[str]) -> Array:
-    """Per parameter, whether all its modifiers lie outside the channels. Groups stay whole."""
-    inside: set[str] = set()
-    outside: set[str] = set()
-    for channel, sample in samples(spec_of(model)):
-        (inside if channel in channels else outside).update(m["name"] for m in sample["modifiers"])
+def unused_parameters(problem: Problem, dropped: Collection[str]) -> Array:
+    """Per parameter, whether all its modifiers lie in those channels. Groups stay whole."""
     unused, constraints = np.zeros(len(problem.names), bool), problem.likelihood.constraints
-    for name in (outside - inside) & problem.sets.keys():
-        unused[problem.sets[name]] = True
+    for is_dropped in (True, False):
+        for channel in problem.channels:
+            if (channel in dropped) == is_dropped:
+                unused[problem.parameters_by_channel[channel]] = is_dropped
     unused[constraints.index[constraints.singles :]] = False
     return unused
 
 
-def without_channels(problem: Problem, model: pyhf.Model, dropped: Collection[str]) -> Problem:
-    """The parameters keep their places. Those of no other channel are held at nominal values."""
+def without_channels(
+    problem: Problem, dropped: Collection[str], unused: Array | None = None
+) -> Problem:
+    """The parameters keep their places. The ``unused`` ones are held at their nominal values.
+
+    By default they are those of no other channel.
+    """
     kept, channels, first = np.ones(problem.data.observed.shape[1], bool), {}, 0
     for name, bins in problem.channels.items():
         if name in dropped:
             kept[bins] = False
         else:
             channels[name] = slice(first, first := first + bins.stop - bins.start)
-    unused, (likelihood, data) = (
-        _unused(problem, model, channels),
-        (problem.likelihood, problem.data),
-    )
+    unused = unused_parameters(problem, dropped) if unused is None else unused
+    likelihood, data = problem.likelihood, problem.data
     gone = np.flatnonzero(unused[likelihood.constraints.index])
     aux, variance, epsilon = (np.delete(field, gone, axis=1) for field in data[1:])
     nominal = problem.nominal()

@@ -1,0 +1,194 @@
+"""The covariance of a fit: from the curvature, and from the profile where that misleads.
+
+The curvature gives the width of the profile only if that is near a parabola. Beside an empty bin,
+or on a kink, it can be wrong by any factor. So each parameter is moved by its uncertainty, the
+others following linearly, and −2 ln L should then rise by about 1. Where it does not, the profile
+is followed to where it does, and the covariance is stretched to match.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import NamedTuple, Protocol
+
+import numpy as np
+
+from pyhf_gvm.calibration.bartlett import Bartlett
+from pyhf_gvm.errors import FitError, listing
+from pyhf_gvm.fitting.notices import Notices
+from pyhf_gvm.fitting.problem import Problem
+from pyhf_gvm.fitting.profile import Point, Profile
+from pyhf_gvm.fitting.search import Effort
+from pyhf_gvm.likelihood.matrices import Covariance
+from pyhf_gvm.likelihood.noise import PoissonNoise
+from pyhf_gvm.numerics.arrays import Array, blocks
+from pyhf_gvm.numerics.roots import root_between, walk_out
+
+_TOO_FLAT, _TOO_STEEP = 0.5, 2.25  # rises in −2 ln L that put the curvature in doubt
+_MISLEADING = 1.5  # the factor between the two widths from which the profile's is taken
+_EMPTY = 0.1  # expected events
+_FARTHEST = 1e12  # in units of the curvature's width
+_NEAREST_MINIMUM = Effort(one_sided=False)
+
+
+class Covariances(Protocol):
+    variances: Array
+    undetermined: Array
+
+    def block(self, rows: Array, columns: Array) -> Array: ...
+
+
+def from_the_curvature(problem: Problem, x: Array) -> Covariances:
+    """As Minuit's HESSE.
+
+    On a bound or along a flat direction the curvature means little, and the expected
+    information takes its place.
+    """
+    expected = Bartlett(problem, x).covariance
+    if expected.undetermined.any() or _on_a_bound(problem, x).any():
+        return expected
+    hessian = problem.likelihood.derivatives(x, problem.data).hessian
+    for block in (hessian.shared, hessian.cross, hessian.local):
+        block *= 0.5
+    try:
+        observed = Covariance(hessian, problem.floating)
+    except FitError:
+        return expected
+    return expected if observed.undetermined.any() else observed
+
+
+def _on_a_bound(problem: Problem, x: Array) -> Array:
+    return problem.floating & ((x[0] <= problem.task.lower[0]) | (x[0] >= problem.task.upper[0]))
+
+
+class _Stretched:
+    """A covariance in which one parameter scatters along ``step`` instead."""
+
+    def __init__(self, given: Covariances, index: int, step: Array) -> None:
+        self._given, self._step, self.undetermined = given, step, given.undetermined
+        self._before = _steps(given, np.array([index]))[0]
+        self.variances = np.maximum(given.variances - self._before**2, 0.0) + step**2
+
+    def block(self, rows: Array, columns: Array) -> Array:
+        gained, lost = (np.outer(step[rows], step[columns]) for step in (self._step, self._before))
+        return self._given.block(rows, columns) - lost + gained
+
+
+def _steps(covariance: Covariances, indices: Array) -> Array:
+    """For each of some parameters, how all move when that one rises by its uncertainty."""
+    columns = covariance.block(indices, np.arange(len(covariance.variances)))
+    return columns / np.sqrt(covariance.variances[indices])[:, None]
+
+
+def _least_count(problem: Problem, best: Point) -> float:
+    is_counted = isinstance(problem.likelihood.noise, PoissonNoise)
+    return float(problem.likelihood.response.expected(best.x).min()) if is_counted else np.inf
+
+
+def _in_doubt(problem: Problem, best: Point, covariance: Covariances, indices: Array) -> Array:
+    """Those whose step does not give the rise that a parabola would, on any side that is open."""
+    steps, own = _steps(covariance, indices), (np.arange(len(indices)), indices)
+    rises = []
+    for side in (-1.0, 1.0):
+        wanted = best.x + side * steps
+        points = problem.task.clip(wanted)
+        rise = problem.likelihood.deviance(points, problem.data) - best.deviance
+        rises.append(np.where((points[own] == wanted[own]) & np.isfinite(rise), rise, np.nan))
+    # A curved valley is also steep along a line, so that is followed up for the POI alone. On a
+    # bound the profile starts with a slope, and the curvature is the usual figure, unless an empty
+    # bin has a part in it.
+    on_a_bound = _on_a_bound(problem, best.x)[indices]
+    is_followed = np.where(on_a_bound, _least_count(problem, best) < _EMPTY, indices == problem.poi)
+    is_too_flat, is_too_steep = np.fmax(*rises) < _TOO_FLAT, np.fmin(*rises) > _TOO_STEEP
+    return indices[is_too_flat | (is_too_steep & is_followed)]
+
+
+def _worth_checking(problem: Problem, best: Point, covariance: Covariances) -> Array:
+    """The many parameters of single bins matter only if a bin is nearly empty."""
+    wanted = problem.floating & ~covariance.undetermined
+    if _least_count(problem, best) >= 1.0:
+        wanted[problem.likelihood.response.layout.local] = False
+    return np.flatnonzero(wanted)
+
+
+def _step_of_the_profile(problem: Problem, best: Point, index: int, width: float) -> Array | None:
+    """To where the profile has risen by 1: the mean over the sides that get there."""
+    profile, fitted = Profile(problem, [index], _NEAREST_MINIMUM, best), float(best.x[0, index])
+
+    def excess(value: float) -> float:
+        return float(np.sqrt(max(profile.at(value).deviance - best.deviance, 0.0))) - 1.0
+
+    steps = []
+    for side, bound in zip((-1.0, 1.0), problem.bounds(index), strict=True):
+        end = fitted + side * min(abs(bound - fitted), _FARTHEST * width)
+        inside, outside = walk_out(excess, fitted, side * width, end)
+        if outside is not None and abs(excess(root := root_between(excess, inside, outside))) < 0.1:
+            steps.append(side * (profile.at(root).x[0] - best.x[0]))
+    return np.mean(steps, axis=0) if steps else None
+
+
+class Uncertainties(NamedTuple):
+    """``errors`` are 0 for a fixed parameter, and infinite where there is none."""
+
+    covariance: Covariances
+    errors: Array
+    by_profile: list[int]
+    widthless: list[int]  # neither the curvature nor the profile gives them a width
+
+
+def uncertainties(problem: Problem, best: Point) -> Uncertainties:
+    covariance = from_the_curvature(problem, best.x)
+    checked = _worth_checking(problem, best, covariance)
+    parts = [checked[rows] for rows in blocks(len(checked), 20 * best.x.size)]
+    doubted = [i for part in parts for i in _in_doubt(problem, best, covariance, part).tolist()]
+    widths: dict[int, float] = {}
+    for index in sorted(doubted, key=lambda index: index != problem.poi):
+        width = float(np.sqrt(covariance.variances[index]))
+        try:
+            step = _step_of_the_profile(problem, best, index, width)
+        except FitError:
+            step = None
+        if step is None:
+            widths[index] = np.inf
+        elif not 1.0 / _MISLEADING < step[index] / width < _MISLEADING:
+            widths[index], covariance = step[index], _Stretched(covariance, index, step)
+    errors = np.where(covariance.undetermined, np.inf, np.sqrt(covariance.variances))
+    errors[list(widths)] = list(widths.values())
+    return Uncertainties(
+        covariance,
+        np.where(problem.floating, errors, 0.0),
+        [index for index, width in widths.items() if np.isfinite(width)],
+        [index for index, width in widths.items() if np.isinf(width)],
+    )
+
+
+def note_undetermined(notices: Notices, problem: Problem, covariance: Covariances) -> None:
+    names = [problem.names[index] for index in np.flatnonzero(covariance.undetermined)]
+    if names:
+        notices.add(
+            "undetermined",
+            f"The data do not determine {listing(names)}: each has no effect, or the same effect "
+            "as others, so its fitted value is arbitrary. Fix one with --fix, or merge them.",
+        )
+
+
+def noted_uncertainties(notices: Notices, problem: Problem, best: Point) -> Uncertainties:
+    """With their caveats, and those of the fit."""
+
+    def note(indices: Sequence[int], outcome: str) -> None:
+        if indices:
+            notices.add(
+                "not-parabolic",
+                f"The curvature does not describe the profile of "
+                f"{listing(problem.names[i] for i in indices)}, as happens beside an empty bin or "
+                f"on a kink. {outcome} The command 'interval' gives both ends.",
+            )
+
+    notices.inspect(problem, best, expansion=False)
+    found = uncertainties(problem, best)
+    note_undetermined(notices, problem, found.covariance)
+    note(found.by_profile, "The uncertainty is the distance at which -2 ln L has risen by 1.")
+    note(
+        found.widthless, "Nor does -2 ln L rise by 1 within the bounds, so there is no uncertainty."
+    )
+    return found
