@@ -17,10 +17,9 @@ ROOT = Path(__file__).resolve().parents[1]
 
 
 def oldest_versions():
-    """Where a package has two lower bounds, the first holds for users, and is the one tried."""
     text = (ROOT / "pyproject.toml").read_text("utf-8")
     bounds = re.findall(r'"([\w-]+)(\[\w+\])?>=([\d.]+)"', text)
-    return {name: f"{name}{extra}=={version}" for name, extra, version in reversed(bounds)}
+    return {name: f"{name}{extra}=={version}" for name, extra, version in bounds}
 
 
 def main(arguments):

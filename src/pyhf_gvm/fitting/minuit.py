@@ -46,7 +46,8 @@ def _one(likelihood: Likelihood, task: Task, start: Array) -> Fits:
     curvature = likelihood.information(x, task.data.variance).diagonal()[0, free]
     minuit.errors = np.where(curvature > 1e-70, curvature, 1.0) ** -0.5
     minuit.errordef, minuit.tol, minuit.strategy, minuit.print_level = 1.0, 1e-3, 1, 0
-    minuit.migrad(ncall=200_000)
+    # Five times Minuit's own limit. On a kink it would go on for ever.
+    minuit.migrad(ncall=min(1000 + 500 * free.size + 25 * free.size**2, 200_000))
     end = point(np.array(minuit.values))
     value = likelihood.deviance(end, task.data)
     return Fits(end, value, np.isfinite(value) & minuit.valid)

@@ -124,6 +124,9 @@ def _step_of_the_profile(problem: Problem, best: Point, index: int, width: float
         inside, outside = walk_out(excess, fitted, side * width, end)
         if outside is not None and abs(excess(root := root_between(excess, inside, outside))) < 0.1:
             steps.append(side * (profile.at(root).x[0] - best.x[0]))
+    # A side that ends at once, against an empty bin, is as good as closed.
+    longest = max((step[index] for step in steps), default=0.0)
+    steps = [step for step in steps if step[index] > 0.1 * longest]
     return np.mean(steps, axis=0) if steps else None
 
 
