@@ -9,7 +9,7 @@ from support import ROOT, built, example, normsys, sample, signal, workspace
 
 import pyhf_gvm
 from pyhf_gvm.calibration.generating_values import GeneratingValues
-from pyhf_gvm.calibration.toys import chunks, ensembles, version_1
+from pyhf_gvm.calibration.toys import chunks, supply, version_1
 
 RELEASE = ROOT / "tests" / "releases" / "38e6393"
 STORED = json.loads((RELEASE / "checkpoints.json").read_text())
@@ -20,7 +20,7 @@ def drawn(monkeypatch):
     """The sizes of the chunks that are drawn for a result."""
     sizes = []
     monkeypatch.setattr(
-        ensembles,
+        supply,
         "run_chunk",
         lambda *given: sizes.append(given[1].size) or chunks.run_chunk(*given),
     )

@@ -14,7 +14,7 @@ import pytest
 from support import REFERENCE, built, local_cluster, reference
 
 import pyhf_gvm
-from pyhf_gvm.calibration.toys import ensembles
+from pyhf_gvm.calibration.toys import supply
 from pyhf_gvm.parallel.workers import Parallelism, Workers
 
 FILE = REFERENCE / "cls_toys" / "one_bin_excess.json"
@@ -106,8 +106,8 @@ def test_finished_chunks_are_not_computed_again(tmp_path, monkeypatch):
     path = tmp_path / "toys"
     first = toys(checkpoint=path)
     path.write_bytes(path.read_bytes().replace(b'"values": "', b'"values": "AAAA', 1))
-    calls, real = [], ensembles.run_chunk
-    monkeypatch.setattr(ensembles, "run_chunk", lambda *args: calls.append(1) or real(*args))
+    calls, real = [], supply.run_chunk
+    monkeypatch.setattr(supply, "run_chunk", lambda *args: calls.append(1) or real(*args))
     assert toys(checkpoint=path) == first
     assert len(calls) == 1  # the damaged one
 

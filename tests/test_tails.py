@@ -25,7 +25,7 @@ from support import (
 import pyhf_gvm
 from pyhf_gvm.api.runs import running
 from pyhf_gvm.calibration.generating_values import GeneratingValues, ToysFromNormals
-from pyhf_gvm.calibration.toys import ensembles
+from pyhf_gvm.calibration.toys import supply
 from pyhf_gvm.fitting import profile
 from pyhf_gvm.numerics.quantiles import PoissonQuantiles, unit_gamma_quantiles
 
@@ -156,8 +156,8 @@ def test_workers_and_checkpoints_change_nothing(tmp_path, monkeypatch):
     lines = path.read_bytes().splitlines(keepends=True)
     path.write_bytes(b"".join(lines[:-3]))
     lost = sum(b'"values"' in line for line in lines[-3:])
-    calls, real = [], ensembles.run_chunk
-    monkeypatch.setattr(ensembles, "run_chunk", lambda *given: calls.append(1) or real(*given))
+    calls, real = [], supply.run_chunk
+    monkeypatch.setattr(supply, "run_chunk", lambda *given: calls.append(1) or real(*given))
     assert pyhf_gvm.significance(*arguments, checkpoint=path, precision=0.1) == first
     assert len(calls) == lost > 1
 
@@ -232,7 +232,7 @@ def test_stress_finds_the_true_breaking_epsilon(tmp_path, monkeypatch):
     assert curve.breaking_epsilon == pytest.approx(exact, abs=0.025)
     assert analytic.values[2] - curve.values[2] > 2 * curve.values_error[2]
     assert curve.methods == ("bartlett", "toybased", "toybased")
-    monkeypatch.setattr(ensembles, "run_chunk", pytest.fail)
+    monkeypatch.setattr(supply, "run_chunk", pytest.fail)
     assert pyhf_gvm.stress(*arguments, **options) == result
 
 

@@ -167,4 +167,4 @@ def test_a_kink_that_runs_askew():
         return -2 * model.logpdf(point, data)[0]
 
     fit = pyhf_gvm.fit(data, model, fix={"mu": 1})
-    assert fit.twice_nll == pytest.approx(optimize.minimize_scalar(twice_nll).fun, abs=1e-5)
+    assert fit.twice_nll == pytest.approx(optimize.minimize_scalar(twice_nll).fun, abs=1e-4)

@@ -24,7 +24,7 @@ from pyhf_gvm.numerics.extension import reminding_of_the_kernel
 from pyhf_gvm.parallel.workers import Workers, progress
 from pyhf_gvm.results import GridPoint, GridResult
 from pyhf_gvm.studies import contours
-from pyhf_gvm.studies.signal_grid import Axes, axes_of, gathered
+from pyhf_gvm.studies.signal_grid import Axes, axes_of, gathered, significances_from_limits
 
 
 @dataclass(frozen=True)
@@ -38,8 +38,12 @@ class _Job:
 def _significances(job: _Job, result: Any, arguments: Any, options: Any) -> tuple[float, ...]:
     """A limit alone does not say how strongly the signal is excluded, so μ = 1 is tested too."""
     only = options.get("only")
+    if job.function is upper_limit and result.method == "toybased" and result.curve.values:
+        return significances_from_limits(result)
     if job.function is upper_limit:
         shared = {key: value for key, value in options.items() if key not in ("cl", "only")}
+        if shared.get("calctype") == "auto":  # which has needed no toys for the limit
+            shared |= {"calctype": "asymptotics", "precision": None}
         result = hypotest(1.0, *arguments, **shared)
     observed = np.nan if only == "expected" else result.cls_obs
     expected = [np.nan] * 5 if only == "observed" else result.cls_exp

@@ -12,8 +12,8 @@ from pyhf_gvm.api.checks import choice, numbers, whole_number
 from pyhf_gvm.api.options import Options
 from pyhf_gvm.api.problems import problem_from
 from pyhf_gvm.calibration.run import CORRECTIONS, Run
-from pyhf_gvm.calibration.toys.ensembles import DEFAULT_TOYS, ToySettings, Variation
 from pyhf_gvm.calibration.toys.resuming import fingerprint
+from pyhf_gvm.calibration.toys.supply import DEFAULT_TOYS, ToySettings, Variation
 from pyhf_gvm.errors import InputError, suggestion
 from pyhf_gvm.fitting.stand_ins import observed_only
 from pyhf_gvm.likelihood.binned import BinnedYields

@@ -11,6 +11,7 @@ from pyhf_gvm.calibration.bartlett import Bartlett
 from pyhf_gvm.fitting.problem import Problem
 from pyhf_gvm.likelihood import gvm
 from pyhf_gvm.likelihood.constraints import Dataset
+from pyhf_gvm.likelihood.noise import PoissonNoise
 from pyhf_gvm.numerics.arrays import Array
 from pyhf_gvm.numerics.quantiles import unit_gamma_quantiles
 
@@ -21,7 +22,7 @@ _LEAST_VARIANCE = 1e-20
 
 @dataclass(frozen=True)
 class GeneratingValues:
-    """Parameters (one row) and the true variance of each source."""
+    """Parameters (one row, or one for each toy of a fit) and the true variance of each source."""
 
     x: Array
     variances: Array
@@ -30,6 +31,10 @@ class GeneratingValues:
     def at(cls, problem: Problem, x: Array, held: Sequence[int]) -> GeneratingValues:
         """A fit that had ``held`` fixed, with its bias-corrected variances."""
         return cls(x, Bartlett(problem, x).unbiased_variances(held))
+
+    def of(self, rows: Array) -> GeneratingValues:
+        """For some of the toys."""
+        return self if len(self.x) == 1 else GeneratingValues(self.x[rows], self.variances)
 
     def asimov(self, problem: Problem) -> Problem:
         """The problem whose data equal their expectations, and whose best fit is these values."""
@@ -55,6 +60,33 @@ class GeneratingValues:
             variances * np.maximum(ratio, _LEAST_VARIANCE),
         )
 
+    def log_density(self, problem: Problem, data: Dataset) -> Array:
+        """Of each toy, up to a term that is the same under every hypothesis."""
+        likelihood, constraints = problem.likelihood, problem.likelihood.constraints
+        expected = likelihood.response.expected(self.x)
+        if isinstance(likelihood.noise, PoissonNoise):
+            expected = np.maximum(expected, 0.0)
+        main = likelihood.noise.deviance(expected, data.observed).sum(axis=1)
+        pulls = constraints.squared_pulls(self.x[:, constraints.index], data.aux)
+        live, inverse = problem.live_sources, 1.0 / self.variances
+        # The estimate v is gamma distributed, with this shape and the mean σ².
+        shape = np.where(
+            problem.data.epsilon[0] > 0.0, 0.5 / gvm.tail_weight(problem.data.epsilon[0]), 0.0
+        )
+        shape = np.where(shape < 1e30, shape, 0.0) * live
+        of_variances = (data.variance - 1.0) @ (shape * (inverse - 1.0))
+        constant = shape @ (inverse - 1.0 - np.log(inverse)) - 0.5 * (
+            constraints.size * live
+        ) @ np.log(inverse)
+        return -0.5 * (main + pulls[:, live] @ inverse[live]) - of_variances - constant
+
+
+def has_a_density(problem: Problem) -> bool:
+    """A Poisson constraint with ε has none: its auxiliary counts lie on a lattice that σ² sets."""
+    constraints = problem.likelihood.constraints
+    has_epsilon = (problem.data.epsilon[0] > 0.0) & problem.live_sources
+    return not has_epsilon[constraints.source[constraints.poisson]].any()
+
 
 class ToysFromNormals:
     """The same toys, as rising functions of ``dimensions`` independent standard normal numbers."""
@@ -68,6 +100,9 @@ class ToysFromNormals:
         self._shapes = 0.5 / gvm.tail_weight(problem.data.epsilon[0])
         self._ends = np.cumsum([len(expected), len(constraints.index), len(self._shapes)])
         self.dimensions = int(self._ends[-1])
+
+    def drawn(self, seed: np.random.SeedSequence, count: int) -> Dataset:
+        return self(np.random.default_rng(seed).standard_normal((count, self.dimensions)))
 
     def __call__(self, normals: Array) -> Dataset:
         main, aux, gamma = np.split(normals, self._ends[:-1], axis=1)

@@ -14,9 +14,10 @@ from scipy import special
 from pyhf_gvm.calibration import doubts, few_events
 from pyhf_gvm.calibration.bartlett import Bartlett
 from pyhf_gvm.calibration.generating_values import GeneratingValues
-from pyhf_gvm.calibration.toys import tail_estimates
-from pyhf_gvm.calibration.toys.ensembles import Ensemble, Toys, ToySettings
+from pyhf_gvm.calibration.toys import sparing, tail_estimates
+from pyhf_gvm.calibration.toys.ensembles import Ensemble
 from pyhf_gvm.calibration.toys.statistics import LikelihoodRatio
+from pyhf_gvm.calibration.toys.supply import Toys, ToySettings
 from pyhf_gvm.calibration.toys.tail_estimates import Estimate
 from pyhf_gvm.errors import GVMError, InputError
 from pyhf_gvm.fitting.notices import Notices
@@ -62,6 +63,7 @@ class Run(ExitStack):
         self.notices, self._for_toys = Notices(problem.notices), problem
         self.fits: dict[Point, None] = {}  # those behind the result, in order
         self.assessing = False
+        self.shared: dict[Any, Any] = {}  # what the analytic run of "auto" leaves for that by toys
         self._last: Bartlett | None = None
         self._doubts: dict[str, None] = {}
         self._distance_to_rstar = 0.0
@@ -71,19 +73,22 @@ class Run(ExitStack):
 
     def analytic(self) -> Run:
         run = Run(self._for_toys, "bartlett", replace(self.settings, checkpoint=None))
-        run.assessing = True
+        run.assessing, run.shared = True, self.shared
         return run
 
     def by_toys(self) -> Run:
         precision = self.settings.precision or _AUTOMATIC_PRECISION
-        return Run(self._for_toys, "toybased", replace(self.settings, precision=precision))
+        run = Run(self._for_toys, "toybased", replace(self.settings, precision=precision))
+        run.shared = self.shared if run.problem is self._for_toys else {}
+        return run
 
     def doubt(self, reasons: Iterable[str]) -> None:
         """Note reasons not to trust the analytic answer to 0.1σ."""
         self._doubts |= dict.fromkeys(reasons)
 
     def compare_with_rstar(self, profile: Profile, *values: float) -> None:
-        if self.assessing:
+        # It takes several fits, and decides nothing once there is another doubt.
+        if self.assessing and not self.doubts():
             distance = doubts.distance_to_rstar(profile, list(values))
             self._distance_to_rstar = max(self._distance_to_rstar, distance)
 
@@ -164,7 +169,7 @@ class Run(ExitStack):
         """w at the true values, in toys from a fit that had ``tested`` free or ``held``."""
         generating = GeneratingValues.at(problem, x, tested if held else [])
         test_statistic = LikelihoodRatio(tuple(tested), tuple(x[0, list(tested)].tolist()))
-        return self.toys.ensemble(problem, generating, test_statistic, "null")
+        return sparing.ensemble(self.toys, problem, generating, test_statistic, "null")
 
     def factor(self, problem: Problem, x: Array, tested: Sequence[int], held: bool) -> Estimate:
         """The Bartlett factor of the method: from toys for ``bartlett-mc`` (CBC 2023, Eq. 74)."""
@@ -184,11 +189,20 @@ class Run(ExitStack):
             return otherwise
 
     @contextmanager
+    def without_warnings(self) -> Iterator[None]:
+        """For work that is no part of the result."""
+        kept, self.notices = self.notices, Notices()
+        try:
+            yield
+        finally:
+            self.notices = kept
+
+    @contextmanager
     def counting_toys_of_the_main_result(self) -> Iterator[None]:
         """``ntoys`` stays what it is now, whatever a side result takes."""
-        before = self.toys.most_for_a_tail if "toys" in vars(self) else None
+        before = self.toys.most_for_a_tail if "toys" in vars(self) else 0
         yield
-        if before is not None:
+        if "toys" in vars(self):
             self.toys.most_for_a_tail = before
 
     def note_bound(self, what: str) -> None:

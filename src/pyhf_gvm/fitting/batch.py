@@ -30,17 +30,15 @@ def fit_all(
     first, *others = (np.broadcast_to(start, task.lower.shape) for start in starts)
     fits = descent(task, first)
     for start in others:
-        _keep_lower(fits, every, descent(task, start))
+        keep_lower(fits, every, descent(task, start))
     failed = np.flatnonzero(~fits.converged)
     if failed.size:
-        _keep_lower(
-            fits, failed, descent(take(task, failed), np.repeat(spare, len(failed), axis=0))
-        )
+        keep_lower(fits, failed, descent(take(task, failed), np.repeat(spare, len(failed), axis=0)))
     search(descent, task, fits, Effort(far_tail=far_tail), fits.deviance > low_enough)
     return fits
 
 
-def _keep_lower(fits: Fits, rows: Array, others: Fits) -> None:
+def keep_lower(fits: Fits, rows: Array, others: Fits) -> None:
     """Between two that are as low, one that converged wins. A lower point disproves a minimum."""
     lead = _SAME * (1.0 * others.converged - fits.converged[rows])
     better = others.deviance < fits.deviance[rows] + lead

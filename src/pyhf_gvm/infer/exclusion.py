@@ -9,7 +9,9 @@ import numpy as np
 from pyhf_gvm.calibration import doubts
 from pyhf_gvm.calibration.asimov import BackgroundAsimov
 from pyhf_gvm.calibration.asymptotic_cls import AsymptoticCLs, LogTails
+from pyhf_gvm.calibration.generating_values import has_a_density
 from pyhf_gvm.calibration.run import Run
+from pyhf_gvm.calibration.toys.pooled_test import PooledTest
 from pyhf_gvm.calibration.toys.tail_estimates import Estimate
 from pyhf_gvm.calibration.toys.toy_cls import ToyTest
 from pyhf_gvm.errors import InputError
@@ -32,6 +34,20 @@ def containing_zero(problem: Problem, poi: int) -> tuple[float, float]:
     return low, high
 
 
+class _Fits:
+    """Those that do not depend on the method."""
+
+    def __init__(self, problem: Problem, poi: int) -> None:
+        self.profile, self._poi = Profile(problem, [poi]), poi
+        # Where background only is off by 10σ, CLb is 1 whichever of its minima is the lowest.
+        effort = Effort(far_tail=self.profile.best.deviance + FAR_TAIL)
+        self.background = possible(self.profile, 0.0, effort)
+
+    @cached_property
+    def asimov(self) -> BackgroundAsimov:
+        return BackgroundAsimov(self.profile.problem, self._poi, self.background)
+
+
 class Exclusion:
     """The fits behind CLs, shared between the values that are tested."""
 
@@ -43,15 +59,18 @@ class Exclusion:
         self.run, self.poi, self.bounded = run, run.problem.tested(), test_stat == "qtilde"
         low, high = containing_zero(run.problem, self.poi)
         low, high = 0.0 if self.bounded else low, high if highest is None else highest
-        self.problem = (data or run.problem).with_bounds(self.poi, low, high)
-        self.profile = Profile(self.problem, [self.poi])
-        # Where background only is off by 10σ, CLb is 1 whichever of its minima is the lowest.
-        effort = Effort(far_tail=self.profile.best.deviance + FAR_TAIL)
-        self.background = possible(self.profile, 0.0, effort)
+        key = self.poi, low, high, data is None
+        if key not in run.shared:
+            run.shared[key] = _Fits(
+                (data or run.problem).with_bounds(self.poi, low, high), self.poi
+            )
+        self._fits: _Fits = run.shared[key]
+        self.profile, self.background = self._fits.profile, self._fits.background
+        self.problem = self.profile.problem
 
-    @cached_property
+    @property
     def asimov(self) -> BackgroundAsimov:
-        return BackgroundAsimov(self.problem, self.poi, self.background)
+        return self._fits.asimov
 
     @cached_property
     def expectation(self) -> Exclusion:
@@ -70,10 +89,16 @@ class Exclusion:
             np.full(5, np.nan),
         )
 
+    @property
+    def can_pool(self) -> bool:
+        """Whether one pool of toys can serve all hypotheses."""
+        return self.run.toys.spends_the_search_sparingly and has_a_density(self.problem)
+
     def toy_test(self, value: float) -> ToyTest:
         self.run.confirm(self.profile, 0.0, value)
         bands = None if self.expectation is self else self.expectation.toy_test(value)
-        return ToyTest(self.run.toys, self.profile, value, bands)
+        kind = PooledTest if self.can_pool and value > 0.0 else ToyTest
+        return kind(self.run.toys, self.profile, value, bands)
 
     def factor(self, value: float) -> float:
         """The analytic Bartlett factor, at the fit under the tested hypothesis."""

@@ -11,7 +11,7 @@ from pyhf_gvm.calibration.bartlett import Bartlett
 from pyhf_gvm.calibration.distributions import log_chi2_tail, sigmas_of, two_sided_sigmas
 from pyhf_gvm.calibration.generating_values import GeneratingValues
 from pyhf_gvm.calibration.run import Run, propagated
-from pyhf_gvm.calibration.toys import tail_estimates
+from pyhf_gvm.calibration.toys import sparing, tail_estimates
 from pyhf_gvm.calibration.toys.statistics import SaturatedRatio
 from pyhf_gvm.calibration.toys.tail_estimates import Estimate
 from pyhf_gvm.fitting.problem import Problem
@@ -48,7 +48,7 @@ def _calibrate(run: Run, x: Array, statistic: float, ndof: int) -> dict[str, Any
     problem = run.problem
     if run.method in ("toybased", "bartlett-mc"):
         generating, constant = GeneratingValues.at(problem, x, []), constant_terms(problem)
-        toys = run.toys.ensemble(problem, generating, SaturatedRatio(), "goodness")
+        toys = sparing.ensemble(run.toys, problem, generating, SaturatedRatio(), "goodness")
     if run.method == "toybased":
         tail = toys.tail(statistic + constant, sides=2)
         if tail.error is None:

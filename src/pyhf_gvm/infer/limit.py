@@ -10,11 +10,12 @@ import numpy as np
 
 from pyhf_gvm.calibration.distributions import two_sided_sigmas
 from pyhf_gvm.calibration.run import Run, propagated
+from pyhf_gvm.calibration.toys.pooled_limits import Limits, pooled_limits
 from pyhf_gvm.calibration.toys.tail_estimates import Estimate
 from pyhf_gvm.calibration.toys.toy_cls import toy_limits
 from pyhf_gvm.errors import GVMError
 from pyhf_gvm.infer.exclusion import Exclusion
-from pyhf_gvm.infer.limit_curve import Curve, asymptotic_curve, described
+from pyhf_gvm.infer.limit_curve import asymptotic_curve, described
 from pyhf_gvm.numerics.arrays import Array
 from pyhf_gvm.numerics.roots import root_between, walk_out
 from pyhf_gvm.results import CLsCurve, LimitResult
@@ -67,31 +68,35 @@ def _asymptotic_limits(
     return [found[which] for which in wanted]
 
 
-def _guesses(compute: Callable[[float], list[float]], count: int) -> list[float]:
-    """Where toys start to look. They can do without."""
-    try:
-        return compute(1.0)
-    except GVMError:
-        return [np.inf] * count
+def _toy_based(test: Exclusion, cl: float, wanted: Sequence[int], sensitivity: float) -> Limits:
+    run = test.run
+    run.require_toys(1.0 - cl, f"A limit at {cl:g}")
+    if len(wanted) > 1 and run.settings.precision is None:
+        _note_few_toys(run, cl)
+    guesses = dict.fromkeys(wanted, np.inf)  # toys can do without
+    with suppress(GVMError), run.without_warnings():
+        analytic = run.shared.get((cl, wanted)) or _asymptotic_limits(
+            test, cl, sensitivity, wanted, 1.0
+        )
+        guesses = dict(zip(wanted, analytic, strict=True))
+    if not test.can_pool:
+        return Limits(*toy_limits(test.toy_test, cl, guesses, sensitivity))
+    profiles = test.profile, test.expectation.profile
+    for profile in profiles:
+        run.confirm(profile, 0.0)
+    return pooled_limits(run.toys, profiles, cl, guesses, sensitivity)
 
 
-def _limits(test: Exclusion, cl: float, wanted: Sequence[int]) -> tuple[dict[int, Estimate], Curve]:
+def _limits(test: Exclusion, cl: float, wanted: tuple[int, ...]) -> Limits:
     """With any expected limits, also the six CLs at many values."""
-    run, sensitivity, with_bands = (
-        test.run,
-        test.expectation.asimov.value_near(2.0),
-        len(wanted) > 1,
-    )
+    run, sensitivity = test.run, test.expectation.asimov.value_near(2.0)
     if sensitivity is None:
         test.note_no_sensitivity()
-        return dict.fromkeys(wanted, Estimate(np.inf)), {}
-    compute = cache(partial(_asymptotic_limits, test, cl, sensitivity, wanted))
+        return Limits(dict.fromkeys(wanted, Estimate(np.inf)), {})
     if run.method == "toybased":
-        limits = _guesses(compute, len(wanted))
-        run.require_toys(1.0 - cl, f"A limit at {cl:g}")
-        if with_bands and run.settings.precision is None:
-            _note_few_toys(run, cl)
-        return toy_limits(test.toy_test, cl, dict(zip(wanted, limits, strict=True)), sensitivity)
+        return _toy_based(test, cl, wanted, sensitivity)
+    compute = cache(partial(_asymptotic_limits, test, cl, sensitivity, wanted))
+    run.shared[cl, wanted] = compute(1.0)
     central = compute(1.0)[wanted.index(0 if 0 in wanted else _MEDIAN)]
     scale = test.monte_carlo_scale(central if np.isfinite(central) else sensitivity)
     limits = compute(scale.value)
@@ -100,7 +105,9 @@ def _limits(test: Exclusion, cl: float, wanted: Sequence[int]) -> tuple[dict[int
             _note_a_gap(test, cl, limits[0], scale.value)
     errors = propagated(compute, scale) or [None] * len(limits)
     found = dict(zip(wanted, map(Estimate, limits, errors), strict=True))
-    return found, asymptotic_curve(test, found, sensitivity, scale.value) if with_bands else {}
+    return Limits(
+        found, asymptotic_curve(test, found, sensitivity, scale.value) if wanted[1:] else {}
+    )
 
 
 def _note_a_gap(test: Exclusion, cl: float, limit: float, scale: float) -> None:
@@ -147,12 +154,12 @@ def _note_limits(test: Exclusion, observed: float, expected: list[float]) -> Non
 
 
 def _checked_limits(
-    run: Run, cl: float, test_stat: str, wanted: Sequence[int]
-) -> tuple[list[Estimate], CLsCurve]:
+    run: Run, cl: float, test_stat: str, wanted: tuple[int, ...]
+) -> tuple[list[Estimate], CLsCurve, dict[int, tuple[float, ...]] | None]:
     """All six, with NaN for those that are not ``wanted``."""
     # The upper bound plays no part in a one-sided statistic, so it need not stop the search.
     test = Exclusion(run, test_stat, highest=np.inf)
-    found, curve = _limits(test, cl, wanted)
+    found, curve, deviations = _limits(test, cl, wanted)
     limits = [found.get(which, Estimate(np.nan)) for which in range(6)]
     observed, *expected = (limit.value for limit in limits)
     test.inspect(observed if np.isfinite(observed) else 0.0)
@@ -160,7 +167,7 @@ def _checked_limits(
         value = limits[which].value
         test.assess(value if np.isfinite(value) else 0.0, observed=which == 0, bands=which > 0)
     _note_limits(test, observed, expected)
-    return limits, described(test, curve, cl, observed=0 in wanted)
+    return limits, described(test, curve, cl, observed=0 in wanted), deviations
 
 
 def observed_limit(run: Run, cl: float) -> Estimate:
@@ -168,11 +175,11 @@ def observed_limit(run: Run, cl: float) -> Estimate:
 
 
 def median_limit(run: Run, cl: float) -> Estimate:
-    return _checked_limits(run, cl, "qtilde", [_MEDIAN])[0][_MEDIAN]
+    return _checked_limits(run, cl, "qtilde", (_MEDIAN,))[0][_MEDIAN]
 
 
 def upper_limit(run: Run, cl: float, test_stat: str, only: str | None) -> LimitResult:
-    (observed, *expected), curve = _checked_limits(run, cl, test_stat, _WANTED[only])
+    (observed, *expected), curve, deviations = _checked_limits(run, cl, test_stat, _WANTED[only])
     return LimitResult(
         limit_obs=observed.value,
         limit_exp=tuple(limit.value for limit in expected),
@@ -180,6 +187,7 @@ def upper_limit(run: Run, cl: float, test_stat: str, only: str | None) -> LimitR
         limit_exp_error=tuple(limit.error for limit in expected),
         only=only,
         curve=curve,
+        deviations=deviations,
         parameter=run.problem.names[run.problem.tested()],
         cl=cl,
         **run.common(),

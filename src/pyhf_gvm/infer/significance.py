@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from contextlib import suppress
 from functools import cached_property
 
 import numpy as np
@@ -14,10 +15,11 @@ from pyhf_gvm.calibration.distributions import sigmas_of
 from pyhf_gvm.calibration.generating_values import GeneratingValues
 from pyhf_gvm.calibration.rstar import RStar
 from pyhf_gvm.calibration.run import Run, propagated
-from pyhf_gvm.calibration.toys.ensembles import Ensemble
+from pyhf_gvm.calibration.toys import sparing
+from pyhf_gvm.calibration.toys.ensembles import WITHIN_REACH, Ensemble
 from pyhf_gvm.calibration.toys.statistics import LikelihoodRatio
 from pyhf_gvm.calibration.toys.tail_estimates import Estimate, hazard
-from pyhf_gvm.errors import InputError
+from pyhf_gvm.errors import GVMError, InputError
 from pyhf_gvm.fitting.problem import Problem
 from pyhf_gvm.fitting.profile import Profile, possible
 from pyhf_gvm.fitting.search import FULL
@@ -42,6 +44,7 @@ class _Discovery:
 
     def __init__(self, run: Run, problem: Problem) -> None:
         self.run, self._poi = run, problem.tested()
+        self._medians: dict[float, Estimate] = {}
         high = containing_zero(problem, self._poi)[1]
         # q₀ is zero for any deficit, so the fit need not go below zero.
         self.profile = profile = Profile(problem.with_bounds(self._poi, 0.0, high), [self._poi])
@@ -122,19 +125,42 @@ class _Discovery:
         resolution = self.run.settings.precision or _PLAIN_TOYS_RESOLVE
         return shift < resolution and not few_events.fractions_matter(expansion, self._poi)
 
-    def _tail_of_the_median(self, generating: GeneratingValues, problem: Problem) -> Estimate:
-        """The p-value of the median experiment with those values."""
-        statistic, precision = LikelihoodRatio((self._poi,), (0.0,)), self.run.settings.precision
-        toys = self.run.toys.ensemble(problem, generating, statistic, "signal")
-        median, sigmas = toys.median(precision and _FOR_THE_MEDIAN * precision)
-        if np.isinf(median):
+    def _median(self, strength: float) -> Estimate:
+        """The statistic of the median experiment at that signal strength, and its error in σ."""
+        if strength not in self._medians:
+            generating, asimov = self._asimov(strength)
+            self._medians[strength] = Estimate(asimov.statistic(0.0))
+            if self.run.problem.expected_data and strength == 1.0:  # it is then the result
+                self.run.notices.inspect(asimov.problem, asimov.at(0.0), False, [self._poi])
+            if not self._is_the_median(asimov):
+                statistic, precision = (
+                    LikelihoodRatio((self._poi,), (0.0,)),
+                    self.run.settings.precision,
+                )
+                toys = sparing.ensemble(
+                    self.run.toys, asimov.problem, generating, statistic, "signal"
+                )
+                self._medians[strength] = toys.median(precision and _FOR_THE_MEDIAN * precision)
+        if np.isinf(self._medians[strength].value):
             raise _no_expectation()
-        rest = precision and precision * float(np.sqrt(1.0 - _FOR_THE_MEDIAN**2))
-        tail = self._background_toys.tail(median, precision=rest)
-        if tail.error is None or tail.value >= 1.0:
+        return self._medians[strength]
+
+    def _tail_of_the_median(self, strength: float) -> Estimate:
+        (median, sigmas), precision = self._median(strength), self.run.settings.precision
+        if precision and sigmas:
+            precision *= float(np.sqrt(1.0 - _FOR_THE_MEDIAN**2))
+        tail = self._background_toys.tail(median, precision=precision)
+        if tail.error is None or tail.value >= 1.0 or not sigmas:
             return tail
-        from_the_median = (sigmas or 0.0) * hazard(tail.value) * tail.value
-        return Estimate(tail.value, float(np.hypot(tail.error, from_the_median)))
+        return Estimate(
+            tail.value, float(np.hypot(tail.error, sigmas * hazard(tail.value) * tail.value))
+        )
+
+    def announce_the_expected(self) -> None:
+        """So that one subset simulation serves both significances."""
+        with suppress(GVMError):
+            if (median := self._median(1.0).value) < WITHIN_REACH:
+                self._background_toys.announce(median)
 
     @cached_property
     def observed(self) -> tuple[Estimate, Estimate]:
@@ -143,24 +169,18 @@ class _Discovery:
             return self._analytic(self.profile)
         expected = self.profile.problem.expected_data
         if expected and expected.signal_strength > 0.0:
-            generating, asimov = self._asimov(expected.signal_strength)
-            if not self._is_the_median(asimov):
-                return self._with_significance(self._tail_of_the_median(generating, asimov.problem))
+            return self._with_significance(self._tail_of_the_median(expected.signal_strength))
         return self._with_significance(self._background_toys.tail(self.profile.statistic(0.0)))
 
     def expected(self) -> Estimate:
-        run, (generating, asimov) = self.run, self._asimov(1.0)
-        if run.method == "toybased" and not self._is_the_median(asimov):
-            return self._with_significance(self._tail_of_the_median(generating, asimov.problem))[0]
+        if self.run.method == "toybased":
+            return self._with_significance(self._tail_of_the_median(1.0))[0]
+        asimov = self._asimov(1.0)[1]
         if np.isinf(asimov.statistic(0.0)):
             raise _no_expectation()
-        if run.problem.expected_data:  # the expected significance is then the result
-            run.notices.inspect(
-                asimov.problem, asimov.at(0.0), run.method != "toybased", [self._poi]
-            )
-        if run.method == "toybased":
-            return self._with_significance(self._background_toys.tail(asimov.statistic(0.0)))[0]
-        run.inspect_expansion(asimov.problem, asimov.at(0.0))
+        if self.run.problem.expected_data:  # the expected significance is then the result
+            self.run.notices.inspect(asimov.problem, asimov.at(0.0), True, [self._poi])
+        self.run.inspect_expansion(asimov.problem, asimov.at(0.0))
         return self._analytic(asimov)[0]
 
 
@@ -178,6 +198,9 @@ def expected_significance(run: Run, observed: _Discovery | None = None) -> Estim
 
 def significance(run: Run) -> SignificanceResult:
     test = _Discovery(run, run.problem)
+    if run.method == "toybased" and run.settings.precision and not run.problem.stand_in:
+        with run.counting_toys_of_the_main_result():
+            test.announce_the_expected()
     found, p_value = test.observed
     with run.counting_toys_of_the_main_result():
         expected = run.aside(

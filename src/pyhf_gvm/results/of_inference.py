@@ -110,6 +110,9 @@ class LimitResult(Result):
         curve: CLs against the signal strength: ``values``, ``cls_obs``, ``cls_exp``, ``warnings``.
         parameter: the name of the parameter of interest.
         cl: the confidence level.
+        deviations: from a pool of toys, how each limit (0 for the observed, 1 to 5 for the bands)
+            moves in 64 halves of the pool. Results with one seed have the same halves, so these
+            give the error of a difference.
     """
 
     limit_obs: float
@@ -120,6 +123,7 @@ class LimitResult(Result):
     curve: CLsCurve
     parameter: str
     cl: float
+    deviations: dict[int, tuple[float, ...]] | None = field(default=None, metadata={"key": None})
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)

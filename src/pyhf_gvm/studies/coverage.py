@@ -14,6 +14,7 @@ from pyhf_gvm.calibration.distributions import chi2_quantile
 from pyhf_gvm.calibration.generating_values import GeneratingValues
 from pyhf_gvm.calibration.run import Run, expected_mean
 from pyhf_gvm.calibration.toys import tail_estimates
+from pyhf_gvm.calibration.toys.ensembles import fitted_rows
 from pyhf_gvm.calibration.toys.statistics import (
     LikelihoodRatio,
     free_fits,
@@ -129,9 +130,8 @@ def coverage(
     generating = GeneratingValues.at(problem, point.x, [] if value is None else [index])
     if variances == "nominal":
         generating = GeneratingValues(point.x, np.ones_like(generating.variances))
-    rows = run.toys.draw(
-        problem, generating, _Statistics(index, tuple(methods), inner_toys), "coverage"
-    )
+    each = _Statistics(index, tuple(methods), inner_toys)
+    rows = fitted_rows(run.toys, run.toys.set_of(problem, generating, each, "coverage"))
     statistics = {}
     for method, column in zip(methods, rows[:, 1:].T, strict=True):
         missing = np.isnan(column)

@@ -37,6 +37,32 @@ def _warnings(points: Sequence[GridPoint]) -> list[Notice]:
     return found + [Notice("failed", f"{p.name}: {p.error}") for p in points if p.error]
 
 
+def significances_from_limits(result: LimitResult) -> tuple[float, ...]:
+    """Of the exclusion of μ = 1, read off the curve, so that they agree with the limits.
+
+    Past the end of the curve, the two-sided significance is taken to be proportional to μ.
+    """
+    curve, level, found = result.curve, 1.0 - result.cl, []
+    columns = np.column_stack([curve.cls_obs, curve.cls_exp]).T
+    errors = np.column_stack(
+        [np.array(curve.cls_obs_error, float), np.array(curve.cls_exp_error, float)]
+    ).T
+    values = np.array(curve.values)
+    for limit, cls, error in zip(
+        [result.limit_obs, *result.limit_exp], columns, errors, strict=True
+    ):
+        known = np.isfinite(error + cls) & ((cls < level) == (values > limit))
+        points = [
+            *zip(values[known], cls[known], strict=True),
+            *[(limit, level)] * bool(limit < np.inf),
+        ]
+        x, y = np.transpose(sorted([(0.0, 1.0), *points]))
+        sigmas = np.interp(1.0, x, -special.ndtri(0.5 * y)) * max(1.0 / max(x[-1], 1e-300), 1.0)
+        own = contours.significances(2.0 * special.ndtr(-sigmas))
+        found.append(np.nan if np.isnan(limit) else float(np.minimum(own, np.inf if limit < np.inf else 0.0)))
+    return tuple(found)
+
+
 def _log_excess(point: GridPoint, cl: float) -> Array:
     result, capped = point.result, np.array(point.significances)
     if isinstance(result, LimitResult):

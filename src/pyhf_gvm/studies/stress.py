@@ -18,7 +18,7 @@ from scipy.optimize import brentq
 
 from pyhf_gvm.calibration.run import Run
 from pyhf_gvm.calibration.toys import resuming
-from pyhf_gvm.calibration.toys.ensembles import ToySettings, Variation
+from pyhf_gvm.calibration.toys.supply import ToySettings, Variation
 from pyhf_gvm.errors import FitError, GVMError, listing
 from pyhf_gvm.fitting.problem import Problem
 from pyhf_gvm.numerics.arrays import Array

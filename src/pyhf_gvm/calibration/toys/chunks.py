@@ -25,6 +25,7 @@ class Chunk(NamedTuple):
     stream: int
     number: int
     size: int
+    place: int = 0  # among those that were asked for together
 
 
 @dataclass(frozen=True)
@@ -37,7 +38,7 @@ class ToySet:
     stream: str
     seed: int
     variation: str = ""  # which of the models that share a checkpoint
-    threshold: float | None = None  # that a subset simulation makes for
+    thresholds: tuple[float, ...] = ()  # that a subset simulation makes for
 
     @property
     def question(self) -> str:

@@ -20,7 +20,7 @@ from pyhf_gvm.calibration.confidence_sets import (
 from pyhf_gvm.calibration.distributions import chi2_quantile, sigmas_of
 from pyhf_gvm.calibration.generating_values import GeneratingValues
 from pyhf_gvm.calibration.run import Run
-from pyhf_gvm.calibration.toys import tail_estimates
+from pyhf_gvm.calibration.toys import sparing, tail_estimates
 from pyhf_gvm.calibration.toys.discrete_ends import DiscreteEnd
 from pyhf_gvm.calibration.toys.ensembles import Ensemble
 from pyhf_gvm.calibration.toys.statistics import LikelihoodRatio
@@ -98,7 +98,8 @@ class _Construction:
             return tail_estimates.critical_value(toys.values(), self._cl)
         if level > 0.01:
             needed = tail_estimates.toys_for(level, precision, sides=2)
-            return tail_estimates.critical_value(toys.values(needed), self._cl)
+            spread = tail_estimates.critical_value(values := toys.values(needed), self._cl).error
+            return Estimate(toys.quantile(values, self._cl) + tail_estimates.TIE, spread)
         # Too far out for a quantile of plain toys: scale the statistic by its own p-value.
         statistic = max(self._profile.statistic(value), 0.5 * self._sigmas**2)
         sigmas, error = sigmas_of(toys.tail(statistic, sides=2), sides=2)
@@ -120,7 +121,7 @@ class _Construction:
         problem, is_above = self._run.problem, value > self._fitted
         statistic = LikelihoodRatio((self._index,), (value,), upper=is_above, lower=not is_above)
         generating = GeneratingValues.at(problem, self._profile.best.x, [])
-        toys = self._run.toys.ensemble(problem, generating, statistic, "stand-in")
+        toys = sparing.ensemble(self._run.toys, problem, generating, statistic, "stand-in")
         precision = self._run.settings.precision
         return toys.median(precision and 0.5 * precision).value
 

@@ -1,126 +1,54 @@
-"""The toys of one run, and of each hypothesis in it."""
+"""The toys of one hypothesis."""
 
 from __future__ import annotations
 
-import secrets
-from dataclasses import dataclass, field, replace
-from typing import Any, NamedTuple
+from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 
-from pyhf_gvm.calibration.generating_values import GeneratingValues
-from pyhf_gvm.calibration.toys import resuming, tail_estimates
-from pyhf_gvm.calibration.toys.chunks import ToySet, run_chunk
+from pyhf_gvm.calibration.toys import tail_estimates
+from pyhf_gvm.calibration.toys.chunks import ToySet
 from pyhf_gvm.calibration.toys.statistics import PlainStatistic, ToyStatistic
 from pyhf_gvm.calibration.toys.subsets import Replicas, mean_of_replicas
+from pyhf_gvm.calibration.toys.supply import Toys
 from pyhf_gvm.calibration.toys.tail_estimates import Estimate
-from pyhf_gvm.errors import FitError
-from pyhf_gvm.fitting.problem import Problem
 from pyhf_gvm.numerics.arrays import Array
-from pyhf_gvm.parallel.checkpoint import Checkpoint, Fingerprint
-from pyhf_gvm.parallel.workers import Parallelism, Workers, progress
-from pyhf_gvm.spec.files import StrPath
 
-DEFAULT_TOYS = 2000
 _PILOT = 1000  # plain toys that decide how to go on to a precision
 _FEWEST_BEYOND = 10  # of them, or the p-value is left to subset simulation
 _FEWEST_REPLICAS = 10  # from which their scatter is trusted
 _COARSE = 0.1  # a precision from which half as many replicas, and half the pilot, will do
 _CHEAP = 3000  # plain toys that cost less than any subset simulation
+WITHIN_REACH = 50.0  # a statistic that subset simulation is sure to get to
 _FOR_A_CLOSE_CALL = (4, 16)  # times the usual toys for a median
 # Replicas after which a precision of 1σ is given up. It is twenty times what 5σ usually takes.
 _MOST_REPLICAS_AT_ONE_SIGMA = 1.0
 
 
-class Variation(NamedTuple):
-    """One of the models that share a checkpoint: the fingerprint of them all, and its own label."""
-
-    fingerprint: Fingerprint
-    label: str
+def fitted_rows(run: Toys, toys: ToySet) -> Array:
+    """Those of the ``ntoys`` that were fitted."""
+    return Rows(run, toys).fitted(run.settings.ntoys)
 
 
-@dataclass(frozen=True)
-class ToySettings:
-    """With a ``precision``, in σ of a tail probability, that takes the place of ``ntoys``."""
-
-    ntoys: int = DEFAULT_TOYS
-    seed: int | None = None
-    checkpoint: StrPath | None = None
-    parallelism: Parallelism = field(default_factory=Parallelism)
-    precision: float | None = None
-    variation: Variation | None = None
-
-
-class Toys:
-    """The seed, the workers and the checkpoint of one run, and the count of its toys."""
-
-    def __init__(self, problem: Problem, settings: ToySettings) -> None:
-        self.settings, self.drawn, self.failures = settings, 0, 0
-        self.most_for_a_tail, self.imprecise = 0, False
-        self.seed = secrets.randbelow(2**32) if settings.seed is None else settings.seed
-        self.checkpoint = None
-        if settings.checkpoint is not None:
-            variation = settings.variation
-            model = variation.fingerprint if variation else resuming.fingerprint(problem)
-            self.checkpoint = Checkpoint(settings.checkpoint, model, settings.seed, self.seed)
-            self.seed = self.checkpoint.seed
-        self.workers = Workers(problem, settings.parallelism)
-
-    def _set(
-        self, problem: Problem, generating: GeneratingValues, statistic: ToyStatistic, stream: str
-    ) -> ToySet:
-        variation = self.settings.variation
-        return ToySet(
-            problem, generating, statistic, stream, self.seed, variation.label if variation else ""
-        )
-
-    def draw(
-        self, problem: Problem, generating: GeneratingValues, statistic: ToyStatistic, stream: str
-    ) -> Array:
-        """The rows of the toys that were fitted. Sets of one ``stream`` share random numbers.
-
-        ``problem`` may differ from that of the run in its bounds only.
-        """
-        return _Rows(self, self._set(problem, generating, statistic, stream)).fitted(
-            self.settings.ntoys
-        )
-
-    def ensemble(
-        self, problem: Problem, generating: GeneratingValues, statistic: PlainStatistic, stream: str
-    ) -> Ensemble:
-        """Likewise, with toys drawn as they are needed."""
-        return Ensemble(self, self._set(problem, generating, statistic, stream), statistic)
-
-
-class _Rows:
+class Rows:
     """The rows of one set, chunk by chunk: from memory, the checkpoint or the workers."""
 
     def __init__(self, run: Toys, toys: ToySet, unit: str = "toy") -> None:
         self._run, self._toys, self._unit = run, toys, unit
-        self._name, self.chunk_size = (
-            resuming.place_in(run.checkpoint, toys) if run.checkpoint else ("", toys.chunk_size)
-        )
+        self.chunk_size = run.place(toys)[1]
         self._chunks: list[Array] = []
         self.count = 0
 
     def extend(self, count: int, expected: int = 0) -> Array:
         """All rows, of which there are then at least ``count``. The work may take ``expected``."""
-        checkpoint, size, first = self._run.checkpoint, self.chunk_size, len(self._chunks)
-        starts = range(self.count, count, size)
-        chunks = [self._toys.chunk(first + i, min(size, count - s)) for i, s in enumerate(starts)]
-        done: list[Any] = [
-            checkpoint and checkpoint.get(self._name, c.number, c.size) for c in chunks
-        ]
-        missing = [chunk for chunk, rows in zip(chunks, done, strict=True) if rows is None]
-        if missing:
-            total = max(count, expected)
-            with progress(total, self._unit, count - sum(chunk.size for chunk in missing)) as bar:
-                for chunk, rows in self._run.workers.map(run_chunk, missing):
-                    done[chunk.number - first] = rows
-                    if checkpoint:
-                        checkpoint.put(self._name, chunk.number, rows)
-                    bar.update(chunk.size)
-        self._chunks += done
+        size, first, starts = (
+            self.chunk_size,
+            len(self._chunks),
+            range(self.count, count, self.chunk_size),
+        )
+        chunks = [(self._toys, first + i, min(size, count - s)) for i, s in enumerate(starts)]
+        self._chunks += self._run.rows(chunks, self._unit, self.count, max(expected - count, 0))
         self.count = max(count, self.count)
         return np.concatenate(self._chunks)
 
@@ -131,86 +59,129 @@ class _Rows:
         fitted = ~np.isnan(rows[:, 0])
         self._run.drawn += self.count - before
         self._run.failures += int((~fitted[before:]).sum())
-        if not fitted.any():
-            raise FitError(
-                "The fit of every toy failed. Limit parameters that run away with --bounds."
-            )
+        self._run.require_a_fit(fitted)
         return rows if fitted.all() else rows[fitted]
 
 
 class Ensemble:
-    """The distribution of a statistic under one hypothesis."""
+    """The distribution of a statistic under one hypothesis. Every toy has the whole search."""
+
+    _for_counting = 1.0  # the part of the precision that is left for the number of toys
 
     def __init__(self, run: Toys, toys: ToySet, statistic: PlainStatistic) -> None:
         self._run, self._toys, self._statistic = run, toys, statistic
-        self._precision, self._plain = run.settings.precision, _Rows(run, toys)
+        self._precision = run.settings.precision
+        self._searched: dict[tuple[float, ...], Rows] = {}  # subset simulations
         self.spent = 0  # on the last tail
+
+    @cached_property
+    def _plain(self) -> Rows:
+        return Rows(self._run, self._toys)
+
+    @property
+    def _drawn(self) -> int:
+        return self._plain.count
+
+    def _at_least(self, count: float) -> Array:
+        size = self._plain.chunk_size
+        return self._plain.fitted(size * int(np.ceil(count / size)))[:, 0]
 
     def values(self, least: float | None = None) -> Array:
         """The plain toys: ``ntoys`` of them, or with a precision at ``least`` that many."""
         if self._precision is None:
             return self._plain.fitted(self._run.settings.ntoys)[:, 0]
-        size = self._plain.chunk_size
         if least is None:
             least = _PILOT // 2 if self._precision >= _COARSE else _PILOT
-        values = self._plain.fitted(size * int(np.ceil(least / size)))[:, 0]
-        self._run.most_for_a_tail = max(self._run.most_for_a_tail, self._plain.count)
+        values = self._at_least(least)
+        self._run.most_for_a_tail = max(self._run.most_for_a_tail, self._drawn)
         return values
+
+    def counted(self, values: Array, threshold: float) -> Estimate:
+        return tail_estimates.tail(values, threshold)
+
+    def _corrected(
+        self, found: Estimate, threshold: float, sides: int, precision: float
+    ) -> Estimate:
+        return found
+
+    def quantile(self, values: Array, share: float) -> float:
+        """The statistic that this share of its ``values`` do not exceed."""
+        return float(np.quantile(values, share, method="inverted_cdf"))
+
+    def announce(self, threshold: float) -> None:
+        """That its tail will be asked for, in case the work can be shared."""
 
     def median(self, precision: float | None = None) -> Estimate:
         """The statistic of the median toy, and its error in σ, to any ``precision``."""
         count = precision and tail_estimates.toys_for(0.5, precision)
-        found = tail_estimates.median(self.values(count))
+        found = tail_estimates.median(values := self.values(count))
         # Where two counts are nearly equally entitled to be the median, more toys must decide.
         for factor in _FOR_A_CLOSE_CALL if precision and count else ():
             if (found.error or 0.0) > 1.2 * (precision or 0.0):
-                found = tail_estimates.median(self.values(factor * (count or 0.0)))
-        return found
+                found = tail_estimates.median(values := self.values(factor * (count or 0.0)))
+        return found._replace(value=self.quantile(values, 0.5))
 
     def tail(self, threshold: float, sides: int = 1, precision: float | None = None) -> Estimate:
         """The probability of the threshold or more. Without an error it is an upper bound."""
         precision = precision or self._precision
-        found = tail_estimates.tail(values := self.values(), threshold)
-        self.spent = 0
+        found, self.spent = self.counted(values := self.values(), threshold), 0
         while precision is not None:
-            if found.error is None or found.value * len(values) < _FEWEST_BEYOND - 0.5:
-                is_cheap = found.error is not None and found.value * _CHEAP > _FEWEST_BEYOND
-                if precision < _COARSE or not is_cheap:
-                    found = self._rare_tail(threshold, sides, precision)
-                    break
-                more = 1.2 * _FEWEST_BEYOND / found.value * self._plain.count / len(values)
-                found = tail_estimates.tail(values := self.values(more), threshold)
-                continue
-            needed = len(values) * (tail_estimates.error_in_sigmas(found, sides) / precision) ** 2
-            if needed <= len(values):
-                break
-            # A tail that an earlier, deeper one has not paid for may be cheaper by subsets.
-            if needed - len(values) > tail_estimates.toys_for(0.01, precision) * 1.5:
+            wanted = self._toys_wanted(found, len(values), sides, precision)
+            if wanted is None:
                 found = self._rare_tail(threshold, sides, precision)
                 break
-            more = min(1.05 * needed, 4.0 * len(values)) * self._plain.count / len(values)
-            found = tail_estimates.tail(values := self.values(more), threshold)
-        self.spent += self._plain.count
+            if wanted <= len(values):
+                found = self._corrected(found, threshold, sides, precision)
+                break
+            found = self.counted(
+                values := self.values(wanted * self._drawn / len(values)), threshold
+            )
+        self.spent += self._drawn
         self._run.most_for_a_tail = max(self._run.most_for_a_tail, self.spent)
         return found
 
+    def _toys_wanted(
+        self, found: Estimate, count: int, sides: int, precision: float
+    ) -> float | None:
+        """How many plain toys to have next; None if subset simulation is cheaper."""
+        if found.error is None or found.value * count < _FEWEST_BEYOND - 0.5:
+            is_cheap = found.error is not None and found.value * _CHEAP > _FEWEST_BEYOND
+            return 1.2 * _FEWEST_BEYOND / found.value if precision >= _COARSE and is_cheap else None
+        precision *= self._for_counting
+        needed = count * (tail_estimates.error_in_sigmas(found, sides) / precision) ** 2
+        if needed <= count:
+            return count
+        # A tail that an earlier, deeper one has not paid for may be cheaper by subsets.
+        if needed - count > tail_estimates.toys_for(0.01, precision) * 1.5:
+            return None
+        return min(1.05 * needed, 4.0 * count)
+
+    def _simulation(self, replicas: ToyStatistic, thresholds: tuple[float, ...]) -> Rows:
+        stream = f"{self._toys.stream} subset"
+        toys = replace(self._toys, statistic=replicas, stream=stream, thresholds=thresholds)
+        return Rows(self._run, toys, "replica")
+
+    def _extended(self, simulation: Rows, count: int, expected: int) -> Array:
+        before = simulation.count
+        rows = simulation.extend(count, expected)
+        self._run.drawn += int(rows[before:, 2].sum())
+        self._run.failures += int(rows[before:, 3].sum())
+        return rows
+
+    def _replicas(self, threshold: float, count: int, expected: int) -> Array:
+        """At least ``count`` rows of a subset simulation."""
+        if (key := (threshold,)) not in self._searched:
+            self._searched[key] = self._simulation(Replicas(self._statistic, threshold), key)
+        return self._extended(self._searched[key], count, expected)
+
     def _rare_tail(self, threshold: float, sides: int, precision: float) -> Estimate:
-        simulations = Replicas(self._statistic, threshold)
-        toys = replace(
-            self._toys,
-            statistic=simulations,
-            stream=f"{self._toys.stream} subset",
-            threshold=threshold,
-        )
-        replicas = _Rows(self._run, toys, "replica")
         most = max(_MOST_REPLICAS_AT_ONE_SIGMA / precision**2, 5 * _FEWEST_REPLICAS)
         # Two are enough to show that the threshold is out of reach.
         count = needed = _FEWEST_REPLICAS // 2 if precision >= _COARSE else _FEWEST_REPLICAS
-        rows = replicas.extend(2, count)
-        found = Estimate(min(10.0 * float(rows[:, 1].max()), 1.0))
+        rows = self._replicas(threshold, 2, count)
         while rows[:, 0].any():
-            rows = replicas.extend(count, needed)
-            found = mean_of_replicas(rows[:, 0])
+            rows = self._replicas(threshold, count, needed)
+            found, count = mean_of_replicas(rows[:, 0]), len(rows)
             needed = int(
                 np.ceil(count * (tail_estimates.error_in_sigmas(found, sides) / precision) ** 2)
             )
@@ -219,6 +190,4 @@ class Ensemble:
                 break
             count = min(max(needed, count + 2), count + count // 4)
         self.spent = int(rows[:, 2].sum())
-        self._run.drawn += self.spent
-        self._run.failures += int(rows[:, 3].sum())
-        return found
+        return found if rows[:, 0].any() else Estimate(min(10.0 * float(rows[:, 1].max()), 1.0))

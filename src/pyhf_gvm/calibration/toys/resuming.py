@@ -56,9 +56,18 @@ def _coordinates(toys: ToySet) -> Array:
             expected / np.sqrt(likelihood.noise.variance(expected)),
             x[0, constraints.index] / constraints.width,
             np.log(toys.generating.variances),
-            [] if toys.threshold is None else [10.0 * toys.threshold],
+            10.0 * np.array(toys.thresholds),
         ]
     )
+
+
+def has_only_searched_toys(checkpoint: Checkpoint) -> bool:
+    """Whether it was begun before the search was spent sparingly, or without a precision.
+
+    It then goes on in the same way, so that none of its toys is lost.
+    """
+    is_begun = bool(checkpoint.sets) or checkpoint.version == 1
+    return is_begun and not any("quick" in stored.question for stored in checkpoint.sets)
 
 
 def place_in(checkpoint: Checkpoint, toys: ToySet) -> tuple[str, int]:

@@ -2,19 +2,23 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import ClassVar, Protocol
 
 import numpy as np
 
 from pyhf_gvm.calibration.generating_values import GeneratingValues
-from pyhf_gvm.fitting.batch import fit_all
+from pyhf_gvm.fitting.batch import fit_all, keep_lower
 from pyhf_gvm.fitting.descent import rough_fits
 from pyhf_gvm.fitting.problem import Problem
-from pyhf_gvm.fitting.search import FAR_TAIL
+from pyhf_gvm.fitting.search import FAR_TAIL, Effort, search
 from pyhf_gvm.fitting.task import Fits, Task
 from pyhf_gvm.likelihood.constraints import Dataset
 from pyhf_gvm.numerics.arrays import Array, put, take
+
+_QUICK = 9e-4  # the tolerance of a quick fit, whose last step is still taken
 
 
 class ToyStatistic(Protocol):
@@ -50,6 +54,16 @@ class PlainStatistic(ToyStatistic, Protocol):
     ) -> Array:
         """NaN where a fit failed. A value that is known to be below ``level`` may be rough."""
 
+    def quickly(
+        self, problem: Problem, generating: GeneratingValues, task: Task, level: float = -np.inf
+    ) -> Array:
+        """The same without the search over minima, and as far as the fastest minimiser gets."""
+
+    def checked(
+        self, problem: Problem, generating: GeneratingValues, task: Task, level: float
+    ) -> Array:
+        """The statistic, searched for only as far as it takes to tell its side of the level."""
+
 
 def task_for(problem: Problem, data: Dataset) -> Task:
     return take(problem.task, np.zeros(len(data.observed), int))._replace(data=data)
@@ -69,22 +83,50 @@ def _drawn_and_fitted(
     count: int,
 ) -> Array:
     task = toy_tasks(problem, generating, seed, count)
+    return once_for_equal_toys(statistic.of, problem, generating, task)[:, None]
+
+
+def once_for_equal_toys(
+    compute: Callable[[Problem, GeneratingValues, Task], Array],
+    problem: Problem,
+    generating: GeneratingValues,
+    task: Task,
+) -> Array:
+    """With nothing but counts, many toys are the same."""
     if problem.live_sources.any():
-        return statistic.of(problem, generating, task)[:, None]
-    # With nothing but counts, many toys are the same.
+        return compute(problem, generating, task)
     _, first, which = np.unique(task.data.observed, axis=0, return_index=True, return_inverse=True)
-    return statistic.of(problem, generating, take(task, first))[which.ravel(), None]
+    return compute(problem, generating, take(task, first))[which.ravel()]
 
 
 def free_fits(
-    problem: Problem, task: Task, generating: GeneratingValues, low_enough: float = -np.inf
+    problem: Problem,
+    task: Task,
+    generating: GeneratingValues,
+    low_enough: float = -np.inf,
 ) -> Fits:
     start, likelihood = generating.x, problem.likelihood
     if task.data.epsilon.any() and not likelihood.kernel:
         # A toy's pulls can lie where a term is concave, and there Newton's steps are short.
         gaussian = task._replace(data=task.data.gaussian())
-        start = rough_fits(likelihood, gaussian, np.repeat(start, len(task.lower), axis=0), 1e-3).x
+        start = rough_fits(likelihood, gaussian, np.broadcast_to(start, task.lower.shape), 1e-3).x
     return fit_all(problem.toy_descent, task, start, spare=problem.start, low_enough=low_enough)
+
+
+def quick_fits(problem: Problem, task: Task, *starts: Array) -> Fits:
+    """The lowest end from the starts, converged or not. No result rests on these without a check."""
+    likelihood, every = problem.likelihood, np.arange(len(task.lower))
+    # Asked for by name, or for a model that only pyhf can evaluate, Minuit does these fits too.
+    descent = partial(rough_fits, likelihood, tolerance=_QUICK, patience=50)
+    if problem.optimizer == "minuit":
+        descent = partial(problem.toy_descent, persist=False)
+    fits, *others = (descent(task, np.broadcast_to(start, task.lower.shape)) for start in starts)
+    for other in others:
+        lower = other.deviance < fits.deviance
+        put(fits, every[lower], take(other, lower))
+    if (rows := np.flatnonzero(np.isinf(fits.deviance))).size:
+        put(fits, rows, problem.toy_descent(take(task, rows), fits.x[rows]))
+    return fits
 
 
 def held_fits(
@@ -105,7 +147,7 @@ def held_fits(
     rows = np.flatnonzero((free.x[:, tested] != values).any(axis=1) & free.converged)
     if rows.size:
         fixed = take(task, rows).fixing(tested, values)
-        starts, lowest = (generating.x, free.x[rows]), free.deviance[rows]
+        starts, lowest = (generating.of(rows).x, free.x[rows]), free.deviance[rows]
         limits = {"low_enough": lowest + level, "far_tail": lowest + FAR_TAIL}
         put(held, rows, fit_all(descent, fixed, *starts, spare=problem.start, **limits))
     rows = np.flatnonzero(held.converged & (held.deviance < free.deviance - 1e-5))
@@ -156,13 +198,62 @@ class LikelihoodRatio:
         rows = np.flatnonzero((free.x[:, tested[0]] < values[0]) | (not self.upper))
         if rows.size:
             free = take(free, rows)
-            held = held_fits(problem, take(task, rows), generating, free, tested, values, level)
+            held = held_fits(
+                problem, take(task, rows), generating.of(rows), free, tested, values, level
+            )
             statistic[rows] = ratios(free, held)
             if self.upper:
                 statistic[rows] *= free.x[:, tested[0]] < values[0]
             if self.lower:
                 statistic[rows[free.x[:, tested[0]] <= values[0]]] = 0.0
         return statistic
+
+    def quickly(
+        self, problem: Problem, generating: GeneratingValues, task: Task, level: float = -np.inf
+    ) -> Array:
+        """The held fit starts from the generating values; above the level, from the free fit too."""
+        tested, values = np.array(self.tested), np.array(self.values)
+        free = quick_fits(problem, task, generating.x)
+        statistic = np.where(self._is_zero(free.x), 0.0, np.inf)
+        for start in (np.broadcast_to(generating.x, free.x.shape), free.x):
+            rows = np.flatnonzero(statistic > max(level, 0.0))
+            if rows.size:
+                held = quick_fits(problem, take(task, rows).fixing(tested, values), start[rows])
+                statistic[rows] = np.fmin(statistic[rows], held.deviance - free.deviance[rows])
+        return np.where(np.isfinite(free.deviance), np.maximum(statistic, 0.0), np.nan)
+
+    def _is_zero(self, fitted: Array) -> Array:
+        offsets = fitted[:, self.tested] - self.values
+        is_beyond = (self.upper & (offsets[:, 0] > 0.0)) | (self.lower & (offsets[:, 0] < 0.0))
+        return is_beyond | ~offsets.any(axis=1)
+
+    def checked(
+        self, problem: Problem, generating: GeneratingValues, task: Task, level: float
+    ) -> Array:
+        """A search of the held fit can only lower it, and one of the free fit only raise it."""
+        descent, fixed = (
+            problem.toy_descent,
+            task.fixing(np.array(self.tested), np.array(self.values)),
+        )
+        free = free_fits(problem, task, generating, np.inf)
+        held = fit_all(descent, fixed, generating.x, free.x, spare=problem.start, low_enough=np.inf)
+        is_searched = np.zeros((2, len(free.x)), bool)
+        while True:
+            statistic = np.where(self._is_zero(free.x), ratios(free, free), ratios(free, held))
+            due = ~is_searched & [statistic < level, statistic >= level]
+            if not due.any():
+                return statistic
+            is_searched |= due
+            before = free.deviance.copy()
+            search(descent, task, free, wanted=due[0])
+            search(descent, fixed, held, Effort(far_tail=free.deviance + FAR_TAIL), due[1])
+            # Where one fit has found a lower minimum, the other may follow it there.
+            for own, fits, other, rows in (
+                (fixed, held, free, np.flatnonzero(free.deviance < before)),
+                (task, free, held, np.flatnonzero(held.deviance < free.deviance - 1e-5)),
+            ):
+                if rows.size:
+                    keep_lower(fits, rows, descent(take(own, rows), other.x[rows]))
 
     __call__ = _drawn_and_fitted
 
@@ -180,5 +271,13 @@ class SaturatedRatio:
     ) -> Array:
         free = free_fits(problem, task, generating, level)
         return np.where(free.converged, free.deviance, np.nan)
+
+    def quickly(
+        self, problem: Problem, generating: GeneratingValues, task: Task, level: float = -np.inf
+    ) -> Array:
+        deviance = quick_fits(problem, task, generating.x).deviance
+        return np.where(np.isfinite(deviance), deviance, np.nan)
+
+    checked = of
 
     __call__ = _drawn_and_fitted

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from functools import cache, cached_property
 
 import numpy as np
@@ -12,9 +12,10 @@ from pyhf_gvm.calibration.bartlett import Bartlett
 from pyhf_gvm.calibration.distributions import BAND_SIGMAS
 from pyhf_gvm.calibration.few_events import fractions_matter
 from pyhf_gvm.calibration.generating_values import GeneratingValues
-from pyhf_gvm.calibration.toys import tail_estimates
-from pyhf_gvm.calibration.toys.ensembles import Ensemble, Toys
+from pyhf_gvm.calibration.toys import sparing, tail_estimates
+from pyhf_gvm.calibration.toys.ensembles import WITHIN_REACH, Ensemble
 from pyhf_gvm.calibration.toys.statistics import LikelihoodRatio
+from pyhf_gvm.calibration.toys.supply import Toys
 from pyhf_gvm.calibration.toys.tail_estimates import Estimate
 from pyhf_gvm.fitting.profile import Profile, possible
 from pyhf_gvm.numerics.arrays import Array
@@ -37,6 +38,14 @@ def _six_values(signal: Array, background: Array, statistic: float) -> Array:
     return np.append(values[0], np.quantile(values[1:], _BAND_TAILS))
 
 
+def typical_strength(profile: Profile, value: float) -> float | None:
+    """That of a stand-in whose median experiment must take the place of its fractional counts."""
+    problem, poi = profile.problem, int(profile.tested[0])
+    if problem.expected_data and fractions_matter(Bartlett(problem, profile.at(value).x), poi):
+        return problem.expected_data.signal_strength
+    return None
+
+
 class ToyTest:
     """Six values of CLs at one signal strength: the observed one, and then the five bands."""
 
@@ -49,19 +58,23 @@ class ToyTest:
 
         def ensemble(strength: float, stream: str) -> Ensemble:
             generating = GeneratingValues.at(problem, possible(profile, strength).x, tested)
-            return toys.ensemble(problem, generating, statistic, stream)
+            return sparing.ensemble(toys, problem, generating, statistic, stream)
 
         self._signal, self._background = ensemble(value, "signal"), ensemble(0.0, "background")
-        self._statistic, self._seed, self._bands = profile.upper_statistic(value), toys.seed, bands
-        expected = problem.expected_data
-        if expected and fractions_matter(Bartlett(problem, profile.at(value).x), tested[0]):
-            # A toy would count a fractional stand-in as the next lower count, not as the median.
-            strength = expected.signal_strength
-            typical = ensemble(strength, "stand-in") if strength else self._background
-            precision = toys.settings.precision
-            self._statistic = typical.median(precision and 0.5 * precision).value
+        self._ensemble, self._seed, self._bands = ensemble, toys.seed, bands
+        self._toys, self._profile, self._value = toys, profile, value
         self._precision = toys.settings.precision
         self._precise: dict[int, Estimate] = {}
+        self._percentiles: dict[int, tuple[float, Estimate]] = {}
+
+    @cached_property
+    def _statistic(self) -> float:
+        """A toy would count a fractional stand-in as the next lower count, not as the median."""
+        strength = typical_strength(self._profile, self._value)
+        if strength is None:
+            return self._profile.upper_statistic(self._value)
+        typical = self._ensemble(strength, "stand-in") if strength else self._background
+        return typical.median(self._precision and 0.5 * self._precision).value
 
     @cached_property
     def tails(self) -> tuple[Estimate, Estimate]:
@@ -92,17 +105,30 @@ class ToyTest:
         if which and self._bands:
             self._precise[which] = self._bands.cls(which)
         if which not in self._precise:
-            self._precise[which] = (
-                self._band(which - 1, self._precision) if which else _ratio(*self.tails)
-            )
+            self._prepare([which])
+        if which not in self._precise:
+            self._precise[which] = self._band(which - 1) if which else _ratio(*self.tails)
         return self._precise[which]
 
-    def _band(self, band: int, precision: float) -> Estimate:
-        """The CLs of the statistic at the band's percentile of the background-only toys."""
-        share = _BAND_TAILS[band]
-        background = self._background.values(tail_estimates.toys_for(_BAND_TAILS[0], precision))
-        statistic = float(np.quantile(background, 1.0 - share, method="inverted_cdf"))
-        signal, clb = self._signal.tail(statistic), tail_estimates.tail(background, statistic)
+    def _prepare(self, wanted: Sequence[int]) -> None:
+        """For those of the six that are about to be asked for."""
+        statistics = [self._percentile(w - 1)[0] if w else self._statistic for w in wanted]
+        for statistic in (own for own in statistics if own < WITHIN_REACH):
+            self._signal.announce(statistic)
+
+    def _percentile(self, band: int) -> tuple[float, Estimate]:
+        """The statistic at the band's percentile of the background-only toys, and its tail."""
+        if band not in self._percentiles:
+            count = tail_estimates.toys_for(_BAND_TAILS[0], self._precision or 0.0)
+            background, share = self._background.values(count), 1.0 - _BAND_TAILS[band]
+            counted = float(np.quantile(background, share, method="inverted_cdf"))
+            tail = self._background.counted(background, counted)
+            self._percentiles[band] = self._background.quantile(background, share), tail
+        return self._percentiles[band]
+
+    def _band(self, band: int) -> Estimate:
+        statistic, clb = self._percentile(band)
+        signal = self._signal.tail(statistic)
         # An error in the percentile moves both tails, and part of that cancels in their ratio.
         slopes = tail_estimates.hazard(signal.value), tail_estimates.hazard(clb.value)
         shift = tail_estimates.error_in_sigmas(clb) * max(slopes[0] - slopes[1], 0.0)
@@ -116,10 +142,12 @@ class ToyTest:
 
     def estimates(self) -> list[Estimate]:
         """All six, each an upper bound where no signal toy reaches its statistic."""
+        if self._precision is not None:
+            self._prepare(range(1 if self._bands else 6))
         found, clb = [self.cls(which) for which in range(6)], self.tails[1]
-        bound = tail_estimates.upper_bound(len(self._signal.values()))
         for which, tail in enumerate([clb.value, *_BAND_TAILS]):
             if found[which].value == 0.0:
+                bound = tail_estimates.upper_bound(len(self._signal.values()))
                 found[which] = Estimate(min(bound / tail, 1.0))
         if clb.error is None:
             found[0] = Estimate(1.0)

@@ -1,0 +1,233 @@
+"""One pool of toys that serves every hypothesis, by multiple importance sampling.
+
+The pool is drawn from a few hypotheses k, n_k toys from each. Under any hypothesis h a toy then has
+the balance weight p_h / Σ n_k p_k (Veach and Guibas, SIGGRAPH 1995; in our field Berns,
+arXiv:2303.11290). Its use on the Gamma Variance Model is ours.
+
+Toys are made from normal numbers that depend on the seed and the stream alone. So two models that
+differ in ε draw nearly the same toys, and the difference of their results is precise.
+"""
+
+from __future__ import annotations
+
+import zlib
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from pyhf_gvm.calibration.generating_values import GeneratingValues, ToysFromNormals
+from pyhf_gvm.calibration.toys.checks import (
+    Confirmation,
+    Correction,
+    Experience,
+    Tail,
+    exact_quantile,
+)
+from pyhf_gvm.calibration.toys.chunks import ToySet
+from pyhf_gvm.calibration.toys.statistics import PlainStatistic, ToyStatistic
+from pyhf_gvm.calibration.toys.supply import Toys
+from pyhf_gvm.fitting.problem import Problem
+from pyhf_gvm.likelihood.constraints import Dataset
+from pyhf_gvm.numerics.arrays import Array, join, take
+
+HALF_SAMPLES = 64
+_FIRST_CHUNK, _LARGEST_CHUNK, _CHUNKS_OF_A_SIZE = 100, 1600, 8
+_KEPT_NUMBERS = 12_000_000  # of the toys' data; the rest is drawn again whenever it is needed
+_CHECKS_AT_ONCE = 40
+_ANCHORS = 3
+_FEW_CHECKS = 2.0  # a leeway above which they only serve to learn
+_LEEWAYS = (8.0, 2.0, 1.0, 1.0, 0.5, 0.2, 0.05)  # on the variance of the checks, round by round
+
+
+@dataclass(eq=False)
+class Part:
+    """One chunk of the pool. ``known`` holds what has been worked out for its toys."""
+
+    stream: str
+    number: int
+    size: int
+    data: Dataset | None = None
+    known: dict[Any, Array] = field(default_factory=dict)
+
+
+class Pool:
+    """Toys keep their places in it as it grows."""
+
+    def __init__(self, toys: Toys, problem: Problem) -> None:
+        self.toys, self.problem = toys, problem
+        self.parts: list[Part] = []
+        self._makers: dict[str, ToysFromNormals] = {}
+        self._checked: dict[tuple[PlainStatistic, float | None], dict[int, float]] = {}
+        self._kept, self._experience = 0, Experience()
+
+    def __len__(self) -> int:
+        return sum(part.size for part in self.parts)
+
+    def count(self, stream: str) -> int:
+        return sum(part.size for part in self.parts if part.stream == stream)
+
+    def grow(self, stream: str, generating: GeneratingValues | None, count: float) -> None:
+        """To at least ``count`` toys of that stream, which keeps its first generating values."""
+        if generating and stream not in self._makers:
+            self._makers[stream] = ToysFromNormals(generating, self.problem)
+        number = sum(part.stream == stream for part in self.parts)
+        missing = count - self.count(stream)
+        largest = np.clip(
+            2_000_000 // self._makers[stream].dimensions, _FIRST_CHUNK, _LARGEST_CHUNK
+        )
+        while missing > 0:
+            size = min(_FIRST_CHUNK * 2 ** (number // _CHUNKS_OF_A_SIZE), int(largest) // 2 * 2)
+            self.parts.append(Part(stream, number, size))
+            self.toys.drawn += size
+            number, missing = number + 1, missing - size
+            for name in ("_log_mixture", "half_samples", "lots"):
+                vars(self).pop(name, None)
+        self.toys.most_for_a_tail = max(self.toys.most_for_a_tail, len(self))
+
+    def variances(self, values: Array) -> dict[str, float]:
+        """What each stream adds to the variance of the sum of the values, one for each toy."""
+        streams = np.repeat([part.stream for part in self.parts], [p.size for p in self.parts])
+        return {s: float(values[streams == s].var() * self.count(s)) for s in self._makers}
+
+    def _set(self, stream: str, statistic: ToyStatistic) -> ToySet:
+        return self.toys.set_of(self.problem, self._makers[stream].generating, statistic, stream)
+
+    def _seed(self, part: Part) -> np.random.SeedSequence:
+        key = zlib.crc32(part.stream.encode()), part.number
+        return np.random.SeedSequence(self.toys.seed, spawn_key=key)
+
+    def _data(self, part: Part) -> Dataset:
+        data = part.data or self._makers[part.stream].drawn(self._seed(part), part.size)
+        if part.data is None and self._kept < _KEPT_NUMBERS:
+            part.data, self._kept = data, self._kept + sum(field.size for field in data)
+        return data
+
+    def fit(self, work: Sequence[tuple[Part, ToyStatistic]]) -> list[Array]:
+        """The rows of each part for its statistic, from the checkpoint or the workers."""
+        return self.toys.rows([(self._set(p.stream, own), p.number, p.size) for p, own in work])
+
+    def joined(self, key: Any, compute: Callable[[Part], Array] | None = None) -> Array:
+        """What the parts know under that key, after it is computed for those that do not."""
+        for part in self.parts:
+            if compute and key not in part.known:
+                part.known[key] = compute(part)
+        return np.concatenate([part.known[key] for part in self.parts])
+
+    def _log_density(self, hypothesis: GeneratingValues) -> Array:
+        key = hypothesis.x.tobytes()
+        return self.joined(key, lambda part: hypothesis.log_density(self.problem, self._data(part)))
+
+    @cached_property
+    def _log_mixture(self) -> Array:
+        terms = [
+            self._log_density(maker.generating) + np.log(self.count(stream))
+            for stream, maker in self._makers.items()
+        ]
+        return special.logsumexp(terms, axis=0)
+
+    def weights(self, hypothesis: GeneratingValues) -> Array:
+        """Their sum is 1 within its error, if the pool can carry the hypothesis."""
+        return np.exp(np.minimum(self._log_density(hypothesis) - self._log_mixture, 300.0))
+
+    def _random(self, part: Part, purpose: int) -> np.random.Generator:
+        return np.random.default_rng(self._seed(part).spawn(purpose + 1)[purpose])
+
+    @cached_property
+    def half_samples(self) -> Array:
+        """(HALF_SAMPLES, toys): each keeps one toy of every pair. They scatter as the result does."""
+
+        def of(part: Part) -> Array:
+            first = self._random(part, 0).random((part.size // 2, HALF_SAMPLES)) < 0.5
+            return np.concatenate([first, ~first])
+
+        return np.ascontiguousarray(self.joined("half samples", of).T)
+
+    @cached_property
+    def lots(self) -> Array:
+        """A uniform number for each toy, by which it is picked for a check."""
+        return self.joined("lots", lambda part: self._random(part, 1).random(part.size))
+
+    def _gathered(self, indices: Array) -> tuple[Dataset, Array]:
+        """The data of those toys, which are in order, and the generating point of each."""
+        firsts = np.cumsum([0, *(part.size for part in self.parts)])
+        owners = np.searchsorted(firsts, indices, side="right") - 1
+        data = [
+            take(self._data(self.parts[owner]), indices[owners == owner] - firsts[owner])
+            for owner in np.unique(owners).tolist()
+        ]
+        starts = [self._makers[self.parts[owner].stream].generating.x[0] for owner in owners]
+        return join(data), np.array(starts)
+
+    def _confirmed(
+        self, wanted: Sequence[tuple[PlainStatistic, float | None, Array]]
+    ) -> list[Array]:
+        """For each statistic and level, its values on the given toys, with the search over minima."""
+        known = [self._checked.setdefault((own, level), {}) for own, level, _ in wanted]
+        work = []
+        for values, (statistic, level, indices) in zip(known, wanted, strict=True):
+            new = np.setdiff1d(indices, list(values))
+            for own in np.split(new, range(_CHECKS_AT_ONCE, len(new), _CHECKS_AT_ONCE)):
+                if own.size:
+                    check = Confirmation(statistic, level, *self._gathered(own), self._names(own))
+                    work.append((values, own, self._set(self.parts[0].stream, check)))
+        found = self.toys.rows([(toys, 0, len(own)) for _, own, toys in work], "check")
+        for (values, own, _), rows in zip(work, found, strict=True):
+            values |= zip(own.tolist(), rows[:, 0].tolist(), strict=True)
+            self.toys.failures += int(np.isnan(rows).sum())
+        return [
+            np.array([values[index] for index in indices.tolist()])
+            for values, (_, _, indices) in zip(known, wanted, strict=True)
+        ]
+
+    def _names(self, indices: Array) -> str:
+        """Identifies those toys in a checkpoint."""
+        layout, reached = [], 0
+        for part in self.parts:
+            if reached <= indices[-1]:
+                generating = self._makers[part.stream].generating
+                layout.append(
+                    (part.stream, part.number, f"{generating.x[0, self.problem.poi or 0]:.3g}")
+                )
+            reached += part.size
+        return repr((layout, indices.tolist()))
+
+    def corrections(
+        self, tails: Sequence[tuple[PlainStatistic, Tail]], variances: Sequence[float]
+    ) -> list[Correction]:
+        """Check as many toys of each tail as keep the variance that this adds below the given one."""
+        tails, found = self.with_exact_thresholds(tails), [Correction()] * len(tails)
+        # A few checks come first, to learn how many are needed.
+        due = list(range(len(tails)))
+        for leeway in _LEEWAYS:
+            chosen = {
+                i: self._experience.probabilities(tails[i][1], leeway * variances[i]) for i in due
+            }
+            picked = {i: np.flatnonzero(self.lots < chosen[i]) for i in due}
+            exact = self._confirmed([(tails[i][0], tails[i][1].level, picked[i]) for i in due])
+            for i, values in [*zip(due, exact, strict=True)] * 2:  # each learns from all the others
+                found[i] = self._experience.correction(tails[i][1], chosen[i], picked[i], values)
+            due = [i for i in due if leeway > _FEW_CHECKS or found[i].variance > 1.2 * variances[i]]
+        return found
+
+    def with_exact_thresholds(
+        self, tails: Sequence[tuple[PlainStatistic, Tail]]
+    ) -> list[tuple[PlainStatistic, Tail]]:
+        """For those that are quantiles, from the toys that lie there."""
+        wanted = [
+            (own, None, t.anchors(_ANCHORS * (t.exact_threshold is None))) for own, t in tails
+        ]
+        return [
+            (
+                own,
+                tail._replace(exact_threshold=exact_quantile(tail, toys, found))
+                if found.size
+                else tail,
+            )
+            for (own, tail), (_, _, toys), found in zip(
+                tails, wanted, self._confirmed(wanted), strict=True
+            )
+        ]

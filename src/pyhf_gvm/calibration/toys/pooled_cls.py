@@ -1,0 +1,276 @@
+"""The six values of CLs at any signal strength, read off one pool of toys.
+
+Both tails are weighted sums over the whole pool. So the far tail of the signal hypothesis, which
+decides CLs, is filled by background toys, and nearby signal strengths share all their toys.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from pyhf_gvm.calibration.distributions import BAND_SIGMAS
+from pyhf_gvm.calibration.generating_values import GeneratingValues
+from pyhf_gvm.calibration.toys.checks import Correction, Tail, least_tied
+from pyhf_gvm.calibration.toys.ladder import Ladder
+from pyhf_gvm.calibration.toys.pool import HALF_SAMPLES, Pool
+from pyhf_gvm.calibration.toys.statistics import LikelihoodRatio
+from pyhf_gvm.calibration.toys.supply import Toys
+from pyhf_gvm.calibration.toys.tail_estimates import hazard
+from pyhf_gvm.calibration.toys.toy_cls import typical_strength
+from pyhf_gvm.fitting.profile import Profile, possible
+from pyhf_gvm.numerics.arrays import Array, blocks
+
+_BAND_TAILS = special.ndtr(-BAND_SIGMAS)
+_BACKGROUND = "background pool"
+# At a precision of 1σ, the first toys: without signal, with all signals together, and with a deficit.
+_FIRST_BACKGROUND, _FIRST_SIGNAL, _FIRST_DEFICIT = 0.75, 1.25, 0.5
+_MOST_GROWTH = 40  # times the first toys
+# CLs is the ratio of two tails, each with the precision. So its error may be larger, by up to √2.
+_OF_A_RATIO = 1.3
+_FOR_CHECKS = 0.45  # their share of the variance
+_FEWEST_EFFECTIVE, _FEWEST_IN_A_TAIL = 50.0, 8.0  # toys
+_NEARLY_THE_SAME = 0.05  # in σ: the statistic of the data, and its interpolation
+
+
+class Reading(NamedTuple):
+    """At one value, before any check: for the observed statistic, and then for the five bands.
+
+    The first row of the tails is from the whole pool, and the others are from its half samples.
+    """
+
+    signal: Array
+    background: Array
+    thresholds: Array
+    effective: Array  # the number of toys in each signal tail
+    is_carried: bool  # whether the weights can be trusted
+
+    @property
+    def log_cls(self) -> Array:
+        signal, background = np.maximum(self.signal, 1e-300), np.maximum(self.background, 1e-300)
+        return np.minimum(np.log(signal / background), 0.0)
+
+    def deviations(self, which: int) -> Array:
+        """Of each half sample's ln CLs. One that has no toy in a tail counts as far off."""
+        return np.clip(self.log_cls[1:, which] - self.log_cls[0, which], -2.0, 2.0)
+
+    def in_sigmas(self, which: int, error: float) -> float:
+        """An error of ln CLs, as one of the signal tail. Past one half no σ is quoted."""
+        return error / hazard(float(np.clip(self.signal[0, which], 1e-300, 0.5)))
+
+    def error(self, which: int) -> float:
+        return float(np.sqrt(np.mean(self.deviations(which) ** 2)))
+
+
+class PooledCLs:
+    """``profile`` is that of the data, whose fits give the generating values."""
+
+    def __init__(
+        self, toys: Toys, profile: Profile, rungs: dict[str, float], deficit: float | None
+    ) -> None:
+        """Each of the first ``rungs`` has toys of its own, whose stream goes by its name.
+
+        For the lowest bands, some toys are drawn with the opposite of the signal ``deficit``.
+        """
+        self._toys, self.profile, self._poi = toys, profile, int(profile.tested[0])
+        self.precision = toys.settings.precision or 0.0
+        self._pool = Pool(toys, profile.problem)
+        self._ladder = Ladder(self._pool, profile)
+        self._hypotheses: dict[float, GeneratingValues] = {}
+        self._readings: dict[float, Reading] = {}
+        self._each = _FIRST_SIGNAL / self.precision**2 / max(len(rungs), 2)
+        self._ladder.rungs += rungs.values()
+        self._draw(_BACKGROUND, 0.0, _FIRST_BACKGROUND / self.precision**2)
+        for name, value in rungs.items():
+            self._draw(f"signal pool {name}", value, self._each)
+        if deficit:
+            self._pool.grow(
+                "deficit pool", self._mirrored(deficit), _FIRST_DEFICIT / self.precision**2
+            )
+        self._most = _MOST_GROWTH * len(self._pool)
+
+    def _hypothesis(self, value: float) -> GeneratingValues:
+        x = possible(self.profile, value).x
+        if value not in self._hypotheses or self._hypotheses[value].x is not x:
+            self._hypotheses[value] = GeneratingValues.at(self.profile.problem, x, [self._poi])
+        return self._hypotheses[value]
+
+    def _mirrored(self, value: float) -> GeneratingValues:
+        """As far from background only as that signal, but on the other side."""
+        background, problem = self._hypothesis(0.0), self.profile.problem
+        x = problem.with_bounds(self._poi, -np.inf, np.inf).task.clip(
+            2.0 * background.x - self._hypothesis(value).x
+        )
+        is_sound = np.isfinite(problem.likelihood.response.expected(x)).all()
+        return GeneratingValues(x, background.variances) if is_sound else background
+
+    def _draw(self, stream: str, value: float, count: float) -> None:
+        self._pool.grow(stream, self._hypothesis(value), count)
+        self._readings.clear()
+
+    def add_toys_at(self, name: str, value: float) -> None:
+        stream = f"signal pool {name}"
+        self._draw(stream, value, self._pool.count(stream) + self._each)
+
+    def grow(self, factors: Sequence[tuple[float, int, float]]) -> bool:
+        """Divide the variance of each value's CLs by a factor. False if the pool is large enough."""
+        if len(self._pool) >= self._most:
+            self._toys.imprecise = True
+            return False
+        wanted: dict[str, float] = {}
+        for value, which, factor in factors:
+            tail, factor = self.tail(value, which), min(factor, 3.0)
+            variances = self._pool.variances(tail.influence * tail.is_beyond)
+            # Neyman's allocation, and something for every stream, as each relieves the others.
+            worths = {s: np.sqrt(v * self._pool.count(s)) for s, v in variances.items()}
+            scale = factor * sum(worths.values()) / max(sum(variances.values()), 1e-300)
+            for stream, worth in worths.items():
+                aim = self._pool.count(stream) * np.array([factor**0.3, 2.0 * factor])
+                aim = np.clip(worth * scale, *aim)
+                wanted[stream] = max(wanted.get(stream, 0.0), float(aim))
+        for stream, count in wanted.items():
+            self._pool.grow(stream, None, count)
+        self._readings.clear()
+        return True
+
+    def is_interpolated_well(self, value: float) -> bool:
+        """Whether the ladder gives the statistic of the data, which has kinks where toys do."""
+        exact, quick = self.profile.upper_statistic(value), self._ladder.of_the_data(value)
+        return value in self._ladder.rungs or bool(
+            abs(np.sqrt(quick) - np.sqrt(exact)) < _NEARLY_THE_SAME
+        )
+
+    def add_rung(self, value: float) -> None:
+        self._ladder.rungs += [value] * (value not in self._ladder.rungs)
+        self._readings.clear()
+
+    def confirm(self, value: float) -> bool:
+        """Search the fit to the data by brute force. True if that finds a lower minimum."""
+        before = self.profile.best, self.profile.at(value)
+        self.profile.confirm(value)
+        if changed := before != (self.profile.best, self.profile.at(value)):
+            self._readings.clear()
+        return changed
+
+    def _sample(self, value: float) -> tuple[Array, Array, Array]:
+        """The quick statistics, and the weights with the signal and without. A failed toy has none."""
+        self._ladder.fit()
+        quick = self._ladder.statistics(value)
+        fitted = ~np.isnan(quick)
+        signal, background = (self._pool.weights(self._hypothesis(v)) for v in (value, 0.0))
+        return np.where(fitted, quick, 0.0), signal * fitted, background * fitted
+
+    def overlap(self, first: float, second: float) -> float:
+        """The probability that two hypotheses share: near 1, unless the fit jumps between them."""
+        one, other = (self._pool.weights(self._hypothesis(value)) for value in (first, second))
+        return float(np.minimum(one / one.sum(), other / other.sum()).sum())
+
+    def _observed_statistic(self, value: float) -> float:
+        is_the_same = self.is_interpolated_well(value)
+        return (
+            self._ladder.of_the_data(value) if is_the_same else self.profile.upper_statistic(value)
+        )
+
+    def reading(self, value: float) -> Reading:
+        if value not in self._readings:
+            self._readings[value] = self._read(value)
+        return self._readings[value]
+
+    def _read(self, value: float) -> Reading:
+        quick, *weights = self._sample(value)
+        strength = typical_strength(self.profile, value)
+        if strength is not None:
+            weights.append(self._pool.weights(self._hypothesis(strength)))
+        order = np.argsort(-quick, kind="stable")
+        falling, ordered = quick[order], np.array(weights)[:, order]
+        observed = self._observed_statistic(value)
+        halves, parts = np.vstack([np.ones(len(quick), bool), self._pool.half_samples]), []
+        for rows in blocks(1 + HALF_SAMPLES, len(quick)):
+            kept = halves[rows][:, order]
+            sums = np.cumsum(ordered[:, None] * kept, axis=2)
+            sums /= np.maximum(sums[:, :, -1:], 1e-300)
+            # The largest statistic whose tail reaches each band's share.
+            places = [(sums[1] < share - 1e-12).sum(axis=1) for share in _BAND_TAILS]
+            first = observed if strength is None else falling[(sums[2] < 0.5).sum(axis=1)]
+            bands = falling[np.minimum(np.transpose(places), len(quick) - 1)]
+            thresholds = np.column_stack([first + np.zeros(len(kept)), bands])
+            counts = np.searchsorted(-falling, -least_tied(thresholds), side="right")
+            tails = np.take_along_axis(sums[:2], np.maximum(counts - 1, 0)[None], axis=2) * (
+                counts > 0
+            )
+            parts.append((*tails, thresholds, counts))
+        signal, background, thresholds, counts = map(np.concatenate, zip(*parts, strict=True))
+        effective = np.array([_effective_count(ordered[0, :count]) for count in counts[0]])
+        return Reading(signal, background, thresholds[0], effective, _is_carried(weights[0]))
+
+    def shortfalls(
+        self, places: Sequence[tuple[float, int, Correction | None]]
+    ) -> list[tuple[float, int, float]]:
+        """The values and CLs that lack their precision, each with the factor for its toys."""
+        found = [
+            (value, w, self._shortfall(value, w, checks), checks) for value, w, checks in places
+        ]
+        # Checks may take more than their share, and what is in hand is then worth keeping.
+        return [own[:3] for own in found if own[2] > (1.3 if own[3] else 1.05)]
+
+    def _shortfall(self, value: float, which: int, checks: Correction | None) -> float:
+        reading = self.reading(value)
+        variance = reading.error(which) ** 2
+        variance = variance + checks.variance if checks else variance / (1.0 - _FOR_CHECKS)
+        sigmas = reading.in_sigmas(which, float(np.sqrt(variance)))
+        thin = _FEWEST_IN_A_TAIL / max(reading.effective[which], 1e-3)
+        return max((sigmas / (_OF_A_RATIO * self.precision)) ** 2, thin)
+
+    def tail(self, value: float, which: int) -> Tail:
+        """With each toy's influence on ln CLs."""
+        (quick, signal, background), reading = self._sample(value), self.reading(value)
+        threshold = float(reading.thresholds[which])
+        signal /= signal.sum() * max(reading.signal[0, which], 1e-300)
+        background /= background.sum() * max(reading.background[0, which], 1e-300)
+        if not which and typical_strength(self.profile, value) is None:
+            return Tail(
+                quick,
+                signal - background,
+                threshold,
+                self.profile.upper_statistic(value),
+                (value, which),
+            )
+        # A quantile gives way to a toy that crosses it, so the toys beside it leave the tails.
+        distance = np.abs(np.sqrt(quick) - np.sqrt(threshold))
+        beside = distance <= np.quantile(distance, 0.05)
+        ratio = signal[beside].sum() / max(background[beside].sum(), 1e-300) if which else 1.0
+        is_smooth = (distance < 1e-3).sum() < 0.5 * beside.sum()
+        return Tail(
+            quick,
+            signal - (ratio if is_smooth else 1.0) * background,
+            threshold,
+            None,
+            (value, which),
+        )
+
+    def checks(self, places: Sequence[tuple[float, int]]) -> list[Correction]:
+        """What the search over minima changes in ln CLs, for pairs of a value and one of the six."""
+        tails = [
+            (LikelihoodRatio((self._poi,), (value,), upper=True), self.tail(value, which))
+            for value, which in places
+        ]
+        allowed = [
+            _FOR_CHECKS
+            * (_OF_A_RATIO * self.precision / self.reading(value).in_sigmas(which, 1.0)) ** 2
+            for value, which in places
+        ]
+        return self._pool.corrections(tails, allowed)
+
+
+def _effective_count(weights: Array) -> float:
+    scaled = weights / max(weights.max(initial=0.0), 1e-300)
+    return float(scaled.sum() ** 2 / max(scaled @ scaled, 1e-300))
+
+
+def _is_carried(weights: Array) -> bool:
+    """A hypothesis far from all that were drawn has a few large weights, or none."""
+    is_normalised = abs(weights.sum() - 1.0) < min(4.0 * np.sqrt(weights @ weights), 0.3)
+    return bool(is_normalised and _effective_count(weights) >= _FEWEST_EFFECTIVE)
