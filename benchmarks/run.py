@@ -4,7 +4,7 @@
     python benchmarks/run.py DATA [SECTION...]
 
 DATA holds workspaces/*.json.gz, grids/1Lbb and combinations/top_mass. Every comparison checks
-that the answers agree before it gives a ratio. The last release is installed from this clone.
+that the answers agree before it gives a ratio. Earlier releases are installed from this clone.
 Linux only, for the pinning to one core.
 """
 
@@ -22,6 +22,7 @@ os.environ.update(
 
 
 def main(data, *wanted):
+    import calibration
     import release
     import roofit
     import scaling
@@ -42,6 +43,11 @@ def main(data, *wanted):
         "roofit": lambda: roofit.fits(paths),
         "release-toys": lambda: release.toys(paths),
         "release-jobs": lambda: release.jobs(Path(data)),
+        "calibrated-limits": lambda: calibration.limits(Path(data)),
+        "calibrated-significances": lambda: calibration.significances(Path(data)),
+        "calibrated-process": lambda: calibration.beside_pyhf(Path(data)),
+        "calibrated-reports": lambda: calibration.reports(Path(data)),
+        "calibrated-grid": lambda: calibration.grid(Path(data)),
         "first-run": release.first_run,
         "loading": lambda: workspaces.loading(paths),
         "process": lambda: workspaces.process(folder / "atlas_1Lbb.json.gz"),

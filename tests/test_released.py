@@ -65,8 +65,8 @@ def lost(old, new, place=""):
 
 
 def numbers_of(result):
-    """The wording of a warning may change, and a later release may add one."""
-    return {key: value for key, value in result.items() if key != "warnings"}
+    """The wording of a warning or a reason may change, and a later release may add a warning."""
+    return {key: value for key, value in result.items() if key not in ("warnings", "reason")}
 
 
 def newly_required(old, new):

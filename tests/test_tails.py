@@ -97,6 +97,13 @@ def test_the_errors_of_subset_simulation_are_honest():
     assert 0.4 < np.sqrt(np.mean(pulls**2)) < 1.5
 
 
+@pytest.mark.parametrize(("observed", "background"), [(5, 0.5), (12, 3.0), (3, 0.05)])
+def test_subset_simulation_has_no_bias_with_ties(observed, background):
+    found = pyhf_gvm.significance(*counting(observed, background, 0.1), precision=0.025, seed=1)
+    wanted = stats.norm.isf(stats.poisson.sf(observed - 1, background))
+    assert found.significance == pytest.approx(wanted, abs=3 * found.significance_error)
+
+
 def test_beyond_the_reach_of_toys_there_is_a_bound():
     result = pyhf_gvm.significance(*counting(400, 100, 10), **ROUGH)
     assert 7.5 < result.significance < 8.5
@@ -230,7 +237,9 @@ def test_stress_finds_the_true_breaking_epsilon(tmp_path, monkeypatch):
     result = pyhf_gvm.stress(*arguments, **options)
     curve = result.sources[0]
     assert curve.breaking_epsilon == pytest.approx(exact, abs=0.025)
-    assert analytic.values[2] - curve.values[2] > 2 * curve.values_error[2]
+    true = stats.norm.isf(stats.t.sf(pull, 0.5 / 0.8**2))
+    assert curve.values[2] == pytest.approx(true, abs=2 * curve.values_error[2])
+    assert curve.values[2] != analytic.values[2]
     assert curve.methods == ("bartlett", "toybased", "toybased")
     monkeypatch.setattr(supply, "run_chunk", pytest.fail)
     assert pyhf_gvm.stress(*arguments, **options) == result

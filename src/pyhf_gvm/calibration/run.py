@@ -30,7 +30,7 @@ T = TypeVar("T")
 
 CORRECTIONS = ("bartlett", "bartlett-mc", "rstar", "none")
 METHODS = (*CORRECTIONS, "toybased")
-_AUTOMATIC_PRECISION = 0.05
+AUTOMATIC_PRECISION = 0.05
 
 
 def bounded_mean(distance: float) -> float:
@@ -77,7 +77,7 @@ class Run(ExitStack):
         return run
 
     def by_toys(self) -> Run:
-        precision = self.settings.precision or _AUTOMATIC_PRECISION
+        precision = self.settings.precision or AUTOMATIC_PRECISION
         run = Run(self._for_toys, "toybased", replace(self.settings, precision=precision))
         run.shared = self.shared if run.problem is self._for_toys else {}
         return run

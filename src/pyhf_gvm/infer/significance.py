@@ -16,7 +16,7 @@ from pyhf_gvm.calibration.generating_values import GeneratingValues
 from pyhf_gvm.calibration.rstar import RStar
 from pyhf_gvm.calibration.run import Run, propagated
 from pyhf_gvm.calibration.toys import sparing
-from pyhf_gvm.calibration.toys.ensembles import WITHIN_REACH, Ensemble
+from pyhf_gvm.calibration.toys.ensembles import Ensemble
 from pyhf_gvm.calibration.toys.statistics import LikelihoodRatio
 from pyhf_gvm.calibration.toys.tail_estimates import Estimate, hazard
 from pyhf_gvm.errors import GVMError, InputError
@@ -29,6 +29,7 @@ from pyhf_gvm.results import SignificanceResult
 
 _PLAIN_TOYS_RESOLVE = 0.12  # in σ: about the error of 2,000 toys at 3σ
 _CHEAP_TO_CONFIRM = 50  # parameters
+_RARE = 2.8  # an analytic significance that plain toys are not worth trying on
 _FOR_THE_MEDIAN = 0.5  # its share of the precision; the tail beyond it has the rest
 
 
@@ -94,6 +95,11 @@ class _Discovery:
         self.run.confirm(self.profile, 0.0)
         return self.run.ratio_toys(self.profile.problem, self.profile.at(0.0).x, [self._poi], True)
 
+    def _tail(self, statistic: float, precision: float | None = None) -> Estimate:
+        toys = self._background_toys
+        toys.announce(statistic, is_rare=statistic / self._analytic_factor(self.profile) > _RARE**2)
+        return toys.tail(statistic, precision=precision)
+
     def _with_significance(self, tail: Estimate) -> tuple[Estimate, Estimate]:
         if tail.error is None:
             self.run.note_bound(
@@ -149,7 +155,7 @@ class _Discovery:
         (median, sigmas), precision = self._median(strength), self.run.settings.precision
         if precision and sigmas:
             precision *= float(np.sqrt(1.0 - _FOR_THE_MEDIAN**2))
-        tail = self._background_toys.tail(median, precision=precision)
+        tail = self._tail(median, precision)
         if tail.error is None or tail.value >= 1.0 or not sigmas:
             return tail
         return Estimate(
@@ -159,8 +165,7 @@ class _Discovery:
     def announce_the_expected(self) -> None:
         """So that one subset simulation serves both significances."""
         with suppress(GVMError):
-            if (median := self._median(1.0).value) < WITHIN_REACH:
-                self._background_toys.announce(median)
+            self._background_toys.announce(self._median(1.0).value)
 
     @cached_property
     def observed(self) -> tuple[Estimate, Estimate]:
@@ -170,7 +175,7 @@ class _Discovery:
         expected = self.profile.problem.expected_data
         if expected and expected.signal_strength > 0.0:
             return self._with_significance(self._tail_of_the_median(expected.signal_strength))
-        return self._with_significance(self._background_toys.tail(self.profile.statistic(0.0)))
+        return self._with_significance(self._tail(self.profile.statistic(0.0)))
 
     def expected(self) -> Estimate:
         if self.run.method == "toybased":

@@ -15,6 +15,7 @@ from pyhf_gvm.numerics.arrays import Array
 _REACH = 10.0  # standard deviations
 _LARGE_MEAN = 1e4
 _NORMALS = np.linspace(-_REACH, _REACH, 4001)
+_SPACING = 2.0 * _REACH / (len(_NORMALS) - 1)
 
 
 def _steps(mean: float) -> Array:
@@ -58,5 +59,8 @@ def unit_gamma_quantiles(shapes: Array, normals: Array) -> Array:
             values[:, columns] = 1.0 + normals[:, columns] / np.sqrt(shape)
         else:
             table = _log_gamma_table(shape)
-            values[:, columns] = np.exp(np.interp(normals[:, columns], _NORMALS, table))
+            # The grid is even, which spares np.interp's search.
+            places = (np.clip(normals[:, columns], -_REACH, _REACH) + _REACH) / _SPACING
+            left = np.minimum(places.astype(int), len(table) - 2)
+            values[:, columns] = np.exp(table[left] + (places - left) * np.diff(table)[left])
     return values

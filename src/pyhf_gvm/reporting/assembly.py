@@ -31,7 +31,6 @@ from pyhf_gvm.reporting.findings import (
     GridFindings,
     attempt,
     of_grid,
-    with_precision,
 )
 from pyhf_gvm.results.papers import PAPERS
 from pyhf_gvm.spec import files
@@ -160,7 +159,6 @@ def page(subject: Subject, choices: Choices, options: dict[str, Any], origin: Or
     content: dict[str, Any] = {}
     with quiet():
         if subject.is_grid:
-            options = with_precision(options, is_large=True)
             ours, plain = _grids(subject, options, choices.axes)
             point, parts = ours.benchmark, {"signal grid with ε = 0": plain}
             content = {
@@ -230,8 +228,7 @@ def report(
     It has the conclusion, each result beside that with ε = 0, the sources, the stress test, the
     ranking, the breakdown, the yields, the goodness of fit and the warnings, for the likelihood of
     Canonero and Cowan, Eur. Phys. J. C 85 (2025) 156, Eq. 16. Here ``calctype`` is ``"auto"`` by
-    default, and for a grid or over 100 parameters the ``precision`` is 0.1. A part that fails
-    says so in its place.
+    default. A part that fails says so in its place.
 
     Args:
         {data and model}

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from pyhf_gvm.reporting.changes import Quantity, change, quoted_change
 from pyhf_gvm.reporting.findings import Findings, GridFindings
 from pyhf_gvm.results import StressResult
 from pyhf_gvm.results.quoting import breaking_epsilon, with_interval
@@ -23,10 +24,14 @@ def _is_a_bound(result: Any, field: str) -> bool:
     return result.method == "toybased" and getattr(result, f"{field}_error") is None
 
 
-def _limit(findings: Findings, result: Any) -> tuple[float, float | None]:
-    if findings.is_blind:
-        return result.limit_exp[2], (result.limit_exp_error or [None] * 5)[2]
-    return result.limit_obs, result.limit_obs_error
+def _main_limit(findings: Findings) -> Quantity:
+    return Quantity("limit_exp", 2) if findings.is_blind else Quantity("limit_obs")
+
+
+def _what_changed(findings: Findings, quantity: Quantity, unit: str = "") -> str:
+    """Said only of results by toys, whose difference cannot be read off the two numbers."""
+    found = change(quantity, *(part.result for part in findings.parts[findings.quantity]))
+    return f" The change by ε is {quoted_change(found)}{unit}." if found and found.error else ""
 
 
 def _significance(findings: Findings, result: Any) -> str:
@@ -36,11 +41,11 @@ def _significance(findings: Findings, result: Any) -> str:
 
 def _of_a_limit(findings: Findings, name: str, compared: Callable[[Any], str]) -> str:
     def quoted(result: Any) -> str:
-        value = _limit(findings, result)[0]
+        value = _main_limit(findings).of(result).value
         return f"{name} < {value:#.3g}".rstrip(".") if np.isfinite(value) else "no limit"
 
     result, threshold = findings.result("limit"), findings.threshold or 1.0
-    value, error = _limit(findings, result)
+    value, error = _main_limit(findings).of(result)
     if not np.isfinite(value):
         return f"The data set no limit on {name} at 95% CL{compared(quoted)}."
     which = "median expected" if findings.is_blind else "upper"
@@ -49,7 +54,7 @@ def _of_a_limit(findings: Findings, name: str, compared: Callable[[Any], str]) -
     verdict += _narrowly(value, error, threshold)
     return (
         f"The {which} limit at 95% CL is {quoted(result)}{compared(quoted)}, so {name} = "
-        f"{threshold:g} {verdict}."
+        f"{threshold:g} {verdict}.{_what_changed(findings, _main_limit(findings))}"
     )
 
 
@@ -65,7 +70,8 @@ def _of_an_excess(findings: Findings, compared: Callable[[Any], str]) -> str:
         verdict = "where the toys run out"
     which = "expected significance" if findings.expected_data else "significance of the excess"
     beside = compared(lambda own: _significance(findings, own))
-    return f"The {which} is {_significance(findings, result)}{beside}, {verdict}."
+    changed = _what_changed(findings, Quantity(field), "σ")
+    return f"The {which} is {_significance(findings, result)}{beside}, {verdict}.{changed}"
 
 
 def _of_a_measurement(findings: Findings, name: str, compared: Callable[[Any], str]) -> str:

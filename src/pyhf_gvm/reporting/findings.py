@@ -14,6 +14,7 @@ from pyhf_gvm.api.options import FitOptions
 from pyhf_gvm.api.problems import combination_in, problem_from
 from pyhf_gvm.api.runs import running
 from pyhf_gvm.api.subjects import Subject
+from pyhf_gvm.calibration.run import AUTOMATIC_PRECISION
 from pyhf_gvm.calibration.toys.tail_estimates import Estimate
 from pyhf_gvm.errors import FitError, GVMError, InputError
 from pyhf_gvm.infer.automatic import chosen
@@ -27,9 +28,6 @@ LEVEL = 0.05  # of CLs, for an exclusion
 
 # By its Gaussian significance a result is a limit, an excess or a measurement.
 _EXCESS, _MEASUREMENT = 3.0, 8.0
-# A report is some ten results by toys, and a stress test is dozens. With more parameters than
-# this, its toys are coarser, and the stress test has none unless it is the main result.
-_LARGE_MODEL = 100
 # In σ: signal points further than this from the edge of the exclusion keep their analytic CLs.
 _NEAR_THE_EDGE = 0.5
 _ANALYTIC = {"calctype": "asymptotics", "precision": None, "checkpoint": None}
@@ -64,12 +62,6 @@ def _named(options: Mapping[str, Any], name: str) -> dict[str, Any]:
     return {**options, "checkpoint": path and f"{path}.{name}"}
 
 
-def with_precision(options: dict[str, Any], is_large: bool) -> dict[str, Any]:
-    if options["calctype"] != "auto" or options.get("precision") is not None:
-        return options
-    return options | {"precision": 0.1 if is_large else 0.05}
-
-
 class Findings:
     """For one model. ``parts`` holds all that has been computed, by the names on the page."""
 
@@ -83,9 +75,10 @@ class Findings:
         self._arguments = arguments
         self._fitting = {k: v for k, v in options.items() if k in FitOptions.__annotations__}
         self.problem = problem_from(*arguments, cast(FitOptions, self._fitting))
-        self._is_large = self.problem.floating.sum() > _LARGE_MODEL
-        self._options = with_precision(options, self._is_large)
-        self.precision = self._options.get("precision")
+        self._options = options
+        self.precision = options.get("precision") or (
+            AUTOMATIC_PRECISION if options["calctype"] == "auto" else None
+        )
         self.poi = self.problem.names[self.problem.tested()]
         self.combination = combination_in(*arguments)
         self.expected_data = expected = self.problem.expected_data
@@ -157,7 +150,7 @@ class Findings:
     def _stress(self) -> None:
         options = _named(self._options, "stress")
         # Without a threshold there is nothing for toys to decide.
-        if self.threshold is None or (self.problem.epsilon and self._is_large):
+        if self.threshold is None:
             options |= _ANALYTIC
         question = {"quantity": self.quantity, "threshold": self.threshold}
         self._alone("stress test", studies.stress, options | question)

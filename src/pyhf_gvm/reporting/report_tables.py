@@ -3,21 +3,29 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from pyhf_gvm.reporting.findings import Findings, GridFindings, Pair
+from pyhf_gvm.reporting.changes import Quantity, change, quoted_change
+from pyhf_gvm.reporting.findings import Findings, GridFindings
 from pyhf_gvm.results import BreakdownResult, RankingResult, StressResult, YieldsResult
 from pyhf_gvm.results.quoting import breaking_epsilon, rounded, with_error, with_interval
 from pyhf_gvm.results.tables import Table
 from pyhf_gvm.spec.structure import Spec
 
 Shown = Callable[[str], str]
-Row = tuple[str, str, Callable[[Any], str]]  # the part, the words, and the number from its result
+
+
+class Row(NamedTuple):
+    part: str
+    words: str
+    number: Callable[[Any], str]  # from the part's result
+    quantity: Quantity | None = None  # if its change by ε is shown
+
 
 _MOST_ROWS = 8
-_BY_TOYS = "A ± after a limit, a significance or a probability is its Monte Carlo error."
+_BY_TOYS = "A ± after a limit, a significance, a probability or a change is its Monte Carlo error."
 
 
 def _number(value: float | None, form: str = "#.3g") -> str:
@@ -28,44 +36,45 @@ def _number(value: float | None, form: str = "#.3g") -> str:
     )
 
 
-def _estimate(result: Any, field: str, index: int | None = None, bound: str = "") -> str:
-    value, error = getattr(result, field), getattr(result, f"{field}_error")
-    if index is not None:
-        value, error = value[index], error and error[index]
+def _estimate(result: Any, quantity: Quantity, bound: str) -> str:
+    value, error = quantity.of(result)
     if error and np.isfinite(value):
         return with_error(value, error) if error > 1e-4 else f"{value:.2g} ± {error:.1g}"
     is_bound = result.method == "toybased" and error is None and value is not None
     return f"{bound} " * bool(is_bound and bound) + _number(
-        value, ".2f" if "signif" in field else "#.3g"
+        value, ".2f" if "signif" in quantity.field else "#.3g"
     )
 
 
+def _row(part: str, words: str, field: str, band: int | None = None, bound: str = "") -> Row:
+    quantity = Quantity(field, band)
+    return Row(part, words, lambda result: _estimate(result, quantity, bound), quantity)
+
+
 def _limit_rows(findings: Findings, name: str, observed: str) -> list[Row]:
-    rows: list[Row] = [
-        ("limit", f"Limit on {name} at 95% CL, {observed}", lambda r: _estimate(r, "limit_obs")),
-        (
-            "limit",
-            f"Limit on {name} at 95% CL, median expected",
-            lambda r: _estimate(r, "limit_exp", 2),
-        ),
-        ("limit", "Its ±1σ band", lambda r: " to ".join(map(_number, r.limit_exp[1:4:2]))),
-        ("CLs", f"CLs of {name} = 1, {observed}", lambda r: _estimate(r, "cls_obs", bound="<")),
-        ("CLs", f"CLs of {name} = 1, median expected", lambda r: _estimate(r, "cls_exp", 2, "<")),
+    rows = [
+        _row("limit", f"Limit on {name} at 95% CL, {observed}", "limit_obs"),
+        _row("limit", f"Limit on {name} at 95% CL, median expected", "limit_exp", 2),
+        Row("limit", "Its ±1σ band", lambda r: " to ".join(map(_number, r.limit_exp[1:4:2]))),
+        _row("CLs", f"CLs of {name} = 1, {observed}", "cls_obs", bound="<"),
+        _row("CLs", f"CLs of {name} = 1, median expected", "cls_exp", 2, "<"),
     ]
-    return [row for row in rows if not (findings.is_blind and row[1].endswith(observed))]
+    return [row for row in rows if not (findings.is_blind and row.words.endswith(observed))]
 
 
 def _beside(findings: Findings, rows: Sequence[Row], note: str = "") -> Table:
-    def cells(pair: Pair, number: Callable[[Any], str]) -> list[str]:
-        parts = pair[: 1 + bool(findings.problem.epsilon)]
-        methods = [
-            "toys" if p.result.method == "toybased" else "analytic" for p in parts if p.result
-        ]
-        numbers = [number(part.result) if part.result else "failed" for part in parts]
-        return [*numbers, " / ".join(dict.fromkeys(methods))]
+    has_epsilon = bool(findings.problem.epsilon)
 
-    header = ["With ε", "With ε = 0"] if findings.problem.epsilon else ["Value"]
-    body = [[words, *cells(findings.parts[part], number)] for part, words, number in rows]
+    def cells(row: Row) -> list[str]:
+        results = [part.result for part in findings.parts[row.part][: 1 + has_epsilon]]
+        methods = ["toys" if own.method == "toybased" else "analytic" for own in results if own]
+        numbers = [row.number(own) if own else "failed" for own in results]
+        if has_epsilon:
+            numbers.append(quoted_change(row.quantity and change(row.quantity, *results)))
+        return [row.words, *numbers, " / ".join(dict.fromkeys(methods))]
+
+    header = ["With ε", "With ε = 0", "Change"] if has_epsilon else ["Value"]
+    body = [cells(row) for row in rows]
     toys = _BY_TOYS if any("toys" in row[-1] for row in body) else ""
     return Table(["Result", *header, "Method"], body, note=f"{note} {toys}".strip())
 
@@ -74,31 +83,23 @@ def results(findings: Findings, name: str) -> Table:
     observed = "on the expected data" if findings.expected_data else "observed"
     rows = _limit_rows(findings, name, observed) if "limit" in findings.parts else []
     if "significance" in findings.parts:
-        both: list[Row] = [
-            (
-                "significance",
-                f"Significance [σ], {observed}",
-                lambda r: _estimate(r, "significance", bound=">"),
-            ),
-            (
-                "significance",
-                f"Significance [σ], expected for {name} = 1",
-                lambda r: _estimate(r, "expected_significance", bound=">"),
-            ),
+        fields = {observed: "significance", f"expected for {name} = 1": "expected_significance"}
+        rows += [
+            _row("significance", f"Significance [σ], {words}", field, bound=">")
+            for words, field in list(fields.items())[findings.is_blind :]
         ]
-        rows += both[findings.is_blind :]
     if "interval" in findings.parts:
         words = f"Best fit of {name}, with its 68.3% interval"
-        rows.append(("interval", words, lambda r: with_interval(r.best_fit, r.intervals)))
+        rows.append(Row("interval", words, lambda r: with_interval(r.best_fit, r.intervals)))
     return _beside(findings, rows)
 
 
 def goodness_of_fit(findings: Findings) -> Table:
     part, expected = "goodness of fit", findings.expected_data
-    rows: list[Row] = [
-        (part, "Statistic / degrees of freedom", lambda r: f"{r.statistic:.1f} / {r.ndof}"),
-        (part, "p-value", lambda r: _estimate(r, "p_value", bound="<")),
-        (part, "Tension [σ], two-sided", lambda r: _estimate(r, "significance", bound=">")),
+    rows = [
+        Row(part, "Statistic / degrees of freedom", lambda r: f"{r.statistic:.1f} / {r.ndof}"),
+        _row(part, "p-value", "p_value", bound="<")._replace(quantity=None),
+        _row(part, "Tension [σ], two-sided", "significance", bound=">"),
     ]
     return _beside(findings, rows, "Only the channels that are not blinded count." * bool(expected))
 

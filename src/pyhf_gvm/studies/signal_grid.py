@@ -59,7 +59,9 @@ def significances_from_limits(result: LimitResult) -> tuple[float, ...]:
         x, y = np.transpose(sorted([(0.0, 1.0), *points]))
         sigmas = np.interp(1.0, x, -special.ndtri(0.5 * y)) * max(1.0 / max(x[-1], 1e-300), 1.0)
         own = contours.significances(2.0 * special.ndtr(-sigmas))
-        found.append(np.nan if np.isnan(limit) else float(np.minimum(own, np.inf if limit < np.inf else 0.0)))
+        found.append(
+            np.nan if np.isnan(limit) else float(np.minimum(own, np.inf if limit < np.inf else 0.0))
+        )
     return tuple(found)
 
 

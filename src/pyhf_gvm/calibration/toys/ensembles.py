@@ -20,7 +20,6 @@ _FEWEST_BEYOND = 10  # of them, or the p-value is left to subset simulation
 _FEWEST_REPLICAS = 10  # from which their scatter is trusted
 _COARSE = 0.1  # a precision from which half as many replicas, and half the pilot, will do
 _CHEAP = 3000  # plain toys that cost less than any subset simulation
-WITHIN_REACH = 50.0  # a statistic that subset simulation is sure to get to
 _FOR_A_CLOSE_CALL = (4, 16)  # times the usual toys for a median
 # Replicas after which a precision of 1σ is given up. It is twenty times what 5σ usually takes.
 _MOST_REPLICAS_AT_ONE_SIGMA = 1.0
@@ -108,8 +107,12 @@ class Ensemble:
         """The statistic that this share of its ``values`` do not exceed."""
         return float(np.quantile(values, share, method="inverted_cdf"))
 
-    def announce(self, threshold: float) -> None:
+    def announce(self, threshold: float, is_rare: bool = False) -> None:
         """That its tail will be asked for, in case the work can be shared."""
+
+    def _needs_no_pilot(self, threshold: float) -> bool:
+        """Whether it is clear without plain toys that the tail goes to subset simulation."""
+        return False
 
     def median(self, precision: float | None = None) -> Estimate:
         """The statistic of the median toy, and its error in σ, to any ``precision``."""
@@ -124,6 +127,10 @@ class Ensemble:
     def tail(self, threshold: float, sides: int = 1, precision: float | None = None) -> Estimate:
         """The probability of the threshold or more. Without an error it is an upper bound."""
         precision = precision or self._precision
+        if precision and self._needs_no_pilot(threshold):
+            found = self._rare_tail(threshold, sides, precision)
+            self._run.most_for_a_tail = max(self._run.most_for_a_tail, self.spent)
+            return found
         found, self.spent = self.counted(values := self.values(), threshold), 0
         while precision is not None:
             wanted = self._toys_wanted(found, len(values), sides, precision)

@@ -20,14 +20,14 @@ import numpy as np
 from scipy import special
 
 from pyhf_gvm.calibration.generating_values import GeneratingValues, ToysFromNormals
-from pyhf_gvm.calibration.toys.checks import (
+from pyhf_gvm.calibration.toys.chunks import ToySet
+from pyhf_gvm.calibration.toys.spot_checks import (
     Confirmation,
     Correction,
     Experience,
     Tail,
     exact_quantile,
 )
-from pyhf_gvm.calibration.toys.chunks import ToySet
 from pyhf_gvm.calibration.toys.statistics import PlainStatistic, ToyStatistic
 from pyhf_gvm.calibration.toys.supply import Toys
 from pyhf_gvm.fitting.problem import Problem
@@ -138,7 +138,7 @@ class Pool:
 
     @cached_property
     def half_samples(self) -> Array:
-        """(HALF_SAMPLES, toys): each keeps one toy of every pair. They scatter as the result does."""
+        """(HALF_SAMPLES, toys): each keeps one toy of every pair, and scatters as the result."""
 
         def of(part: Part) -> Array:
             first = self._random(part, 0).random((part.size // 2, HALF_SAMPLES)) < 0.5
@@ -165,7 +165,7 @@ class Pool:
     def _confirmed(
         self, wanted: Sequence[tuple[PlainStatistic, float | None, Array]]
     ) -> list[Array]:
-        """For each statistic and level, its values on the given toys, with the search over minima."""
+        """For each statistic and level, its values on the given toys, with the full search."""
         known = [self._checked.setdefault((own, level), {}) for own, level, _ in wanted]
         work = []
         for values, (statistic, level, indices) in zip(known, wanted, strict=True):
@@ -198,7 +198,7 @@ class Pool:
     def corrections(
         self, tails: Sequence[tuple[PlainStatistic, Tail]], variances: Sequence[float]
     ) -> list[Correction]:
-        """Check as many toys of each tail as keep the variance that this adds below the given one."""
+        """Check enough toys of each tail that the variance this adds is below the given one."""
         tails, found = self.with_exact_thresholds(tails), [Correction()] * len(tails)
         # A few checks come first, to learn how many are needed.
         due = list(range(len(tails)))

@@ -14,24 +14,25 @@ from scipy import special
 
 from pyhf_gvm.calibration.distributions import BAND_SIGMAS
 from pyhf_gvm.calibration.generating_values import GeneratingValues
-from pyhf_gvm.calibration.toys.checks import Correction, Tail, least_tied
 from pyhf_gvm.calibration.toys.ladder import Ladder
 from pyhf_gvm.calibration.toys.pool import HALF_SAMPLES, Pool
+from pyhf_gvm.calibration.toys.spot_checks import Correction, Tail, least_tied
 from pyhf_gvm.calibration.toys.statistics import LikelihoodRatio
 from pyhf_gvm.calibration.toys.supply import Toys
 from pyhf_gvm.calibration.toys.tail_estimates import hazard
 from pyhf_gvm.calibration.toys.toy_cls import typical_strength
 from pyhf_gvm.fitting.profile import Profile, possible
+from pyhf_gvm.fitting.search.multipliers import has_multipliers
 from pyhf_gvm.numerics.arrays import Array, blocks
 
 _BAND_TAILS = special.ndtr(-BAND_SIGMAS)
 _BACKGROUND = "background pool"
-# At a precision of 1σ, the first toys: without signal, with all signals together, and with a deficit.
+# At a precision of 1σ, the first toys: without signal, with all signals, and with a deficit.
 _FIRST_BACKGROUND, _FIRST_SIGNAL, _FIRST_DEFICIT = 0.75, 1.25, 0.5
 _MOST_GROWTH = 40  # times the first toys
 # CLs is the ratio of two tails, each with the precision. So its error may be larger, by up to √2.
-_OF_A_RATIO = 1.3
-_FOR_CHECKS = 0.45  # their share of the variance
+_OF_A_RATIO = 1.2
+_FOR_CHECKS, _FOR_DEAR_CHECKS = 0.2, 0.45  # their share of the variance
 _FEWEST_EFFECTIVE, _FEWEST_IN_A_TAIL = 50.0, 8.0  # toys
 _NEARLY_THE_SAME = 0.05  # in σ: the statistic of the data, and its interpolation
 
@@ -77,6 +78,8 @@ class PooledCLs:
         """
         self._toys, self.profile, self._poi = toys, profile, int(profile.tested[0])
         self.precision = toys.settings.precision or 0.0
+        is_dear = has_multipliers(profile.problem.likelihood)  # they make a search ten times slower
+        self._for_checks = _FOR_DEAR_CHECKS if is_dear else _FOR_CHECKS
         self._pool = Pool(toys, profile.problem)
         self._ladder = Ladder(self._pool, profile)
         self._hypotheses: dict[float, GeneratingValues] = {}
@@ -116,7 +119,7 @@ class PooledCLs:
         self._draw(stream, value, self._pool.count(stream) + self._each)
 
     def grow(self, factors: Sequence[tuple[float, int, float]]) -> bool:
-        """Divide the variance of each value's CLs by a factor. False if the pool is large enough."""
+        """Divide the variance of each value's CLs by a factor. False if the pool is full."""
         if len(self._pool) >= self._most:
             self._toys.imprecise = True
             return False
@@ -128,7 +131,7 @@ class PooledCLs:
             worths = {s: np.sqrt(v * self._pool.count(s)) for s, v in variances.items()}
             scale = factor * sum(worths.values()) / max(sum(variances.values()), 1e-300)
             for stream, worth in worths.items():
-                aim = self._pool.count(stream) * np.array([factor**0.3, 2.0 * factor])
+                aim = self._pool.count(stream) * np.array([factor**0.2, 1.5 * factor])
                 aim = np.clip(worth * scale, *aim)
                 wanted[stream] = max(wanted.get(stream, 0.0), float(aim))
         for stream, count in wanted.items():
@@ -156,7 +159,7 @@ class PooledCLs:
         return changed
 
     def _sample(self, value: float) -> tuple[Array, Array, Array]:
-        """The quick statistics, and the weights with the signal and without. A failed toy has none."""
+        """The quick statistics, and the weights with signal and without: 0 if a fit failed."""
         self._ladder.fit()
         quick = self._ladder.statistics(value)
         fitted = ~np.isnan(quick)
@@ -219,7 +222,7 @@ class PooledCLs:
     def _shortfall(self, value: float, which: int, checks: Correction | None) -> float:
         reading = self.reading(value)
         variance = reading.error(which) ** 2
-        variance = variance + checks.variance if checks else variance / (1.0 - _FOR_CHECKS)
+        variance = variance + checks.variance if checks else variance / (1.0 - self._for_checks)
         sigmas = reading.in_sigmas(which, float(np.sqrt(variance)))
         thin = _FEWEST_IN_A_TAIL / max(reading.effective[which], 1e-3)
         return max((sigmas / (_OF_A_RATIO * self.precision)) ** 2, thin)
@@ -252,13 +255,13 @@ class PooledCLs:
         )
 
     def checks(self, places: Sequence[tuple[float, int]]) -> list[Correction]:
-        """What the search over minima changes in ln CLs, for pairs of a value and one of the six."""
+        """What the search over minima changes in ln CLs, for each value and one of the six."""
         tails = [
             (LikelihoodRatio((self._poi,), (value,), upper=True), self.tail(value, which))
             for value, which in places
         ]
         allowed = [
-            _FOR_CHECKS
+            self._for_checks
             * (_OF_A_RATIO * self.precision / self.reading(value).in_sigmas(which, 1.0)) ** 2
             for value, which in places
         ]

@@ -7,8 +7,8 @@ from functools import cached_property
 
 import numpy as np
 
-from pyhf_gvm.calibration.toys.checks import Correction
 from pyhf_gvm.calibration.toys.pooled_cls import PooledCLs
+from pyhf_gvm.calibration.toys.spot_checks import Correction
 from pyhf_gvm.calibration.toys.supply import Toys
 from pyhf_gvm.calibration.toys.tail_estimates import Estimate
 from pyhf_gvm.calibration.toys.toy_cls import ToyTest

@@ -1,4 +1,4 @@
-"""The toys of one hypothesis, with the search over minima spent sparingly (``checks``)."""
+"""The toys of one hypothesis, with the search over minima spent sparingly (``spot_checks``)."""
 
 from __future__ import annotations
 
@@ -9,10 +9,10 @@ import numpy as np
 
 from pyhf_gvm.calibration.generating_values import GeneratingValues, ToysFromNormals
 from pyhf_gvm.calibration.toys import tail_estimates
-from pyhf_gvm.calibration.toys.checks import Correction, Tail, least_tied
 from pyhf_gvm.calibration.toys.chunks import ToySet
 from pyhf_gvm.calibration.toys.ensembles import Ensemble, Rows
 from pyhf_gvm.calibration.toys.pool import Pool
+from pyhf_gvm.calibration.toys.spot_checks import Correction, Tail, least_tied
 from pyhf_gvm.calibration.toys.statistics import PlainStatistic, once_for_equal_toys, task_for
 from pyhf_gvm.calibration.toys.subsets import QuickReplicas
 from pyhf_gvm.calibration.toys.supply import Toys
@@ -21,6 +21,8 @@ from pyhf_gvm.fitting.problem import Problem
 from pyhf_gvm.numerics.arrays import Array
 
 _FOR_CHECKS = 0.15  # their share of the variance
+# Statistics: one that subset simulation is sure to get to, and one that its plain toys reach.
+_WITHIN_REACH, _FIRST_LEVEL = 60.0, 0.1
 _MOSTLY_RIGHT = 0.3  # the most that checks may change a subset simulation, as a share of it
 
 
@@ -54,6 +56,7 @@ class SparingEnsemble(Ensemble):
         super().__init__(run, toys, statistic)
         self._pool = Pool(run, toys.problem)
         self._announced: set[float] = set()
+        self._rare: set[float] = set()
         self._simulations: dict[tuple[float, ...], Rows] = {}
 
     @property
@@ -103,8 +106,17 @@ class SparingEnsemble(Ensemble):
             self._pool.with_exact_thresholds([(self._statistic, tail)])[0][1].exact_threshold or 0.0
         )
 
-    def announce(self, threshold: float) -> None:
-        self._announced.add(threshold)
+    def announce(self, threshold: float, is_rare: bool = False) -> None:
+        if threshold < _WITHIN_REACH:
+            self._announced.add(threshold)
+        if is_rare:
+            self._rare.add(threshold)
+
+    def _needs_no_pilot(self, threshold: float) -> bool:
+        is_on_the_way = threshold > _FIRST_LEVEL and any(
+            threshold in key for key in self._simulations
+        )
+        return is_on_the_way or threshold in self._rare
 
     def _replicas(self, threshold: float, count: int, expected: int) -> Array:
         """One simulation passes all announced thresholds, and serves them all."""

@@ -18,7 +18,7 @@ from pyhf_gvm.fitting.task import Fits, Task
 from pyhf_gvm.likelihood.constraints import Dataset
 from pyhf_gvm.numerics.arrays import Array, put, take
 
-_QUICK = 9e-4  # the tolerance of a quick fit, whose last step is still taken
+_QUICK = 3e-3  # the tolerance of a quick fit, whose last step is still taken
 
 
 class ToyStatistic(Protocol):
@@ -113,11 +113,11 @@ def free_fits(
     return fit_all(problem.toy_descent, task, start, spare=problem.start, low_enough=low_enough)
 
 
-def quick_fits(problem: Problem, task: Task, *starts: Array) -> Fits:
-    """The lowest end from the starts, converged or not. No result rests on these without a check."""
+def quick_fits(problem: Problem, task: Task, *starts: Array, tolerance: float = _QUICK) -> Fits:
+    """The lowest end from the starts, converged or not. No result rests on these unchecked."""
     likelihood, every = problem.likelihood, np.arange(len(task.lower))
     # Asked for by name, or for a model that only pyhf can evaluate, Minuit does these fits too.
-    descent = partial(rough_fits, likelihood, tolerance=_QUICK, patience=50)
+    descent = partial(rough_fits, likelihood, tolerance=tolerance, patience=50)
     if problem.optimizer == "minuit":
         descent = partial(problem.toy_descent, persist=False)
     fits, *others = (descent(task, np.broadcast_to(start, task.lower.shape)) for start in starts)
@@ -211,16 +211,16 @@ class LikelihoodRatio:
     def quickly(
         self, problem: Problem, generating: GeneratingValues, task: Task, level: float = -np.inf
     ) -> Array:
-        """The held fit starts from the generating values; above the level, from the free fit too."""
-        tested, values = np.array(self.tested), np.array(self.values)
-        free = quick_fits(problem, task, generating.x)
-        statistic = np.where(self._is_zero(free.x), 0.0, np.inf)
-        for start in (np.broadcast_to(generating.x, free.x.shape), free.x):
-            rows = np.flatnonzero(statistic > max(level, 0.0))
-            if rows.size:
-                held = quick_fits(problem, take(task, rows).fixing(tested, values), start[rows])
-                statistic[rows] = np.fmin(statistic[rows], held.deviance - free.deviance[rows])
-        return np.where(np.isfinite(free.deviance), np.maximum(statistic, 0.0), np.nan)
+        """The held fit starts from the generating values, where it is least often stuck."""
+        fixed = task.fixing(np.array(self.tested), np.array(self.values))
+        tolerance = _QUICK * max(level, 1.0)
+        held = quick_fits(problem, fixed, generating.x, tolerance=tolerance)
+        start = np.where(np.isfinite(held.deviance)[:, None], held.x, generating.x)
+        free = quick_fits(problem, task, start, tolerance=tolerance)
+        statistic = np.where(
+            self._is_zero(free.x), 0.0, np.maximum(held.deviance - free.deviance, 0.0)
+        )
+        return np.where(np.isfinite(free.deviance), statistic, np.nan)
 
     def _is_zero(self, fitted: Array) -> Array:
         offsets = fitted[:, self.tested] - self.values

@@ -11,20 +11,20 @@ Its use on the Gamma Variance Model is ours. A toy is a function of standard nor
 Each factor of ten in the p-value costs the same number of toys. One such *replica* is rough, but
 replicas are independent: their mean is the result, and their scatter its error.
 
-The chains can run on quick statistics, with a few toys of each level checked (``checks``). What the
+The chains can run on quick statistics, with ``spot_checks`` of a few toys of each level. What the
 checks change is then part of each replica, and so of their scatter.
 """
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import ClassVar
 
 import numpy as np
 
 from pyhf_gvm.calibration.generating_values import GeneratingValues, ToysFromNormals
-from pyhf_gvm.calibration.toys.checks import least_tied
+from pyhf_gvm.calibration.toys.spot_checks import least_tied
 from pyhf_gvm.calibration.toys.statistics import PlainStatistic, task_for
 from pyhf_gvm.calibration.toys.tail_estimates import TIE, Estimate
 from pyhf_gvm.fitting.problem import Problem
@@ -102,7 +102,7 @@ class _Replica:
         seed: np.random.SeedSequence,
     ) -> None:
         self._problem, self._toys, self._statistic = problem, toys, statistic
-        self._of = statistic.of
+        self._of: Callable[..., Array] = statistic.of
         self._rng = np.random.default_rng(seed)
         self._step, self._fitted, self._failed = 0.6, 0, 0
 
@@ -171,7 +171,8 @@ class _QuickReplica(_Replica):
         return float((crossed / chances[picked]).sum())
 
     def run_to(self, thresholds: tuple[float, ...]) -> list[float]:
-        self._of = self._statistic.quickly
+        # With one tolerance at all levels. Or equal counts would not tie, and slip past them.
+        self._of = lambda *given: self._statistic.quickly(*given[:3], thresholds[0])
         changes, quick, probability = dict.fromkeys(thresholds, 0.0), {}, 1.0
         for normals, values, probability, level in self._levels():
             weight = probability / len(values)

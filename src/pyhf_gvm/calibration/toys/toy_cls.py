@@ -13,7 +13,7 @@ from pyhf_gvm.calibration.distributions import BAND_SIGMAS
 from pyhf_gvm.calibration.few_events import fractions_matter
 from pyhf_gvm.calibration.generating_values import GeneratingValues
 from pyhf_gvm.calibration.toys import sparing, tail_estimates
-from pyhf_gvm.calibration.toys.ensembles import WITHIN_REACH, Ensemble
+from pyhf_gvm.calibration.toys.ensembles import Ensemble
 from pyhf_gvm.calibration.toys.statistics import LikelihoodRatio
 from pyhf_gvm.calibration.toys.supply import Toys
 from pyhf_gvm.calibration.toys.tail_estimates import Estimate
@@ -113,7 +113,7 @@ class ToyTest:
     def _prepare(self, wanted: Sequence[int]) -> None:
         """For those of the six that are about to be asked for."""
         statistics = [self._percentile(w - 1)[0] if w else self._statistic for w in wanted]
-        for statistic in (own for own in statistics if own < WITHIN_REACH):
+        for statistic in statistics:
             self._signal.announce(statistic)
 
     def _percentile(self, band: int) -> tuple[float, Estimate]:

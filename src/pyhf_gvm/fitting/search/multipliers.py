@@ -106,18 +106,21 @@ def _own_cost(constraints: Constraints, task: Task, parameters: Array, values: A
     return cost.sum(axis=2)
 
 
+def has_multipliers(likelihood: Likelihood) -> bool:
+    response = likelihood.response
+    if isinstance(response, BinnedYields) and response not in _KNOWN:
+        _KNOWN[response] = _find(response.cells, likelihood.constraints)
+    return isinstance(response, BinnedYields) and bool(_KNOWN[response].parameters.size)
+
+
 def worth_raising(
     likelihood: Likelihood, task: Task, x: Array, goal: Array
 ) -> tuple[Array, Array, Array] | None:
     """Rows, pairs of parameters and their values: the multipliers that the data pull on most."""
     response = likelihood.response
-    if not isinstance(response, BinnedYields):
+    if not (has_multipliers(likelihood) and isinstance(response, BinnedYields)):
         return None
-    if response not in _KNOWN:
-        _KNOWN[response] = _find(response.cells, likelihood.constraints)
     parameters, values, spread = _KNOWN[response]
-    if not parameters.size:
-        return None
     values = np.clip(values, task.lower[:, parameters], task.upper[:, parameters])
     is_a_rise = (x[:, parameters] / values < 0.5).any(axis=2)
     cost = _own_cost(likelihood.constraints, task, parameters, values)

@@ -117,7 +117,7 @@ class Experience:
     """By how much checks have moved the root of the statistic, against that of the threshold.
 
     A large statistic is far more often stuck than a small one. So a toy's chance comes from the
-    checked toys of its own tail that are about as large; failing those, from such toys of all tails.
+    checked toys of its own tail that are about as large; failing those, from those of all tails.
     """
 
     def __init__(self) -> None:
@@ -127,7 +127,7 @@ class Experience:
         """For each toy, that its check takes it across the threshold."""
         roots, is_beyond = _root(tail.quick), tail.is_beyond
         needed = _root(least_tied(tail.threshold)) - roots
-        # A fit that is stuck can give any large statistic, but the search seldom raises one by much.
+        # A stuck fit can give any large statistic, but the search seldom raises one by much.
         found = 0.3 * np.exp(-np.abs(needed) / _ROUNDING)
         found += _STUCK * np.where(is_beyond, 1.0, np.exp(-np.abs(needed) / _RISE))
         classes = np.minimum(roots // _ALIKE, _LAST_CLASS)
@@ -157,7 +157,7 @@ class Experience:
     def correction(
         self, tail: Tail, probabilities: Array, picked: Array, exact: Array
     ) -> Correction:
-        """From the ``exact`` statistics of the toys that were ``picked``. A failed fit moves none."""
+        """From the ``exact`` statistics of the ``picked`` toys. A failed fit moves none."""
         quick, threshold = tail.quick[picked], tail.exact_threshold or 0.0
         exact = np.where(np.isnan(exact), quick, exact)
         offset = _root(threshold) - _root(tail.threshold)

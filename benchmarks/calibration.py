@@ -1,0 +1,139 @@
+"""Results by toys at ε = 0.3 and the default precision, beside the release that has no pool."""
+
+import json
+import logging
+import resource
+import subprocess
+import sys
+import tempfile
+import time
+from functools import cache
+from pathlib import Path
+
+import numpy as np
+from release import CHECKOUT, installed
+from timing import Ratios, header, row
+
+RELEASE = "ac673da"
+SEARCHES = (
+    "atlas_displaced_leptons",
+    "atlas_2Ljets_DRInt",
+    "atlas_sbottom_A",
+    "atlas_3L_eRJR",
+    "more/belle2_BKnunu",
+    "atlas_1Lbb",
+    "atlas_3L_offshell",
+    "atlas_1L_strong_synthsig",
+    "atlas_3L_resonance_synthsig",
+)
+EXCESSES = ("atlas_ttZ_4L", "fourtop", "more/belle2_BKnunu")
+# The release would take hours on the largest. It is stopped at this many times our time.
+PATIENCE = 60
+EPSILON = ["--epsilon", "*=0.3", "--seed", "1"]
+
+
+@cache
+def released():
+    return installed("without-pool", f"pyhf-gvm[plot] @ git+{CHECKOUT.as_uri()}@{RELEASE}")
+
+
+def measured(quantity, path, most):
+    """In this process: the CPU time with the model loaded, the results, and the memory in MB."""
+    import pyhf_gvm
+
+    logging.disable(logging.ERROR)
+    workspace = pyhf_gvm.Workspace.read(path).with_epsilon({"*": 0.3})
+    model = workspace.model()
+    data = workspace.data(model)
+    pyhf_gvm.fit(data, model)
+    start = time.process_time()
+    resource.setrlimit(resource.RLIMIT_CORE, (0, 0))
+    resource.setrlimit(resource.RLIMIT_CPU, (int(start + float(most)) + 1,) * 2)
+    found = getattr(pyhf_gvm, quantity)(data, model, calctype="auto", seed=1)
+    if quantity == "significance":
+        values, errors = [found.significance], [found.significance_error]
+    else:
+        values = [found.limit_obs, *found.limit_exp]
+        errors = [found.limit_obs_error, *found.limit_exp_error]
+    memory = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
+    return time.process_time() - start, values, [error or 0.0 for error in errors], memory
+
+
+def _in_a_process(python, *arguments):
+    """None if it was stopped."""
+    done = subprocess.run([python, __file__, *map(str, arguments)], capture_output=True)
+    if done.returncode > 0:
+        sys.exit(done.stderr.decode())
+    return None if done.returncode else json.loads(done.stdout)
+
+
+def _compare(quantity, data, names, patience):
+    cells = "Ours [s]", "Release ÷ ours", "Mean error: ours, release", "Largest gap [errors]", "MB"
+    header(f"`{quantity}`", *cells)
+    ratios = Ratios()
+    for name in names:
+        path = data / f"workspaces/{name}.json.gz"
+        ours, values, errors, memory = _in_a_process(sys.executable, quantity, path, 1e6)
+        peer = _in_a_process(released(), quantity, path, patience * ours)
+        error = f"{np.mean(np.divide(errors, values)):.1%}"
+        if peer:
+            gap = np.abs(np.subtract(values, peer[1])) / np.hypot(errors, peer[2])
+            both = f"{error}, {np.mean(np.divide(peer[2], peer[1])):.1%}"
+            cells = ratios.cell(ours, peer[0]), both, f"{gap.max():.1f}"
+        else:
+            cells = f"over {ratios.cell(ours, patience * ours)}", error, ""
+        row(Path(name).name, f"{ours:.1f}", *cells, f"{memory:.0f}")
+    row("Geometric mean", "", ratios.mean(), "", "", "")
+
+
+def limits(data, patience=PATIENCE):
+    _compare("upper_limit", data, SEARCHES, patience)
+
+
+def significances(data):
+    _compare("significance", data, EXCESSES, PATIENCE)
+
+
+def _process(*line, most=None):
+    """The time of a whole process; None if it was stopped."""
+    start = time.perf_counter()
+    try:
+        subprocess.run(list(map(str, line)), check=True, capture_output=True, timeout=most)
+    except subprocess.TimeoutExpired:
+        return None
+    return time.perf_counter() - start
+
+
+def beside_pyhf(data):
+    """Our calibrated limit with its bands, beside one asymptotic CLs of pyhf without ε."""
+    import gzip
+
+    with tempfile.NamedTemporaryFile(suffix=".json") as plain:
+        plain.write(gzip.decompress((data / "workspaces/atlas_1Lbb.json.gz").read_bytes()))
+        plain.flush()
+        limit = ["limit", plain.name, "--calctype", "auto", *EPSILON]
+        ours = _process(sys.executable, "-m", "pyhf_gvm", *limit)
+        peer = _process(Path(sys.executable).with_name("pyhf"), "cls", plain.name)
+    header("Whole process", "Ours [s]", "`pyhf cls` ÷ ours")
+    row("`limit --calctype auto` on `atlas_1Lbb`", f"{ours:.1f}", f"{peer / ours:.2f}")
+
+
+def reports(data, patience=10):
+    header("`report`, whole process", "Ours [s]", "Release ÷ ours")
+    for name in ("fourtop", "atlas_1Lbb"):
+        line = ["-m", "pyhf_gvm", "report", data / f"workspaces/{name}.json.gz", *EPSILON]
+        ours = _process(sys.executable, *line)
+        peer = _process(released(), *line, most=patience * ours)
+        row(name, f"{ours:.0f}", f"{peer / ours:.1f}" if peer else f"over {patience}")
+
+
+def grid(data):
+    folder = data / "grids/1Lbb"
+    line = ["limit", folder / "BkgOnly.json.gz", "--patchset", folder / "patchset.json.gz"]
+    ours = _process(sys.executable, "-m", "pyhf_gvm", *line, "--calctype", "auto", *EPSILON)
+    header("Whole process", "Ours [s]")
+    row("`limit --calctype auto` over the 125 points of `1Lbb`", f"{ours:.0f}")
+
+
+if __name__ == "__main__":
+    print(json.dumps(measured(*sys.argv[1:])))

@@ -1,0 +1,166 @@
+"""Limits and CLs from one pool of toys: against exact sums, and against toys that share nothing."""
+
+import numpy as np
+import pytest
+from scipy import optimize, stats
+from support import (
+    built,
+    example,
+    generated,
+    modifier,
+    normsys,
+    published,
+    realdata,
+    reference,
+    sample,
+    signal,
+    signal_points,
+    workspace,
+)
+
+import pyhf_gvm
+from pyhf_gvm.api.runs import running
+from pyhf_gvm.calibration.generating_values import GeneratingValues, ToysFromNormals
+from pyhf_gvm.calibration.toys import spot_checks, supply
+from pyhf_gvm.reporting.changes import Quantity, change
+
+ROUGH = {"precision": 0.1, "seed": 1}
+
+
+def counting(observed, background, *modifiers):
+    settings = [{"name": "mu", "bounds": [[0, 100]]}]
+    samples = signal([1.0]), sample("b", [background], *modifiers)
+    return workspace([observed], *samples, parameters=settings)
+
+
+def six(result):
+    return (
+        np.array([result.limit_obs, *result.limit_exp]),
+        np.array([result.limit_obs_error, *result.limit_exp_error]),
+    )
+
+
+def exact_cls(count, background, strength):
+    return stats.poisson.cdf(count, background + strength) / stats.poisson.cdf(count, background)
+
+
+def exact_limit(count, background):
+    return optimize.brentq(lambda s: exact_cls(count, background, s) - 0.05, 0, 100)
+
+
+# No band of these backgrounds is a close call between two counts.
+@pytest.mark.parametrize(("observed", "background"), [(n, (0.5, 3.1)[n % 2]) for n in range(11)])
+def test_counting_experiments_against_an_exact_sum(observed, background):
+    result = pyhf_gvm.upper_limit(*built(counting(observed, background)), calctype="auto", seed=1)
+    counts = [observed, *stats.poisson.ppf(stats.norm.cdf([-2, -1, 0, 1, 2]), background)]
+    limits, errors = six(result)
+    assert (np.abs(limits - [exact_limit(n, background) for n in counts]) < 3 * errors).all()
+    assert (errors < 0.1 * limits).all()
+    curve = result.curve
+    for value, cls, error in zip(curve.values, curve.cls_obs, curve.cls_obs_error, strict=True):
+        if error and value > observed - background + 1:  # below the best fit, q̃ is 0
+            assert cls == pytest.approx(exact_cls(observed, background, value), abs=4 * error)
+
+
+def test_weights_turn_one_hypothesis_into_another():
+    with running(*built(generated(1), {"*": 0.3}), {}) as run:
+        problem = run.problem
+        variances = problem.data.variance[0]
+        drawn = GeneratingValues(problem.start, variances)
+        wider = variances * np.where(problem.data.epsilon[0] > 0, 1.1, 1.0)
+        other = GeneratingValues(problem.task.clip(problem.start + 0.01), wider)
+        seed = np.random.SeedSequence(0)
+        toys, wanted = (ToysFromNormals(own, problem).drawn(seed, 20_000) for own in (drawn, other))
+        weights = np.exp(other.log_density(problem, toys) - drawn.log_density(problem, toys))
+    assert weights.mean() == pytest.approx(1, abs=3 * stats.sem(weights))
+    assert weights.std() > 0.3
+    weighted, direct = weights[:, None] * np.column_stack(toys[:3]), np.column_stack(wanted[:3])
+    errors = np.hypot(stats.sem(weighted), stats.sem(direct))
+    assert (np.abs(weighted.mean(axis=0) - direct.mean(axis=0)) <= 4 * errors).all()
+
+
+def test_checks_remove_any_bias_of_the_quick_statistic():
+    rng = np.random.default_rng(0)
+    exact = rng.chisquare(1, 4000)
+    quick = exact + 6.0 * (rng.random(4000) < 0.03)  # stuck fits
+    tail = spot_checks.Tail(quick, np.full(4000, 1 / 4000), 4.0, 4.0)
+    wanted, pulls = (exact >= 4.0).mean(), []
+    assert tail.is_beyond.mean() > 1.5 * wanted
+    for _ in range(200):
+        experience = spot_checks.Experience()
+        chances = experience.probabilities(tail, 1e-7)
+        picked = np.flatnonzero(rng.random(4000) < chances)
+        found = experience.correction(tail, chances, picked, exact[picked])
+        pulls.append((tail.is_beyond.mean() + found.shift - wanted) / np.sqrt(found.variance))
+    assert len(picked) < 400
+    assert abs(np.mean(pulls)) < 0.3
+    assert 0.6 < np.std(pulls) < 1.3
+
+
+@pytest.mark.parametrize(
+    ("constraint", "is_pooled"),
+    [
+        (normsys("s", 1.4, epsilon=0.6), True),
+        (modifier("s", "shapesys", [2.0], epsilon=0.4), False),  # it has no density
+    ],
+)
+def test_limits_agree_with_plain_toys(constraint, is_pooled):
+    arguments = built(counting(8, 5.0, constraint))
+    result = pyhf_gvm.upper_limit(*arguments, only="observed", **ROUGH)
+    assert (result.deviations is not None) == is_pooled
+    plain = pyhf_gvm.hypotest(result.limit_obs, *arguments, calctype="toybased", ntoys=4000, seed=2)
+    slope = 0.05 * 0.45  # of CLs for each event
+    error = np.hypot(plain.cls_obs_error, slope * result.limit_obs_error)
+    assert plain.cls_obs == pytest.approx(0.05, abs=3 * error)
+    pooled = pyhf_gvm.hypotest(result.limit_obs, *arguments, **ROUGH)
+    error = np.hypot(plain.cls_obs_error, pooled.cls_obs_error)
+    assert pooled.cls_obs == pytest.approx(plain.cls_obs, abs=3 * error)
+
+
+def test_workers_and_checkpoints_change_nothing(tmp_path, monkeypatch):
+    arguments, path = built(example(), {"*": 0.4}), tmp_path / "toys"
+    first = pyhf_gvm.upper_limit(*arguments, **ROUGH)
+    assert pyhf_gvm.upper_limit(*arguments, jobs=2, checkpoint=path, **ROUGH) == first
+    lines = path.read_bytes().splitlines(keepends=True)
+    half = len(lines) // 2
+    path.write_bytes(b"".join(lines[:half]))
+    calls, real = [], supply.run_chunk
+    monkeypatch.setattr(supply, "run_chunk", lambda *given: calls.append(1) or real(*given))
+    assert pyhf_gvm.upper_limit(*arguments, checkpoint=path, precision=0.1) == first
+    assert len(calls) == sum(b'"values"' in line for line in lines[half:]) > 1
+
+
+def test_a_difference_is_more_precise_than_its_terms_and_says_so():
+    models = [built(counting(40, 35.0, normsys("s", 1.15, epsilon=e))) for e in (0.3, 0)]
+    pairs = [
+        [pyhf_gvm.upper_limit(*own, only="observed", precision=0.1, seed=seed) for own in models]
+        for seed in range(12)
+    ]
+    changes, errors = np.transpose([change(Quantity("limit_obs"), *pair) for pair in pairs])
+    apart = np.mean([np.hypot(*(own.limit_obs_error for own in pair)) for pair in pairs])
+    assert changes.std(ddof=1) < 1.5 * errors.mean()
+    assert errors.mean() < 0.85 * apart
+
+
+def test_a_grid_has_the_contours_of_its_calibrated_limits():
+    spec = counting(0, 0.5)
+    background, patchset = pyhf_gvm.Workspace(spec), signal_points(spec, [1, 2, 2.5, 3.5, 5])
+    found = pyhf_gvm.signal_grid(background, patchset, quantity="limit", calctype="auto", seed=1)
+    analytic = pyhf_gvm.signal_grid(background, patchset, quantity="limit")
+    assert np.ravel(found.contours["observed"]) == pytest.approx(-np.log(0.05), abs=0.25)
+    assert np.ravel(analytic.contours["observed"]) < 2.5
+
+
+@realdata
+@pytest.mark.parametrize(
+    "row",
+    [row for row in reference("toy_limits.json") if "eRJR" not in row["workspace"]],
+    ids=lambda row: row["workspace"],
+)
+def test_published_searches_against_toys_that_share_nothing(row):
+    """``scripts/pool_study.py`` has the slow row too."""
+    arguments = published(row["workspace"].removeprefix("workspaces/"), row["epsilon"])
+    limits, errors = six(pyhf_gvm.upper_limit(*arguments, calctype="auto", seed=1))
+    wanted = [row["limit_obs"], *row["limit_exp"]]
+    errors = np.hypot(errors, [row["limit_obs_error"], *row["limit_exp_error"]])
+    assert (np.abs(limits - wanted) < 3 * errors).all()
