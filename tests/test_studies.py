@@ -191,3 +191,20 @@ def test_top_mass_depends_most_on_the_b_jet_scale(command):
     )
     assert result["sources"][0]["name"] == "LHCbJES"
     assert result["sources"][0]["intervals"][1] == [pytest.approx([172.1965, 172.9068], abs=1e-3)]
+
+
+def test_skimming_leaves_out_only_what_changes_nothing():
+    table = pyhf_gvm.Combination(
+        [8, 9, 20, 11, 12], stat=1, syst=[1, 1, 1, 0.01, 0.01], epsilon=0.2
+    )
+    whole, skimmed = (pyhf_gvm.stress(table, skim=skim) for skim in (False, True))
+    assert skimmed.all == whole.all
+    left_out = 0
+    for ours, full in zip(skimmed.sources, whole.sources, strict=True):
+        skipped = np.isnan(ours.values)
+        left_out += skipped.sum()
+        assert np.array(ours.values)[~skipped] == pytest.approx(np.array(full.values)[~skipped])
+        assert np.array(full.values)[skipped] == pytest.approx(whole.baseline, rel=0.005)
+    assert left_out >= 8
+    assert "failed" not in {warning.code for warning in skimmed.warnings}
+    pyhf_gvm.plot.stress(skimmed)

@@ -50,6 +50,7 @@ def stress(
     sources: str | Sequence[str] | None = None,
     parameter: str | None = None,
     cl: float | None = None,
+    skim: bool = False,
     **options: Unpack[Options],
 ) -> results.StressResult:
     """Which systematic would change the result if its size were wrong, and at what ε?
@@ -71,6 +72,8 @@ def stress(
         sources: names or patterns; by default those that ``*`` reaches, and any that have ε.
         parameter: for an interval, its name; by default the parameter of interest.
         cl: the confidence level; by default 0.6827, or 0.95 for a limit.
+        skim: leave the inner values of the grid null for a source that changes the quantity by
+            under 0.5% at both ends, and by under a fifth of its distance from the threshold.
         {shared keywords}
 
     Returns:
@@ -127,7 +130,7 @@ def stress(
                 else "Add a systematic, or free one."
             )
             raise InputError(f"There is no source whose epsilon could be varied. {remedy}")
-        return stressing.stress(run, variations, names, question, steps, scale)
+        return stressing.stress(run, variations, names, question, steps, scale, skim)
 
 
 @documented

@@ -30,6 +30,9 @@ from pyhf_gvm.cli.analysis import analyse
 @click.option(
     "--scale", is_flag=True, help="Multiply the epsilon already set by the grid (0 to 2)."
 )
+@click.option(
+    "--skim", is_flag=True, help="Only the ends of the grid, for sources that change nothing there."
+)
 @click.option("--sources", multiple=True, metavar="PATTERN", help="Only these sources. Repeatable.")
 @shared.parameter
 @click.option("--cl", type=float, help="[default: 0.6827, or 0.95 for a limit]")

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -34,9 +35,9 @@ def _asymptotic(test: Exclusion, value: float) -> dict[str, Any]:
     return fields
 
 
-def _toy_based(test: Exclusion, value: float) -> dict[str, Any]:
+def _toy_based(test: Exclusion, value: float, wanted: Sequence[int]) -> dict[str, Any]:
     toys = test.toy_test(value)
-    observed, *bands = toys.estimates()
+    observed, *bands = toys.estimates(wanted)
     values, errors = zip(observed, *toys.tails, *bands, strict=True)
     if None in errors:
         test.run.note_bound("each value whose error is null is an upper bound")
@@ -53,7 +54,10 @@ def _fields(values: Any, suffix: str) -> dict[str, Any]:
     return {name + suffix: value for name, value in found.items()}
 
 
-def hypotest(run: Run, value: float, test_stat: str) -> HypotestResult:
+def hypotest(
+    run: Run, value: float, test_stat: str, wanted: Sequence[int] = range(6)
+) -> HypotestResult:
+    """Toys are spent on the ``wanted`` of the observed CLs and its five bands."""
     poi = run.problem.tested()
     name, high = run.problem.names[poi], containing_zero(run.problem, poi)[1]
     if not 0.0 <= value < np.inf:
@@ -64,7 +68,8 @@ def hypotest(run: Run, value: float, test_stat: str) -> HypotestResult:
             f"Widen it: --bounds {name}=0,{2 * value:g}."
         )
     test = Exclusion(run, test_stat)
-    fields = (_toy_based if run.method == "toybased" else _asymptotic)(test, value)
+    is_by_toys = run.method == "toybased"
+    fields = _toy_based(test, value, wanted) if is_by_toys else _asymptotic(test, value)
     test.inspect(value)
     test.assess(value)
     return HypotestResult(

@@ -52,8 +52,10 @@ def _draw(axes: Any, result: StressResult, curve: StressCurve, marked: bool, **l
     if curve.values_error and len(tracks) == 1 and marked:
         errors = np.array(curve.values_error, float)
         axes.errorbar(x, tracks[0], errors, fmt="none", ecolor=look["color"], capsize=3)
+    # A point that was skimmed over is bridged. One that failed leaves a gap.
+    drawn = np.isfinite(np.array(curve.values, float)) | [bool(codes) for codes in curve.warnings]
     for y in tracks:
-        line = axes.plot(x, y, **look)[0]
+        line = axes.plot(x[drawn], y[drawn], **look)[0]
         if marked:
             axes.plot(x[~outside], y[~outside], "o", color=look["color"], ms=5, zorder=line.zorder)
             axes.plot(

@@ -17,9 +17,9 @@ from pyhf_gvm.api.subjects import Subject
 from pyhf_gvm.calibration.run import AUTOMATIC_PRECISION
 from pyhf_gvm.calibration.toys.tail_estimates import Estimate
 from pyhf_gvm.errors import FitError, GVMError, InputError
-from pyhf_gvm.infer.automatic import chosen
-from pyhf_gvm.infer.cls import one_cls
-from pyhf_gvm.results import GridResult
+from pyhf_gvm.infer.automatic import answered, chosen
+from pyhf_gvm.infer.cls import hypotest, one_cls
+from pyhf_gvm.results import GridResult, HypotestResult
 from pyhf_gvm.studies import contours
 from pyhf_gvm.studies.signal_grid import Axes, gathered
 
@@ -28,6 +28,9 @@ LEVEL = 0.05  # of CLs, for an exclusion
 
 # By its Gaussian significance a result is a limit, an excess or a measurement.
 _EXCESS, _MEASUREMENT = 3.0, 8.0
+# With more parameters than this, a stress test by toys takes many minutes, and so would the far
+# tails of an excess at the usual precision.
+_LARGE_MODEL, _FOR_A_LARGE_EXCESS = 100, 0.1
 # In σ: signal points further than this from the edge of the exclusion keep their analytic CLs.
 _NEAR_THE_EDGE = 0.5
 _ANALYTIC = {"calctype": "asymptotics", "precision": None, "checkpoint": None}
@@ -62,6 +65,11 @@ def _named(options: Mapping[str, Any], name: str) -> dict[str, Any]:
     return {**options, "checkpoint": path and f"{path}.{name}"}
 
 
+def _observed_and_median_cls(data: Any, model: Any, **options: Any) -> HypotestResult:
+    with running(data, model, options) as run:
+        return answered(run, lambda own: hypotest(own, 1.0, "qtilde", wanted=(0, 3)))
+
+
 class Findings:
     """For one model. ``parts`` holds all that has been computed, by the names on the page."""
 
@@ -75,10 +83,7 @@ class Findings:
         self._arguments = arguments
         self._fitting = {k: v for k, v in options.items() if k in FitOptions.__annotations__}
         self.problem = problem_from(*arguments, cast(FitOptions, self._fitting))
-        self._options = options
-        self.precision = options.get("precision") or (
-            AUTOMATIC_PRECISION if options["calctype"] == "auto" else None
-        )
+        self._is_large = self.problem.floating.sum() > _LARGE_MODEL
         self.poi = self.problem.names[self.problem.tested()]
         self.combination = combination_in(*arguments)
         self.expected_data = expected = self.problem.expected_data
@@ -86,6 +91,11 @@ class Findings:
         self.is_blind = bool(expected and not expected.signal_strength)
         self.quantity = quantity or self._quantity()
         self.threshold = self._threshold() if threshold is None else threshold
+        self.precision = options.get("precision")
+        if self.precision is None and options["calctype"] == "auto":
+            is_dear = self._is_large and self.quantity == "significance"
+            self.precision = _FOR_A_LARGE_EXCESS if is_dear else AUTOMATIC_PRECISION
+        self._options = options | {"precision": self.precision}
         self.parts: dict[str, Pair] = {}
 
     @cached_property
@@ -121,7 +131,7 @@ class Findings:
     def _results(self) -> None:
         if self.quantity == "limit":
             self._both("limit", inference.upper_limit, only="expected" if self.is_blind else None)
-            self._both("CLs", lambda *given, **options: inference.hypotest(1.0, *given, **options))
+            self._both("CLs", _observed_and_median_cls)
         if self.quantity != "interval":
             self._both("significance", inference.significance)
         if self.quantity == "limit":
@@ -150,9 +160,9 @@ class Findings:
     def _stress(self) -> None:
         options = _named(self._options, "stress")
         # Without a threshold there is nothing for toys to decide.
-        if self.threshold is None:
+        if self.threshold is None or (self.problem.epsilon and self._is_large):
             options |= _ANALYTIC
-        question = {"quantity": self.quantity, "threshold": self.threshold}
+        question = {"quantity": self.quantity, "threshold": self.threshold, "skim": True}
         self._alone("stress test", studies.stress, options | question)
 
     def compute(self, groups: Any, control_regions: Any) -> None:

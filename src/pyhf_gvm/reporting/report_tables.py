@@ -135,6 +135,8 @@ def stress(result: StressResult, shown: Shown) -> Table:
     steps = [0, len(result.all.epsilon) // 2, -1]
 
     def cell(curve: Any, step: int) -> str:
+        if np.isnan(curve.values[step]) and not curve.warnings[step]:
+            return "–"
         toys = curve.methods and curve.methods[step] == "toybased"
         mark = " t" if toys else " *" if "outside-expansion" in curve.warnings[step] else ""
         return _number(curve.values[step], "#.3g") + mark

@@ -29,6 +29,9 @@ from pyhf_gvm.spec.values import LARGEST_EPSILON
 from pyhf_gvm.studies import stress_calibration
 from pyhf_gvm.studies.stress_points import Question, StressPoint
 
+# A change too small to follow: as a share of the quantity, and of its distance from the threshold.
+_FLAT, _FAR = 0.005, 0.2
+
 
 class Variations(Protocol):
     """The same analysis with other ε."""
@@ -55,6 +58,7 @@ class _Study:
     baseline: StressPoint
     warm_starts: tuple[Array, ...]  # the fits of the baseline
     fingerprint: Fingerprint | None = None  # of the baseline, whose checkpoint all points share
+    skims: bool = False
 
     def epsilon(self, names: Sequence[str], step: float) -> dict[str, float]:
         set_now = self.variations.epsilon
@@ -63,8 +67,11 @@ class _Study:
             for name in names
         }
 
+    def is_baseline(self, values: Mapping[str, float]) -> bool:
+        return all(self.variations.epsilon[name] == value for name, value in values.items())
+
     def point(self, values: Mapping[str, float]) -> StressPoint:
-        if all(self.variations.epsilon[name] == value for name, value in values.items()):
+        if self.is_baseline(values):
             return self.baseline
         settings = self.settings
         if self.fingerprint:
@@ -138,9 +145,30 @@ class _Followed(NamedTuple):
     points: list[StressPoint]
 
 
+def _is_flat(study: _Study, ends: list[StressPoint]) -> bool:
+    baseline, question = study.baseline, study.question
+    most = _FLAT * abs(baseline.value)
+    if question.threshold is not None:
+        most = min(most, _FAR * abs(question.margin(baseline)))
+    return _effect([baseline, *ends]) < most and all(np.isfinite(end.value) for end in ends)
+
+
+def _points(study: _Study, names: Sequence[str], may_skim: bool) -> list[StressPoint]:
+    settings = [study.epsilon(names, step) for step in study.grid]
+    if not may_skim or len(settings) < 3:
+        return list(map(study.point, settings))
+    first, last = study.point(settings[0]), study.point(settings[-1])
+    is_flat, skipped = _is_flat(study, [first, last]), StressPoint(codes=frozenset())
+    inner = [
+        skipped if is_flat and not study.is_baseline(values) else study.point(values)
+        for values in settings[1:-1]
+    ]
+    return [first, *inner, last]
+
+
 def _follow(study: _Study, task: tuple[str, tuple[str, ...]]) -> _Followed:
-    (label, names), question = task, study.question
-    points = [study.point(study.epsilon(names, step)) for step in study.grid]
+    (label, names), question, grid = task, study.question, study.grid
+    points = _points(study, names, may_skim=study.skims and label != "")
     with_toys = any(point.method in ("toybased", "bartlett-mc") for point in points)
 
     def shown(step: float) -> float:
@@ -156,12 +184,12 @@ def _follow(study: _Study, task: tuple[str, tuple[str, ...]]) -> _Followed:
     breaking = error = None
     if question.threshold is not None:
         known = [question.margin(point) for point in points]
-        breaking = _breaking(margin, study.grid, known, 1e-2 if with_toys else 1e-4)
+        breaking = _breaking(margin, grid, known, 1e-2 if with_toys else 1e-4)
     if breaking is not None:
-        error = _breaking_error(question, list(map(shown, study.grid)), points, shown(breaking))
+        error = _breaking_error(question, list(map(shown, grid)), points, shown(breaking))
     curve = StressCurve(
         name=label or "all",
-        epsilon=tuple(map(shown, study.grid)),
+        epsilon=tuple(map(shown, grid)),
         values=tuple(point.value for point in points),
         breaking_epsilon=None if breaking is None else shown(breaking),
         breaking_epsilon_error=error,
@@ -223,7 +251,12 @@ def _calibrated(
     with Run(run.problem, "auto", settings) as again:
         baseline = _answer(again, question)
     study = replace(
-        analytic, method="auto", settings=settings, baseline=baseline, fingerprint=_fingerprint(run)
+        analytic,
+        method="auto",
+        settings=settings,
+        baseline=baseline,
+        fingerprint=_fingerprint(run),
+        skims=False,
     )
     shift = np.nan_to_num(question.margin(baseline) - question.margin(analytic.baseline))
     first = _ranked(found, [label for label in found if label])[0].name
@@ -250,6 +283,7 @@ def stress(
     question: Question,
     grid: Sequence[float],
     scale: bool,
+    skims: bool = False,
 ) -> StressResult:
     if question.quantity == "gof":
         run.refuse("the goodness of fit", "rstar")
@@ -270,6 +304,7 @@ def stress(
         baseline,
         warm,
         _fingerprint(first),
+        skims,
     )
     tasks = {"": tuple(names)} | {name: (name,) for name in names}
     found = _follow_all(study, tasks)

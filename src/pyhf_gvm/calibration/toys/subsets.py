@@ -172,7 +172,9 @@ class _QuickReplica(_Replica):
 
     def run_to(self, thresholds: tuple[float, ...]) -> list[float]:
         # With one tolerance at all levels. Or equal counts would not tie, and slip past them.
-        self._of = lambda *given: self._statistic.quickly(*given[:3], thresholds[0])
+        self._of = lambda problem, at, task, _: self._statistic.quickly(
+            problem, at, task, thresholds[0]
+        )
         changes, quick, probability = dict.fromkeys(thresholds, 0.0), {}, 1.0
         for normals, values, probability, level in self._levels():
             weight = probability / len(values)

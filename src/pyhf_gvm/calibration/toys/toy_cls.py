@@ -140,11 +140,14 @@ class ToyTest:
         found = [self._precise.get(which, plain) for which, plain in enumerate(counted)]
         return found if self._precision is None else _ordered(found)
 
-    def estimates(self) -> list[Estimate]:
-        """All six, each an upper bound where no signal toy reaches its statistic."""
+    def estimates(self, wanted: Sequence[int] = range(6)) -> list[Estimate]:
+        """The ``wanted`` of the six, and NaN. It is a bound where no signal toy reaches."""
         if self._precision is not None:
-            self._prepare(range(1 if self._bands else 6))
-        found, clb = [self.cls(which) for which in range(6)], self.tails[1]
+            self._prepare([0] if self._bands else wanted)
+        found = [
+            self.cls(which) if which in wanted else Estimate(np.nan, 0.0) for which in range(6)
+        ]
+        clb = self.tails[1]
         for which, tail in enumerate([clb.value, *_BAND_TAILS]):
             if found[which].value == 0.0:
                 bound = tail_estimates.upper_bound(len(self._signal.values()))
