@@ -2,6 +2,7 @@
 
 import json
 import logging
+import os
 import resource
 import subprocess
 import sys
@@ -27,14 +28,20 @@ SEARCHES = (
     "atlas_3L_resonance_synthsig",
 )
 EXCESSES = ("atlas_ttZ_4L", "fourtop", "more/belle2_BKnunu")
-# The release would take hours on the largest. It is stopped at this many times our time.
-PATIENCE = 60
+# The release would take hours on the largest. It is stopped at this many times our time, or else
+# after this many seconds.
+PATIENCE, LONGEST = 60, 750
 EPSILON = ["--epsilon", "*=0.3", "--seed", "1"]
 
 
 @cache
 def released():
     return installed("without-pool", f"pyhf-gvm[plot] @ git+{CHECKOUT.as_uri()}@{RELEASE}")
+
+
+def _stop_at(seconds):
+    resource.setrlimit(resource.RLIMIT_CORE, (0, 0))
+    resource.setrlimit(resource.RLIMIT_CPU, (int(seconds) + 1,) * 2)
 
 
 def measured(quantity, path, most):
@@ -47,8 +54,7 @@ def measured(quantity, path, most):
     data = workspace.data(model)
     pyhf_gvm.fit(data, model)
     start = time.process_time()
-    resource.setrlimit(resource.RLIMIT_CORE, (0, 0))
-    resource.setrlimit(resource.RLIMIT_CPU, (int(start + float(most)) + 1,) * 2)
+    _stop_at(start + float(most))
     found = getattr(pyhf_gvm, quantity)(data, model, calctype="auto", seed=1)
     if quantity == "significance":
         values, errors = [found.significance], [found.significance_error]
@@ -74,14 +80,15 @@ def _compare(quantity, data, names, patience):
     for name in names:
         path = data / f"workspaces/{name}.json.gz"
         ours, values, errors, memory = _in_a_process(sys.executable, quantity, path, 1e6)
-        peer = _in_a_process(released(), quantity, path, patience * ours)
+        most = min(patience * ours, LONGEST)
+        peer = _in_a_process(released(), quantity, path, most)
         error = f"{np.mean(np.divide(errors, values)):.1%}"
         if peer:
             gap = np.abs(np.subtract(values, peer[1])) / np.hypot(errors, peer[2])
             both = f"{error}, {np.mean(np.divide(peer[2], peer[1])):.1%}"
             cells = ratios.cell(ours, peer[0]), both, f"{gap.max():.1f}"
         else:
-            cells = f"over {ratios.cell(ours, patience * ours)}", error, ""
+            cells = f"over {ratios.cell(ours, most)}", error, ""
         row(Path(name).name, f"{ours:.1f}", *cells, f"{memory:.0f}")
     row("Geometric mean", "", ratios.mean(), "", "", "")
 
@@ -94,14 +101,18 @@ def significances(data):
     _compare("significance", data, EXCESSES, PATIENCE)
 
 
-def _process(*line, most=None):
-    """The time of a whole process; None if it was stopped."""
-    start = time.perf_counter()
-    try:
-        subprocess.run(list(map(str, line)), check=True, capture_output=True, timeout=most)
-    except subprocess.TimeoutExpired:
-        return None
-    return time.perf_counter() - start
+def _process(*line, most=1e6):
+    """The CPU time of a whole process, None if it was stopped; and its memory in MB."""
+    process = subprocess.Popen(
+        list(map(str, line)),
+        stdout=subprocess.DEVNULL,
+        stderr=subprocess.DEVNULL,
+        preexec_fn=lambda: _stop_at(most),
+    )
+    _, status, usage = os.wait4(process.pid, 0)
+    if os.waitstatus_to_exitcode(status) > 0:
+        sys.exit(f"This failed: {process.args}")
+    return None if status else usage.ru_utime + usage.ru_stime, usage.ru_maxrss / 1024
 
 
 def beside_pyhf(data):
@@ -112,27 +123,28 @@ def beside_pyhf(data):
         plain.write(gzip.decompress((data / "workspaces/atlas_1Lbb.json.gz").read_bytes()))
         plain.flush()
         limit = ["limit", plain.name, "--calctype", "auto", *EPSILON]
-        ours = _process(sys.executable, "-m", "pyhf_gvm", *limit)
-        peer = _process(Path(sys.executable).with_name("pyhf"), "cls", plain.name)
+        ours, _ = _process(sys.executable, "-m", "pyhf_gvm", *limit)
+        peer, _ = _process(Path(sys.executable).with_name("pyhf"), "cls", plain.name)
     header("Whole process", "Ours [s]", "`pyhf cls` ÷ ours")
     row("`limit --calctype auto` on `atlas_1Lbb`", f"{ours:.1f}", f"{peer / ours:.2f}")
 
 
-def reports(data, patience=10):
-    header("`report`, whole process", "Ours [s]", "Release ÷ ours")
+def reports(data, patience=6):
+    header("`report`, whole process", "Ours [s]", "Release ÷ ours", "MB")
     for name in ("fourtop", "atlas_1Lbb"):
         line = ["-m", "pyhf_gvm", "report", data / f"workspaces/{name}.json.gz", *EPSILON]
-        ours = _process(sys.executable, *line)
-        peer = _process(released(), *line, most=patience * ours)
-        row(name, f"{ours:.0f}", f"{peer / ours:.1f}" if peer else f"over {patience}")
+        ours, memory = _process(sys.executable, *line)
+        peer, _ = _process(released(), *line, most=patience * ours)
+        ratio = f"{peer / ours:.1f}" if peer else f"over {patience}"
+        row(name, f"{ours:.0f}", ratio, f"{memory:.0f}")
 
 
 def grid(data):
     folder = data / "grids/1Lbb"
     line = ["limit", folder / "BkgOnly.json.gz", "--patchset", folder / "patchset.json.gz"]
-    ours = _process(sys.executable, "-m", "pyhf_gvm", *line, "--calctype", "auto", *EPSILON)
-    header("Whole process", "Ours [s]")
-    row("`limit --calctype auto` over the 125 points of `1Lbb`", f"{ours:.0f}")
+    ours, memory = _process(sys.executable, "-m", "pyhf_gvm", *line, "--calctype", "auto", *EPSILON)
+    header("Whole process", "Ours [s]", "MB")
+    row("`limit --calctype auto` over the 125 points of `1Lbb`", f"{ours:.0f}", f"{memory:.0f}")
 
 
 if __name__ == "__main__":

@@ -76,7 +76,7 @@ def _digests(inputs: Inputs) -> dict[str, str]:
     "--precision",
     type=float,
     metavar="SIGMA",
-    help="The error of the toys.  [default: 0.05; 0.1 for an excess in a large model]",
+    help="The error of the toys.  [default: 0.05; 0.1 for a large model's significance]",
 )
 @click.option("--seed", type=int, help="Fixes the toys.  [default: drawn, and reported]")
 @click.option("--checkpoint", metavar="FILE", help="Keep finished toys in files named so.")

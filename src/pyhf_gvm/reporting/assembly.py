@@ -228,8 +228,8 @@ def report(
     It has the conclusion, each result beside that with ε = 0, the sources, the stress test, the
     ranking, the breakdown, the yields, the goodness of fit and the warnings, for the likelihood of
     Canonero and Cowan, Eur. Phys. J. C 85 (2025) 156, Eq. 16. Here ``calctype`` is ``"auto"`` by
-    default, and for an excess in a model of over 100 parameters the ``precision`` is 0.1. A part
-    that fails says so in its place.
+    default, and for the significance of a model of over 100 parameters the ``precision`` is 0.1. A
+    part that fails says so in its place.
 
     Args:
         {data and model}

@@ -29,8 +29,8 @@ LEVEL = 0.05  # of CLs, for an exclusion
 # By its Gaussian significance a result is a limit, an excess or a measurement.
 _EXCESS, _MEASUREMENT = 3.0, 8.0
 # With more parameters than this, a stress test by toys takes many minutes, and so would the far
-# tails of an excess at the usual precision.
-_LARGE_MODEL, _FOR_A_LARGE_EXCESS = 100, 0.1
+# tails of a significance at the usual precision.
+_LARGE_MODEL, _IN_FAR_TAILS = 100, 0.1
 # In σ: signal points further than this from the edge of the exclusion keep their analytic CLs.
 _NEAR_THE_EDGE = 0.5
 _ANALYTIC = {"calctype": "asymptotics", "precision": None, "checkpoint": None}
@@ -91,11 +91,11 @@ class Findings:
         self.is_blind = bool(expected and not expected.signal_strength)
         self.quantity = quantity or self._quantity()
         self.threshold = self._threshold() if threshold is None else threshold
-        self.precision = options.get("precision")
+        self._options = options
+        self.precision = self.precision_of_significances = options.get("precision")
         if self.precision is None and options["calctype"] == "auto":
-            is_dear = self._is_large and self.quantity == "significance"
-            self.precision = _FOR_A_LARGE_EXCESS if is_dear else AUTOMATIC_PRECISION
-        self._options = options | {"precision": self.precision}
+            self.precision = AUTOMATIC_PRECISION
+            self.precision_of_significances = _IN_FAR_TAILS if self._is_large else self.precision
         self.parts: dict[str, Pair] = {}
 
     @cached_property
@@ -133,7 +133,9 @@ class Findings:
             self._both("limit", inference.upper_limit, only="expected" if self.is_blind else None)
             self._both("CLs", _observed_and_median_cls)
         if self.quantity != "interval":
-            self._both("significance", inference.significance)
+            self._both(
+                "significance", inference.significance, precision=self.precision_of_significances
+            )
         if self.quantity == "limit":
             return
         if self.combination:
