@@ -14,7 +14,7 @@ from pathlib import Path
 import numpy as np
 
 import pyhf_gvm
-from pyhf_gvm.spec.files import read_json
+from pyhf_gvm.formats.files import read_json
 
 
 def numbers(path):

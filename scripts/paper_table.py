@@ -13,9 +13,9 @@ import pyhf_gvm
 from pyhf_gvm import Combination
 
 sys.path.insert(0, str(Path(__file__).resolve().parents[1] / "tests"))
+from combinations.test_combination import five, muon
+from documents.test_groups import three_measurements, with_shapesys
 from support import built
-from test_combination import five, muon
-from test_groups import three_measurements, with_shapesys
 
 TOYS = {"calctype": "toybased", "ntoys": 100_000, "seed": 1}
 

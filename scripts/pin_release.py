@@ -3,7 +3,7 @@
     python scripts/pin_release.py CHECKOUT tests/releases/COMMIT
 
 Run it in an environment in which that release is installed, with its extra 'test'. CHECKOUT is
-a checkout of the release. tests/test_released.py holds every later version to the record.
+a checkout of the release. tests/end_to_end/test_released.py holds later versions to the record.
 What the record has already is kept, so a wider script only adds to it.
 """
 

@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 import difflib
+import os
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 
 _UNPRINTABLE = re.compile("[\x00-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069\ud800-\udfff\ufffe\uffff]")
 
@@ -19,6 +21,19 @@ class InputError(GVMError, ValueError):
 
 class FitError(GVMError, RuntimeError):
     """A computation on valid input failed. Commands exit with status 1."""
+
+
+@contextmanager
+def blaming(place: str | os.PathLike[str]) -> Iterator[None]:
+    """Put a file's name, or a place in it, in front of any input error raised inside."""
+    try:
+        yield
+    except InputError as error:
+        name = "standard input" if place == "-" else os.fspath(place)
+        if str(error).startswith(f"{name}: "):
+            raise
+        error.args = (f"{name}: {error}",)
+        raise
 
 
 def printable(text: str) -> str:

@@ -20,12 +20,12 @@ from typing import Any, SupportsIndex
 # Every name that is not listed is that of a result, or of a part of one.
 _HOMES = {
     "Combination": "combinations.combination",
-    "Measurements": "spec.measurements",
+    "Measurements": "documents.measurements",
     "Model": "plugin.model",
     "PatchSet": "plugin.patchset",
     "Report": "reporting.assembly",
-    "Rule": "spec.rules",
-    "Source": "spec.measurements",
+    "Rule": "documents.rules",
+    "Source": "documents.measurements",
     "Workspace": "plugin.workspace",
     "_rebuild": "plugin.model",
 }

@@ -6,8 +6,8 @@ import math
 
 from scipy import optimize, special
 
+from pyhf_gvm.documents.values import LARGEST_EPSILON, check_epsilon
 from pyhf_gvm.errors import InputError
-from pyhf_gvm.spec.values import LARGEST_EPSILON, check_epsilon
 
 
 def sample_size(epsilon: float) -> float:

@@ -6,7 +6,7 @@ from collections.abc import Mapping, Sequence
 from concurrent.futures import Executor
 from typing import TypedDict
 
-from pyhf_gvm.spec.files import StrPath
+from pyhf_gvm.formats.files import StrPath
 
 
 class FitOptions(TypedDict, total=False):

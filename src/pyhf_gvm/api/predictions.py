@@ -14,8 +14,8 @@ from pyhf_gvm.api.docstrings import documented
 from pyhf_gvm.api.options import FitOptions
 from pyhf_gvm.api.problems import combination_in, may_go_negative, model_in
 from pyhf_gvm.api.runs import running
+from pyhf_gvm.documents.structure import BIN_CONSTRAINED
 from pyhf_gvm.errors import InputError
-from pyhf_gvm.spec.structure import BIN_CONSTRAINED
 from pyhf_gvm.studies.breakdown import breakdown as find_breakdown
 
 

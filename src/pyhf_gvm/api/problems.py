@@ -13,13 +13,12 @@ from pyhf_gvm.api.checks import choice, numbers, patterns
 from pyhf_gvm.api.options import FitOptions
 from pyhf_gvm.combinations.combination import Combination, measurements_of, problem_of
 from pyhf_gvm.combinations.editing import as_analysed
+from pyhf_gvm.documents.blinding import Blinding
 from pyhf_gvm.errors import InputError
 from pyhf_gvm.fitting.problem import Problem, StandIn
 from pyhf_gvm.likelihood.binned import BinnedYields
 from pyhf_gvm.numerics.arrays import Array
-from pyhf_gvm.results import ExpectedData, Notice
-from pyhf_gvm.spec.blinding import Blinding
-from pyhf_gvm.studies.variations import BinnedVariations
+from pyhf_gvm.results import ExpectedData
 
 
 def _indices(name: str, problem: Problem) -> Any:
@@ -108,35 +107,16 @@ def problem_from(
     if combination is not None:
         return _of_combination(combination, options, explicit)
     # Combinations do without pyhf, which is slow to import.
-    from pyhf_gvm.plugin.binned_problem import binned_problem, ready_to_fit
-    from pyhf_gvm.plugin.expected_data import blinded
+    from pyhf_gvm.plugin.binned_problem import binned_problem
 
-    model, blinding = model_in(data, model), blinding_of(options)
-    plain, fixed = binned_problem(data, model, blinding)
-    problem = _configured(plain, fixed.copy(), options)
-    if options.get("gaussian"):
-        problem = BinnedVariations(problem, model, options.get("bounds") or ()).gaussian()
-    if blinding:
-        problem = blinded(problem, _configured(plain, fixed, {}), model, blinding)
-    return _with_a_note_on_clipping(ready_to_fit(problem, model), model)
-
-
-def clips_samples(model: Any) -> bool:
-    from pyhf_gvm.plugin.model_cells import clipping_of
-
-    return clipping_of(model).cell > -np.inf
-
-
-def _with_a_note_on_clipping(problem: Problem, model: Any) -> Problem:
-    if problem.poi is None or problem.bounds(problem.poi)[0] >= 0.0 or not clips_samples(model):
-        return problem
-    notice = Notice(
-        "clipped-signal",
-        f"'{problem.names[problem.poi]}' may go negative, but clipping stops each sample at zero "
-        "after its factors, so the likelihood does not see a negative signal. Bound it at 0, or "
-        "drop --clip-samples.",
+    return binned_problem(
+        data,
+        model_in(data, model),
+        partial(_configured, options=options),
+        blinding_of(options),
+        gaussian=bool(options.get("gaussian")),
+        bounded=options.get("bounds") or (),
     )
-    return replace(problem, notices=(*problem.notices, notice))
 
 
 def problem_builder(options: FitOptions) -> Callable[[Combination], Problem]:
@@ -154,5 +134,8 @@ def may_go_negative(problem: Problem, model: Any, options: FitOptions) -> bool:
     poi = problem.names[problem.tested()]
     if poi in (options.get("bounds") or ()) or options.get("par_bounds") is not None:
         return False
-    is_ours = not problem.channels or isinstance(problem.likelihood.response, BinnedYields)
-    return is_ours or not clips_samples(model)
+    if not problem.channels or isinstance(problem.likelihood.response, BinnedYields):
+        return True
+    from pyhf_gvm.plugin.binned_problem import clips_samples
+
+    return not clips_samples(model)

@@ -24,15 +24,15 @@ from pyhf_gvm.api.runs import running
 from pyhf_gvm.calibration.distributions import ONE_SIGMA
 from pyhf_gvm.calibration.run import METHODS
 from pyhf_gvm.combinations.combination import aliases_of
+from pyhf_gvm.combinations.variations import CombinationVariations
+from pyhf_gvm.documents.patterns import select_all
+from pyhf_gvm.documents.values import check_epsilon
 from pyhf_gvm.errors import InputError
-from pyhf_gvm.spec.patterns import select_all
-from pyhf_gvm.spec.values import check_epsilon
 from pyhf_gvm.studies import coverage as covering
 from pyhf_gvm.studies import ranking as ranks
 from pyhf_gvm.studies import region as regions
 from pyhf_gvm.studies import stress as stressing
 from pyhf_gvm.studies.stress_points import QUANTITIES, Question
-from pyhf_gvm.studies.variations import BinnedVariations, CombinationVariations
 
 _GRID = (0.0, 0.1, 0.2, 0.3, 0.4, 0.5, 0.6)
 _FACTORS = (0.0, 0.5, 1.0, 1.5, 2.0)
@@ -108,11 +108,15 @@ def stress(
         combination, expected = combination_in(data, model), run.problem.expected_data
         if expected and not expected.signal_strength and quantity in ("significance", "limit"):
             question = replace(question, expected=True)
-        variations = (
-            CombinationVariations(analysed(combination, options), problem_builder(options))
-            if combination
-            else BinnedVariations(run.problem, model, options.get("bounds") or ())
-        )
+        variations: stressing.Variations
+        if combination:
+            variations = CombinationVariations(
+                analysed(combination, options), problem_builder(options)
+            )
+        else:
+            from pyhf_gvm.plugin.binned_variations import BinnedVariations
+
+            variations = BinnedVariations(run.problem, model, options.get("bounds") or ())
         names = (
             variations.usual or list(variations.epsilon)
             if sources is None

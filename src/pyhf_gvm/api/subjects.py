@@ -7,10 +7,10 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, Protocol
 
 from pyhf_gvm.api.problems import combination_in, model_in
+from pyhf_gvm.documents import overview
+from pyhf_gvm.documents.blinding import Blinding
+from pyhf_gvm.documents.structure import Spec
 from pyhf_gvm.errors import InputError
-from pyhf_gvm.spec import overview
-from pyhf_gvm.spec.blinding import Blinding
-from pyhf_gvm.spec.structure import Spec
 
 if TYPE_CHECKING:
     from pyhf_gvm.plugin.patchset import PatchSet

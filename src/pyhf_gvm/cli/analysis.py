@@ -13,9 +13,8 @@ import pyhf_gvm
 from pyhf_gvm.cli.command import Failure
 from pyhf_gvm.cli.inputs import Inputs, extract
 from pyhf_gvm.cli.outputs import Outputs
-from pyhf_gvm.errors import GVMError, InputError
-from pyhf_gvm.spec import files
-from pyhf_gvm.spec.blinding import Blinding
+from pyhf_gvm.documents.blinding import Blinding
+from pyhf_gvm.errors import GVMError, InputError, blaming
 
 log = logging.getLogger(__name__)
 
@@ -58,7 +57,7 @@ def analyse(name: str, options: dict[str, Any], figure: str = "", **drawing: Any
     def answer(options: dict[str, Any]) -> Any:
         return getattr(pyhf_gvm, name)(data=data, model=model, **options)
 
-    with files.blaming(inputs.workspace):
+    with blaming(inputs.workspace):
         result = answer(options)
     outputs.show(result.to_dict())
     draw(figure or name, result, outputs, lambda plain: answer(options | plain), **drawing)

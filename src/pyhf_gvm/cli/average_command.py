@@ -10,7 +10,7 @@ import click
 import pyhf_gvm
 from pyhf_gvm.cli import flags as shared
 from pyhf_gvm.cli.analysis import draw, prepare
-from pyhf_gvm.spec import files
+from pyhf_gvm.errors import blaming
 
 
 @click.command()
@@ -45,7 +45,7 @@ def average(fit_epsilon: bool, sources: tuple[str, ...], **options: Any) -> None
         raise click.UsageError("--sources selects the sources of --fit-epsilon. Give that too.")
     inputs, outputs = prepare(options)
     combination, common = inputs.combination(), None
-    with files.blaming(inputs.workspace):
+    with blaming(inputs.workspace):
         if fit_epsilon:
             fitting = {
                 key: options[key]

@@ -11,8 +11,8 @@ import click
 
 from pyhf_gvm.cli import flags as shared
 from pyhf_gvm.cli.analysis import prepare
-from pyhf_gvm.spec.blinding import Blinding
-from pyhf_gvm.spec.structure import negative_yields
+from pyhf_gvm.documents.blinding import Blinding
+from pyhf_gvm.documents.structure import negative_yields
 
 if TYPE_CHECKING:
     from pyhf_gvm.plugin.workspace import Workspace

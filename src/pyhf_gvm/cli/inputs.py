@@ -7,17 +7,17 @@ from collections.abc import Callable
 from dataclasses import dataclass, field, fields, replace
 from typing import TYPE_CHECKING, Any, TypeVar
 
-from pyhf_gvm.errors import InputError
-from pyhf_gvm.spec import files
-from pyhf_gvm.spec.blinding import Blinding
-from pyhf_gvm.spec.structure import Spec, check_size_first, parameters_of
+from pyhf_gvm.documents.blinding import Blinding
+from pyhf_gvm.documents.structure import Spec, check_size_first, parameters_of
+from pyhf_gvm.errors import InputError, blaming
+from pyhf_gvm.formats import files
 
 if TYPE_CHECKING:
     from pyhf_gvm.combinations.combination import Combination
+    from pyhf_gvm.documents.rules import Rule
     from pyhf_gvm.plugin.model import Model
     from pyhf_gvm.plugin.patchset import PatchSet
     from pyhf_gvm.plugin.workspace import Workspace
-    from pyhf_gvm.spec.rules import Rule
 
 log = logging.getLogger(__name__)
 T = TypeVar("T")
@@ -59,12 +59,13 @@ class Inputs:
 
     def _load(self, kind: str, path: str, read: Callable[[str], Any]) -> Any:
         if (kind, path) not in self._loaded:
-            with files.blaming(path):
+            with blaming(path):
                 self._loaded[kind, path] = read(path)
         return self._loaded[kind, path]
 
     def rules(self) -> list[Rule]:
-        from pyhf_gvm.spec.rules import parse_rules, read_rules
+        from pyhf_gvm.documents.rules import parse_rules
+        from pyhf_gvm.formats.epsilon_files import read_rules
 
         from_files = [
             rule for path in self.epsilon_file for rule in self._load("rules", path, read_rules)
@@ -73,7 +74,7 @@ class Inputs:
 
     @property
     def _document(self) -> Any:
-        from pyhf_gvm.spec.formats import is_workspace, read_any
+        from pyhf_gvm.formats.recognition import is_workspace, read_any
 
         def read(path: str) -> Any:
             document = read_any(path, self.correlation)
@@ -83,7 +84,7 @@ class Inputs:
 
     @property
     def is_combination(self) -> bool:
-        from pyhf_gvm.spec.formats import is_workspace
+        from pyhf_gvm.formats.recognition import is_workspace
 
         document = self._document
         return (
@@ -94,7 +95,7 @@ class Inputs:
         from pyhf_gvm.combinations.combination import Combination
 
         rules = self.rules()
-        with files.blaming(self.workspace):
+        with blaming(self.workspace):
             if self.patch or self.patchset or self.measurement:
                 raise InputError(
                     "is a combination, which has no patches or --measurement. Drop them."
@@ -106,9 +107,9 @@ class Inputs:
 
     def as_read(self) -> Spec:
         """For a combination: its rows and its sources, even if some still lack a correlation."""
-        from pyhf_gvm.spec import overview
+        from pyhf_gvm.documents import overview
 
-        with files.blaming(self.workspace):
+        with blaming(self.workspace):
             return overview.as_read(self._document, self.rules())
 
     def _background(self) -> Workspace:
@@ -146,15 +147,15 @@ class Inputs:
 
     def patched(self) -> Workspace:
         """The signal point comes first, then the other patches."""
-        from pyhf_gvm.spec.patches import PatchFile
+        from pyhf_gvm.documents.patches import PatchFile
 
         workspace, patches = self._background(), self._patches()
         if self.patchset:
-            with files.blaming(self.patchset):
+            with blaming(self.patchset):
                 if not self.name:
                     raise InputError("this command takes one signal point. Choose it with --name.")
                 patches.insert(0, (self.patchset, self._signal_points()[self.name]))
-        with files.blaming(self.workspace):
+        with blaming(self.workspace):
             if self.measurement is not None:
                 workspace.get_measurement(self.measurement)
         named = [PatchFile(*pair) for pair in patches]
@@ -167,13 +168,13 @@ class Inputs:
 
     def sources(self, point: str | None = None) -> list[Spec]:
         """Each with its ε, and where that came from."""
-        from pyhf_gvm.spec import overview
+        from pyhf_gvm.documents import overview
 
         if self.is_combination:
             return list(self.as_read()["sources"])
         self._check_size()
         workspace, rules = replace(self, name=point or self.name).patched(), self.rules()
-        with files.blaming(self.workspace):
+        with blaming(self.workspace):
             return overview.of_workspace(
                 workspace, workspace.get_measurement(self.measurement), rules
             )
@@ -186,7 +187,7 @@ class Inputs:
         rules, workspace = self.rules(), replace(self, name=point or self.name).patched()
         if rules:
             workspace = workspace.with_epsilon(rules)
-        with files.blaming(self.workspace):
+        with blaming(self.workspace):
             chosen: dict[str, Any] = {} if self.poi is None else {"poi_name": None}
             if not self.needs_poi and not chosen:
                 wanted = workspace.get_measurement(self.measurement)["config"]["poi"]

@@ -15,7 +15,7 @@ from typing import Any
 import click
 
 from pyhf_gvm.errors import InputError
-from pyhf_gvm.spec import files
+from pyhf_gvm.formats import files
 
 
 def _same_file(first: str, second: str) -> bool:

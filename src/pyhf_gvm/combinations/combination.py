@@ -9,17 +9,18 @@ from typing import Any
 import numpy as np
 
 from pyhf_gvm.combinations.gaussian_problem import gaussian_problem
-from pyhf_gvm.errors import InputError
+from pyhf_gvm.documents import schema
+from pyhf_gvm.documents.correlations import undecided
+from pyhf_gvm.documents.measurements import Measurements, apply_rules, checked, numbered
+from pyhf_gvm.documents.rules import Rules, parse_rules
+from pyhf_gvm.documents.structure import Spec
+from pyhf_gvm.errors import InputError, blaming
 from pyhf_gvm.fitting.problem import Problem
+from pyhf_gvm.formats import files, recognition
+from pyhf_gvm.formats.tables.sheet import Translated
 from pyhf_gvm.numerics.arrays import Array
 from pyhf_gvm.pickles import PickledByName
 from pyhf_gvm.results import Measurement, Notice
-from pyhf_gvm.spec import files, formats, schema
-from pyhf_gvm.spec.correlations import undecided
-from pyhf_gvm.spec.measurements import Measurements, apply_rules, checked, numbered
-from pyhf_gvm.spec.rules import Rules, parse_rules
-from pyhf_gvm.spec.sheets.sheet import Translated
-from pyhf_gvm.spec.structure import Spec
 
 
 class Combination(PickledByName):
@@ -120,7 +121,7 @@ class Combination(PickledByName):
         parameters: Mapping[str, float] | None = None,
     ) -> Combination:
         """From the content of a file in our own format."""
-        if formats.is_workspace(spec):
+        if recognition.is_workspace(spec):
             raise InputError("this is a workspace, not a combination. Use 'fit' or 'interval'.")
         combination = cls.__new__(cls)
         combination._set(spec, mean, parameters)
@@ -134,8 +135,8 @@ class Combination(PickledByName):
 
         ``correlations`` are by source, as in ``{"JES": "full", "theory": 0.5}``.
         """
-        with files.blaming(path):
-            return cls.from_dict(formats.read_any(path, correlations))
+        with blaming(path):
+            return cls.from_dict(recognition.read_any(path, correlations))
 
     def to_dict(self) -> Spec:
         """The data in our own format. A ``mean`` function and a unit are no part of it."""

@@ -5,10 +5,10 @@ from __future__ import annotations
 import numpy as np
 
 from pyhf_gvm.combinations.combination import Combination, aliases_of, measurements_of
+from pyhf_gvm.documents.blinding import Blinding
+from pyhf_gvm.documents.structure import Spec
 from pyhf_gvm.errors import InputError
 from pyhf_gvm.fitting.problem import index_of
-from pyhf_gvm.spec.blinding import Blinding
-from pyhf_gvm.spec.structure import Spec
 
 
 def _keep(spec: Spec, names: tuple[str, ...], masked: list[str]) -> None:

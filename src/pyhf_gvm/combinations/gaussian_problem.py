@@ -7,6 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pyhf_gvm.documents.measurements import Measurements, Source
+from pyhf_gvm.documents.structure import refuse_duplicates
 from pyhf_gvm.errors import InputError
 from pyhf_gvm.fitting.problem import Problem
 from pyhf_gvm.fitting.task import Task
@@ -15,8 +17,6 @@ from pyhf_gvm.likelihood.core import Likelihood
 from pyhf_gvm.likelihood.gaussian import Curve, NormalNoise, Polynomial, ShiftedMean
 from pyhf_gvm.numerics.arrays import Array
 from pyhf_gvm.results import Notice
-from pyhf_gvm.spec.measurements import Measurements, Source
-from pyhf_gvm.spec.structure import refuse_duplicates
 
 # Eigenvalues of a correlation matrix below this are zero.
 _RANK = 1e-9

@@ -18,9 +18,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pyhf_gvm.errors import InputError
+from pyhf_gvm.errors import InputError, blaming
+from pyhf_gvm.formats import files
 from pyhf_gvm.numerics.arrays import Array
-from pyhf_gvm.spec import files
 
 _FORMAT = "pyhf-gvm checkpoint"
 _VERSION = 2
@@ -54,7 +54,7 @@ class Checkpoint:
         self.sets: list[StoredSet] = []
         self.version = _VERSION
         self.seed = spare_seed if seed is None else seed
-        with files.blaming(path):
+        with blaming(path):
             if self._path.suffix == ".gz" or self._path.is_dir() or path == "-":
                 raise InputError("a checkpoint is a plain file that grows. Choose another name.")
             try:

@@ -2,20 +2,26 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable, Collection
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pyhf
 
+from pyhf_gvm.documents.blinding import Blinding
+from pyhf_gvm.documents.structure import check_observations
 from pyhf_gvm.errors import InputError
 from pyhf_gvm.fitting.problem import Problem
 from pyhf_gvm.fitting.starts import possible_start
 from pyhf_gvm.fitting.task import Task
 from pyhf_gvm.numerics.arrays import Array
+from pyhf_gvm.plugin.binned_variations import BinnedVariations
 from pyhf_gvm.plugin.engine import engine_of
+from pyhf_gvm.plugin.expected_data import blinded
+from pyhf_gvm.plugin.model_cells import clipping_of
 from pyhf_gvm.plugin.refusals import MissingObservation, raised_as
-from pyhf_gvm.spec.blinding import Blinding
-from pyhf_gvm.spec.structure import check_observations
+from pyhf_gvm.results import Notice
 
 
 def _checked_data(data: Any, model: pyhf.Model, blinding: Blinding) -> Array:
@@ -53,7 +59,7 @@ def _data_of(workspace: pyhf.Workspace, model: pyhf.Model, blinding: Blinding) -
     return [*(n for name in model.config.channels for n in counts[name]), *model.config.auxdata]
 
 
-def binned_problem(
+def as_built(
     data: Any, model: pyhf.Model, blinding: Blinding | None = None
 ) -> tuple[Problem, Array]:
     """The problem with the model's own settings, and which parameters the model fixes.
@@ -96,10 +102,44 @@ def binned_problem(
 
 
 def ready_to_fit(problem: Problem, model: pyhf.Model) -> Problem:
-    """Once its settings are final."""
     for index in engine_of(model).sources.widthless:
         if problem.floating[index]:
             raise InputError(
                 f"'{problem.names[index]}' has a width of zero, so it cannot float. Fix it."
             )
     return possible_start(problem)
+
+
+def clips_samples(model: pyhf.Model) -> bool:
+    return clipping_of(model).cell > -np.inf
+
+
+def _with_a_note_on_clipping(problem: Problem, model: pyhf.Model) -> Problem:
+    if problem.poi is None or problem.bounds(problem.poi)[0] >= 0.0 or not clips_samples(model):
+        return problem
+    notice = Notice(
+        "clipped-signal",
+        f"'{problem.names[problem.poi]}' may go negative, but clipping stops each sample at zero "
+        "after its factors, so the likelihood does not see a negative signal. Bound it at 0, or "
+        "drop --clip-samples.",
+    )
+    return replace(problem, notices=(*problem.notices, notice))
+
+
+def binned_problem(
+    data: Any,
+    model: pyhf.Model,
+    configure: Callable[[Problem, Array], Problem],
+    blinding: Blinding,
+    gaussian: bool,
+    bounded: Collection[str],
+) -> Problem:
+    """``configure`` applies the caller's settings, who has set the bounds of ``bounded``."""
+    plain, fixed = as_built(data, model, blinding)
+    problem = configure(plain, fixed.copy())
+    if gaussian:
+        problem = BinnedVariations(problem, model, bounded).gaussian()
+    if blinding:
+        bounds = np.concatenate(plain.task[1:]).T
+        problem = blinded(problem, plain.configured(plain.start[0], bounds, fixed), model, blinding)
+    return _with_a_note_on_clipping(ready_to_fit(problem, model), model)

@@ -15,6 +15,8 @@ from weakref import WeakKeyDictionary
 import numpy as np
 import pyhf
 
+from pyhf_gvm.documents.epsilon import Assignment, Ledger
+from pyhf_gvm.documents.structure import BIN_CONSTRAINED, check_model
 from pyhf_gvm.errors import InputError
 from pyhf_gvm.likelihood.binned import BinnedYields
 from pyhf_gvm.likelihood.core import Likelihood
@@ -24,8 +26,6 @@ from pyhf_gvm.numerics.arrays import Array
 from pyhf_gvm.plugin.model import Model
 from pyhf_gvm.plugin.model_cells import cells_of, samples_in_order
 from pyhf_gvm.plugin.sources import Sources
-from pyhf_gvm.spec.epsilon import Assignment, Ledger
-from pyhf_gvm.spec.structure import BIN_CONSTRAINED, check_model
 
 
 @dataclass(frozen=True)

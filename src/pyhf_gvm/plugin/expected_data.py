@@ -7,14 +7,14 @@ from dataclasses import replace
 import numpy as np
 import pyhf
 
+from pyhf_gvm.documents.blinding import Blinding
+from pyhf_gvm.documents.structure import samples
 from pyhf_gvm.errors import InputError
 from pyhf_gvm.fitting.masking import without_channels
 from pyhf_gvm.fitting.problem import Problem, StandIn
 from pyhf_gvm.fitting.stand_ins import renewed
 from pyhf_gvm.plugin.model import spec_of
 from pyhf_gvm.results import ExpectedData
-from pyhf_gvm.spec.blinding import Blinding
-from pyhf_gvm.spec.structure import samples
 
 
 def with_parameters_by_channel(problem: Problem, model: pyhf.Model) -> Problem:

@@ -10,6 +10,9 @@ import numpy as np
 import pyhf
 from pyhf import exceptions
 
+from pyhf_gvm.documents import schema
+from pyhf_gvm.documents.epsilon import Ledger, assign
+from pyhf_gvm.documents.structure import INTERPOLATED, STOCK, Parameter, Spec, check_model
 from pyhf_gvm.errors import GVMError, InputError, listing
 from pyhf_gvm.likelihood import gvm
 from pyhf_gvm.pickles import called
@@ -19,9 +22,6 @@ from pyhf_gvm.plugin.parameters import outside_any_trace, parameters_only
 from pyhf_gvm.plugin.refusals import InvalidModel, InvalidSpecification, raised_as
 from pyhf_gvm.plugin.sources import Sources
 from pyhf_gvm.plugin.student_t import GammaVarianceConstraint
-from pyhf_gvm.spec import schema
-from pyhf_gvm.spec.epsilon import Ledger, assign
-from pyhf_gvm.spec.structure import INTERPOLATED, STOCK, Parameter, Spec, check_model
 
 _INTERPOLATIONS = {"normsys": ("code1", "code4"), "histosys": ("code0", "code2", "code4p")}
 

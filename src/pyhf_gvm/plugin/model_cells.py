@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 import pyhf
 
+from pyhf_gvm.documents.structure import Spec, samples
 from pyhf_gvm.likelihood.cells import Cells, Clipping
 from pyhf_gvm.likelihood.interpolation import JUST_ABOVE_ONE, Interpolation
 from pyhf_gvm.numerics.arrays import Array
 from pyhf_gvm.plugin.model import Model, spec_of
-from pyhf_gvm.spec.structure import Spec, samples
 
 
 def _interpolation(settings: Any) -> Interpolation:

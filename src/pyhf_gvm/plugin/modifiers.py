@@ -7,8 +7,8 @@ from collections.abc import Mapping
 from functools import partial
 from typing import Any
 
-from pyhf_gvm.spec.epsilon import Ledger
-from pyhf_gvm.spec.structure import Spec
+from pyhf_gvm.documents.epsilon import Ledger
+from pyhf_gvm.documents.structure import Spec
 
 log = logging.getLogger(__name__)
 

@@ -14,7 +14,7 @@ from pyhf_gvm.fitting.problem import Problem
 from pyhf_gvm.fitting.profile import Profile
 from pyhf_gvm.infer.uncertainties import uncertainties
 from pyhf_gvm.numerics.runtime import numerics
-from pyhf_gvm.plugin.binned_problem import binned_problem, ready_to_fit
+from pyhf_gvm.plugin.binned_problem import as_built, ready_to_fit
 from pyhf_gvm.plugin.engine import engine_of
 
 _FLAGS = (
@@ -89,9 +89,7 @@ class newton_optimizer:
             for name in ("uncertainties", "correlations", "result_obj")
         )
         with numerics():
-            problem = binned_problem(data, pdf)[0].configured(
-                start, np.array(par_bounds, float), fixed
-            )
+            problem = as_built(data, pdf)[0].configured(start, np.array(par_bounds, float), fixed)
             result = _solve(ready_to_fit(problem, pdf), spread)
         tensor = pyhf.tensorlib.astensor
         result.x = tensor(

@@ -14,7 +14,7 @@ from typing import Any
 
 import pyhf
 
-from pyhf_gvm.spec.structure import Spec, samples
+from pyhf_gvm.documents.structure import Spec, samples
 
 
 class _AllParameters:

@@ -8,6 +8,9 @@ import jsonpatch
 import pyhf
 from pyhf import exceptions
 
+from pyhf_gvm.documents.annotations import stripped
+from pyhf_gvm.documents.schema import plain_copy
+from pyhf_gvm.documents.structure import Spec
 from pyhf_gvm.errors import suggestion
 from pyhf_gvm.pickles import PickledByName
 from pyhf_gvm.plugin.refusals import (
@@ -17,9 +20,6 @@ from pyhf_gvm.plugin.refusals import (
     WrongWorkspace,
 )
 from pyhf_gvm.plugin.workspace import Workspace
-from pyhf_gvm.spec.annotations import stripped
-from pyhf_gvm.spec.schema import plain_copy
-from pyhf_gvm.spec.structure import Spec
 
 
 class PatchSet(PickledByName, pyhf.PatchSet):

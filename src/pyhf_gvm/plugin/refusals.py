@@ -11,10 +11,10 @@ import jsonschema
 import pyhf
 from pyhf import exceptions
 
+from pyhf_gvm.documents import schema
+from pyhf_gvm.documents.annotations import stripped
+from pyhf_gvm.documents.structure import Spec
 from pyhf_gvm.errors import InputError
-from pyhf_gvm.spec import schema
-from pyhf_gvm.spec.annotations import stripped
-from pyhf_gvm.spec.structure import Spec
 
 
 class InvalidSpecification(InputError, exceptions.InvalidSpecification):

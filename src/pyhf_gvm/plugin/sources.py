@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
+from pyhf_gvm.documents.epsilon import Assignment
 from pyhf_gvm.errors import InputError
 from pyhf_gvm.likelihood.constraints import Constraints, Dataset
 from pyhf_gvm.numerics.arrays import Array
-from pyhf_gvm.spec.epsilon import Assignment
 
 
 @dataclass(frozen=True)

@@ -8,7 +8,20 @@ from typing import Any
 
 import pyhf
 
-from pyhf_gvm.errors import suggestion
+from pyhf_gvm.documents import schema
+from pyhf_gvm.documents.annotations import Annotations, annotatable, stripped
+from pyhf_gvm.documents.epsilon import Ledger, spread
+from pyhf_gvm.documents.patches import InvalidPatch, patched
+from pyhf_gvm.documents.rules import Rule, Rules, apply_rules, parse_rules
+from pyhf_gvm.documents.structure import (
+    Spec,
+    check_observations,
+    parameters_of,
+    refuse_duplicates,
+    samples,
+)
+from pyhf_gvm.errors import blaming, suggestion
+from pyhf_gvm.formats import files
 from pyhf_gvm.likelihood import gvm
 from pyhf_gvm.pickles import PickledByName
 from pyhf_gvm.plugin import refusals
@@ -19,18 +32,6 @@ from pyhf_gvm.plugin.refusals import (
     MissingObservation,
     UnknownMeasurement,
     raised_as,
-)
-from pyhf_gvm.spec import files, schema
-from pyhf_gvm.spec.annotations import Annotations, annotatable, stripped
-from pyhf_gvm.spec.epsilon import Ledger, spread
-from pyhf_gvm.spec.patches import InvalidPatch, patched
-from pyhf_gvm.spec.rules import Rule, Rules, apply_rules, parse_rules
-from pyhf_gvm.spec.structure import (
-    Spec,
-    check_observations,
-    parameters_of,
-    refuse_duplicates,
-    samples,
 )
 
 log = logging.getLogger(__name__)
@@ -73,7 +74,7 @@ class Workspace(PickledByName, pyhf.Workspace):
     @classmethod
     def read(cls, path: files.StrPath) -> Workspace:
         """Load a JSON file, gzipped or not; ``-`` is standard input."""
-        with files.blaming(path):
+        with blaming(path):
             return cls(files.read_json(path))
 
     def _own(self, spec: Spec) -> Copied:

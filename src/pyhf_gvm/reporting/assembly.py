@@ -21,6 +21,7 @@ from pyhf_gvm.api.problems import blinding_of
 from pyhf_gvm.api.runs import checked_settings, log, quiet
 from pyhf_gvm.api.subjects import Given, Subject
 from pyhf_gvm.errors import printable
+from pyhf_gvm.formats import files
 from pyhf_gvm.numerics.extension import description
 from pyhf_gvm.pickles import PickledByName
 from pyhf_gvm.reporting import caveats, conclusion, report_tables
@@ -33,7 +34,6 @@ from pyhf_gvm.reporting.findings import (
     of_grid,
 )
 from pyhf_gvm.results.papers import PAPERS
-from pyhf_gvm.spec import files
 
 
 @dataclass(frozen=True)

@@ -7,12 +7,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from pyhf_gvm.documents.structure import Spec
 from pyhf_gvm.reporting.changes import Quantity, change, quoted_change
 from pyhf_gvm.reporting.findings import Findings, GridFindings
 from pyhf_gvm.results import BreakdownResult, RankingResult, StressResult, YieldsResult
 from pyhf_gvm.results.quoting import breaking_epsilon, rounded, with_error, with_interval
 from pyhf_gvm.results.tables import Table
-from pyhf_gvm.spec.structure import Spec
 
 Shown = Callable[[str], str]
 

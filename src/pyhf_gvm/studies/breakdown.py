@@ -16,13 +16,13 @@ import numpy as np
 
 from pyhf_gvm.calibration.bartlett import Bartlett
 from pyhf_gvm.calibration.run import Run
+from pyhf_gvm.documents.patterns import select_all
 from pyhf_gvm.errors import InputError
 from pyhf_gvm.fitting.problem import Problem
 from pyhf_gvm.fitting.profile import Profile
 from pyhf_gvm.infer.uncertainties import Covariances, from_the_curvature, noted_uncertainties
 from pyhf_gvm.numerics.arrays import Array
 from pyhf_gvm.results import BreakdownResult, UncertaintyGroup
-from pyhf_gvm.spec.patterns import select_all
 from pyhf_gvm.studies.ranking import allow_a_negative_signal, with_a_negative_signal
 
 DATA, MONTE_CARLO, SYSTEMATICS = "data statistics", "MC statistics", "systematics"

@@ -14,12 +14,12 @@ from scipy.optimize import brentq, minimize_scalar
 
 from pyhf_gvm.calibration.distributions import chi2_quantile
 from pyhf_gvm.calibration.run import Run
+from pyhf_gvm.documents.values import LARGEST_EPSILON
 from pyhf_gvm.errors import InputError, listing
 from pyhf_gvm.fitting.problem import Problem
 from pyhf_gvm.fitting.profile import Profile
 from pyhf_gvm.numerics.arrays import Array
 from pyhf_gvm.results import CommonEpsilonResult
-from pyhf_gvm.spec.values import LARGEST_EPSILON
 
 
 def fit_epsilon(run: Run, chosen: Array, cl: float) -> CommonEpsilonResult:

@@ -15,6 +15,7 @@ import numpy as np
 from scipy import sparse
 
 from pyhf_gvm.calibration.run import Run
+from pyhf_gvm.documents.patterns import select_all
 from pyhf_gvm.errors import InputError, listing
 from pyhf_gvm.fitting.masking import unused_parameters, without_channels
 from pyhf_gvm.fitting.problem import Problem
@@ -24,7 +25,6 @@ from pyhf_gvm.infer.uncertainties import noted_uncertainties
 from pyhf_gvm.numerics.arrays import Array
 from pyhf_gvm.plugin.samples import Samples
 from pyhf_gvm.results import ChannelYields, Prediction, SampleYields, YieldsResult
-from pyhf_gvm.spec.patterns import select_all
 
 _AT_ONCE = 256  # parameters, to bound the memory
 _SMALL_STEP = 1e-4  # of a parameter's uncertainty, for its derivative

@@ -19,13 +19,13 @@ from scipy.optimize import brentq
 from pyhf_gvm.calibration.run import Run
 from pyhf_gvm.calibration.toys import resuming
 from pyhf_gvm.calibration.toys.supply import ToySettings, Variation
+from pyhf_gvm.documents.values import LARGEST_EPSILON
 from pyhf_gvm.errors import FitError, GVMError, listing
 from pyhf_gvm.fitting.problem import Problem
 from pyhf_gvm.numerics.arrays import Array
 from pyhf_gvm.parallel.checkpoint import Fingerprint
 from pyhf_gvm.parallel.workers import Parallelism, Workers, progress
 from pyhf_gvm.results import StressCurve, StressResult
-from pyhf_gvm.spec.values import LARGEST_EPSILON
 from pyhf_gvm.studies import stress_calibration
 from pyhf_gvm.studies.stress_points import Question, StressPoint
 
@@ -37,6 +37,7 @@ class Variations(Protocol):
     """The same analysis with other ε."""
 
     keeps_parameters: bool
+    usual: list[str]  # the sources that are varied unless others are named
 
     @property
     def epsilon(self) -> Mapping[str, float]:

@@ -1,0 +1,38 @@
+"""Sizes past which input is refused at once. All lie far above any published likelihood."""
+
+from pyhf_gvm.errors import InputError
+
+FILE_BYTES = 256 * 2**20  # before and after decompression
+YAML_BYTES = 8 * 2**20  # the parser takes seconds for each megabyte
+WORKBOOK_BYTES = 16 * 2**20  # of an Excel file, unpacked; it is parsed slowly too
+WORKBOOK_CELLS = 500_000
+NESTING = 40
+YAML_VALUES = 2_000_000  # with every alias expanded
+PARAMETERS = 20_000
+MEASUREMENTS = 2_000  # of a combination, whose covariance is dense
+SHIFTS = 5_000  # of its sources with ε, each of which can be a parameter
+# pyhf keeps several dense arrays of modifiers × samples × bins.
+DENSE_CELLS = 200_000_000
+
+
+def too_deep() -> InputError:
+    return InputError(f"nested more than {NESTING} levels deep. Is it the right file?")
+
+
+def too_many_measurements(count: str = "too many") -> InputError:
+    return InputError(
+        f"has {count} measurements; the limit is {MEASUREMENTS:,}. Average them in parts."
+    )
+
+
+def check_shifts(count: int) -> None:
+    if count > SHIFTS:
+        raise InputError(
+            f"sources with epsilon have {count:,} shifts; the limit is {SHIFTS:,}. Give epsilon "
+            "to those that matter."
+        )
+
+
+def check_measurements(count: int) -> None:
+    if count > MEASUREMENTS:
+        raise too_many_measurements(f"{count:,}")

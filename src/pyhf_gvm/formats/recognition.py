@@ -1,0 +1,78 @@
+"""Tell which of the input formats a file has."""
+
+from __future__ import annotations
+
+import os
+import re
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from pyhf_gvm.documents import correlations as correlating
+from pyhf_gvm.documents import measurements
+from pyhf_gvm.documents.schema import plain_copy
+from pyhf_gvm.errors import InputError, blaming
+from pyhf_gvm.formats import files
+from pyhf_gvm.formats.tables.sheet import Remarks, Sheet
+from pyhf_gvm.formats.toolkit import from_toolkit
+
+_DOCUMENT_START = re.compile(
+    r"\A\s*[{\[]|^(measurements|channels|data|global|syst|dependent_variables)\s*:", re.MULTILINE
+)
+
+
+def is_workspace(document: Any) -> bool:
+    return isinstance(document, dict) and ("channels" in document or "observations" in document)
+
+
+def _content(path: files.StrPath, remarks: Remarks) -> Any:
+    """A document, or the cells of a table."""
+    name, raw = os.fspath(path).lower().removesuffix(".gz"), files.read_bytes(path)
+    if raw.startswith(b"\xd0\xcf\x11\xe0"):
+        raise InputError("is an old or an encrypted Excel file. Save it as plain .xlsx, or as CSV.")
+    if raw.startswith(b"PK\x03\x04"):
+        from pyhf_gvm.formats.tables.workbook import from_workbook
+
+        return from_workbook(raw, remarks)
+    # Code pages differ in the letters of names. In most, ± is the same, and otherwise is refused.
+    text = files.decode(raw, legacy="cp1252")
+    named = name.endswith((".json", ".yaml", ".yml"))
+    if name.endswith((".csv", ".tsv")) or not (named or _DOCUMENT_START.search(text)):
+        from pyhf_gvm.formats.tables.delimiters import from_text
+
+        sheet = from_text(text, remarks)
+        if not files.is_unicode(raw):
+            remarks.tell(
+                f"{path} is not Unicode, and was read as Windows-1252. If names look wrong, save "
+                "it as UTF-8."
+            )
+        return sheet
+    document = files.parse_document(files.decode(raw), path)
+    if isinstance(document, dict) and not is_workspace(document):
+        document = plain_copy(document)
+        if "dependent_variables" in document:
+            from pyhf_gvm.formats.tables.hepdata import from_hepdata
+
+            return from_hepdata(document)
+        if document.keys() & {"global", "data", "syst"}:
+            return from_toolkit(document, Path(path).parent)
+    return document
+
+
+def read_any(path: files.StrPath, correlations: Mapping[str, Any] | None = None) -> Any:
+    """A workspace as it is, or any form of a combination in our own format."""
+    with blaming(path):
+        remarks = Remarks()
+        content = _content(path, remarks)
+        if isinstance(content, Sheet):
+            from pyhf_gvm.formats.tables.translation import translated
+
+            return translated(content, correlations or {}, remarks)
+        if correlations and is_workspace(content):
+            raise InputError(
+                "is a workspace, whose modifiers are its correlations. Drop --correlation."
+            )
+        if correlations:
+            measurements.checked(content)
+            correlating.apply_to(content, correlations)
+        return content
