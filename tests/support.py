@@ -12,6 +12,7 @@ import pytest
 from scipy import optimize, special
 
 import pyhf_gvm
+from pyhf_gvm.api.problems import problem_from
 
 ROOT = Path(__file__).resolve().parents[1]
 SHARED = ROOT.parent / "shared"
@@ -43,6 +44,10 @@ def built(spec, rules=None, **options):
     workspace = workspace.with_epsilon(rules) if rules else workspace
     model = workspace.model(**options)
     return workspace.data(model), model
+
+
+def problem_of(workspace, **options):
+    return problem_from(workspace, None, options)
 
 
 @cache

@@ -30,13 +30,14 @@ void for_each_row(Index rows, Work work) {
     for (Index row = 0; row < rows; ++row) work(row);
 }
 
-void construct_cells(Cells* memory, Index parameters, Index shared, const Vector& nominal,
-                     const IndexVector& bin, const IndexVector& sample,
-                     const std::tuple<IndexVector, IndexVector, Matrix>& shifts,
-                     const std::tuple<IndexVector, IndexVector, Matrix>& scales,
-                     const std::tuple<IndexVector, IndexVector>& factors,
-                     const Vector& interpolation, double least_cell, double least_bin,
-                     bool is_signed, const Vector& constant) {
+void construct_cells(
+    Cells* memory, Index parameters, Index shared, const Vector& nominal, const IndexVector& bin,
+    const IndexVector& sample, const std::tuple<IndexVector, IndexVector, Matrix>& shifts,
+    const std::tuple<IndexVector, IndexVector, Matrix>& scales,
+    const std::tuple<IndexVector, IndexVector>& factors, const Vector& interpolation,
+    double least_cell, double least_bin, bool is_signed, const Vector& constant,
+    const Vector& floors,
+    const std::tuple<IndexVector, Input<std::int64_t, 2>, Vector, IndexVector>& formulas) {
     Cells model{};
     require(0 <= shared && shared <= parameters && parameters > 0, "the shared parameters",
             "be among the parameters");
@@ -57,6 +58,9 @@ void construct_cells(Cells* memory, Index parameters, Index shared, const Vector
     read_shifts(model, std::get<0>(shifts), std::get<1>(shifts), std::get<2>(shifts));
     read_scales(model, std::get<0>(scales), std::get<1>(scales), std::get<2>(scales));
     read_factors(model, std::get<0>(factors), std::get<1>(factors));
+    if (extent(floors) > 0) require_shape("the floors", floors, {model.cells});
+    model.floor.assign(floors.data(), floors.data() + extent(floors));
+    std::apply([&](const auto&... arrays) { read_formulas(model, arrays...); }, formulas);
     model.packs = std::max(model.shifts.columns, model.scales.columns);
     new (memory) Cells(std::move(model));
 }
@@ -101,7 +105,7 @@ auto jacobian(const Cells& model, const Matrix& x, const IndexVector& positions,
     require(dense >= 0 && rest >= 0, "the dense columns", "be among the parameters");
     auto values = zeros(rows, model.bins), columns = zeros(rows, model.bins, dense),
          singles = zeros(rows, rest);
-    Yields yields(model);
+    Yields yields(model, false);
     Numbers shared(model.bins * stride), local(model.parameters - model.shared);
     for_each_row(rows, [&](Index row) {
         yields.move_to(&x(row, 0));
@@ -130,7 +134,7 @@ void curvature(const Cells& model, const Matrix& x, const Matrix& slopes,
     require_shape("the shared block", top, {rows, dense, dense});
     require_shape("the cross block", cross, {rows, rest, dense});
     require_shape("the local block", local, {rows, rest});
-    Yields yields(model);
+    Yields yields(model, false);
     for_each_row(rows, [&](Index row) {
         yields.move_to(&x(row, 0));
         add_curvature(yields, &slopes(row, 0),

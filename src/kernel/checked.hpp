@@ -81,6 +81,7 @@ inline void read_shifts(Cells& model, const IndexVector& cells, const IndexVecto
     const std::int64_t* cell = indices("shift cells", cells, count, model.cells);
     const std::int64_t* parameter = indices("shift parameters", parameters, count, model.shared);
     require_shape("shifts", parts, {2, count});
+    model.shift_size.resize(model.cells);
     model.shifts = BlockMatrix<Shift>(model.cells, cell, parameter, count);
     for (Index i = 0; i < count; ++i) {
         Shift& block = model.shifts.blocks[model.shifts.find(cell[i], parameter[i])];
@@ -88,7 +89,9 @@ inline void read_shifts(Cells& model, const IndexVector& cells, const IndexVecto
         block.even[parameter[i] % lanes] = parts(1, i);
         double& size = model.size[model.bin[cell[i]]];
         size = std::max({size, std::abs(parts(0, i)), std::abs(parts(1, i))});
+        model.shift_size[cell[i]] += parts(0, i) * parts(0, i) + parts(1, i) * parts(1, i);
     }
+    for (double& size : model.shift_size) size = std::sqrt(size);
 }
 
 inline void read_scales(Cells& model, const IndexVector& samples, const IndexVector& parameters,
@@ -121,6 +124,33 @@ inline void read_factors(Cells& model, const IndexVector& cells, const IndexVect
         bin = model.bin[cells(i)];
     }
     for (Index& bin : model.local_bin) bin = std::max<Index>(bin, 0);
+}
+
+inline void read_formulas(Cells& model, const IndexVector& operations,
+                          const Input<std::int64_t, 2>& arguments, const Vector& numbers,
+                          const IndexVector& starts) {
+    const Index steps = extent(operations), count = extent(starts) - 1;
+    indices("operations", operations, steps, static_cast<Index>(Operation::step) + 1);
+    require_shape("the arguments", arguments, {steps, 2});
+    require_shape("the numbers", numbers, {steps});
+    require(count >= 0 && count <= model.shared && starts(0) == 0 && starts(count) == steps,
+            "the formulas", "cover all steps");
+    model.formulas.start.assign(starts.data(), starts.data() + count + 1);
+    for (Index d = 0; d < count; ++d) {
+        require(starts(d) < starts(d + 1) && starts(d + 1) <= steps, "a formula", "have a step");
+        for (Index i = starts(d); i < starts(d + 1); ++i) {
+            Step step{static_cast<Operation>(operations(i)), arguments(i, 0), arguments(i, 1),
+                      numbers(i)};
+            if (step.operation == Operation::parameter) {
+                require(step.a >= 0 && step.a < model.shared - count, "an input", "be shared");
+                step.a += count;
+            } else if (step.operation != Operation::number) {
+                require(std::min(step.a, step.b) >= starts(d) && std::max(step.a, step.b) < i,
+                        "an argument", "be an earlier step");
+            }
+            model.formulas.steps.push_back(step);
+        }
+    }
 }
 
 inline Interpolation read_interpolation(const Vector& n) {

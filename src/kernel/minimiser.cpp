@@ -11,6 +11,7 @@ constexpr double negligible = 1e-7;      // a promise that ends a fit which can 
 constexpr double nudge = 0.03;           // off a saddle, in widths of each constraint
 constexpr double lower_than_saddle = 1e-6;
 constexpr Index most_steps_in_rounding = 12, most_tightenings = 12;
+constexpr double first_stiffness = 20.0; // of a rounded floor; that of a unit constraint is 2
 
 } // namespace
 
@@ -256,26 +257,46 @@ bool Minimiser::tighten_walls(double tolerance) {
     return !settled;
 }
 
+// Returns false if none needs it.
+bool Minimiser::tighten_corners(double tolerance, Index round) {
+    if (deviance.yields.model.floor.empty()) return false;
+    const double stiffness = first_stiffness * std::pow(3.0, static_cast<double>(round));
+    deviance.gradient(work.data());
+    return deviance.yields.round_corners(deviance.slopes.data(), stiffness) >
+           std::max(tolerance, 0.1 * negligible);
+}
+
+void Minimiser::soften_edges(bool soft) {
+    deviance.with_walls = soft && needs_walls();
+    deviance.yields.with_round_corners = soft && !deviance.yields.model.floor.empty();
+}
+
 bool Minimiser::run(const Experiment& data, const Bounds& limits, const double* start,
                     double tolerance) {
     deviance.data = data;
     bounds = limits;
     for (Index p = 0; p < count; ++p) x[p] = bounds.clip(p, start[p]);
-    deviance.with_walls = needs_walls();
-    if (!deviance.with_walls) return descend(tolerance);
+    soften_edges(false);
+    if (!needs_walls() && deviance.yields.model.floor.empty()) return descend(tolerance);
 
     deviance.yields.move_to(x.data());
     for (Index bin = 0; bin < length(floor); ++bin)
         deviance.walls[bin] = Wall(data.observed[bin], deviance.yields.expected[bin],
                                    deviance.yields.model.size[bin]);
+    deviance.with_walls = needs_walls();
+    if (!deviance.yields.model.floor.empty() && deviance.value(x.data()) < infinity)
+        tighten_corners(tolerance, 0);
+    soften_edges(true);
     bool converged = false;
     for (Index round = 0, failures = 0; round < most_tightenings && failures < 2; ++round) {
         converged = descend(tolerance);
-        if (value == infinity || !tighten_walls(tolerance)) break;
+        if (value == infinity) break;
+        const bool corners_moved = tighten_corners(tolerance, round);
+        if (!tighten_walls(tolerance) && !corners_moved) break;
         failures += !converged;
         converged = false;
     }
-    deviance.with_walls = false;
+    soften_edges(false);
     value = deviance.value(x.data());
     if (value < infinity) return converged;
     // An infinite deviance is to mean that even the start is impossible.
@@ -295,7 +316,7 @@ bool Minimiser::leave_saddle(double tolerance) {
         if (!held[p])
             x[p] = bounds.clip(p, x[p] + nudge * scatter * std::min(constraints.width[i], 1.0));
     }
-    deviance.with_walls = needs_walls();
+    soften_edges(true);
     descend(lower_than_saddle, false);
     if (value < reached - lower_than_saddle) {
         const Numbers start = x;

@@ -31,6 +31,8 @@ class Minimiser {
     bool descend(double tolerance, bool afresh = true);
     bool needs_walls() const;
     bool tighten_walls(double tolerance);
+    bool tighten_corners(double tolerance, Index round);
+    void soften_edges(bool soft);
     bool refresh();
     void set_variances();
     bool would_leave(Index p, double heading) const;

@@ -2,11 +2,14 @@
 
 Scanner::Scanner(const Cells& cells, const Constraints& terms, const ScanSettings& given)
     : model(cells), constraints(terms), settings(given), stride(padded(cells.parameters)),
-      deviance(cells, terms), matrix(cells, terms), interpolated(stride, 1),
+      deviance(cells, terms), matrix(cells, terms), interpolated(stride, 1), is_input(stride),
       positions(nodes * stride), moves(positions), gradient(stride), yield_gradient(stride),
       features(nodes * cells.packs), sample_shifts(cells.packs), column(cells.bins),
       relaxed_column(column), change(column), relaxed(column), change_before(column) {
     for (Index parameter : cells.factor) interpolated[parameter] = 0;
+    for (const Step& step : cells.formulas.steps)
+        if (step.operation == Operation::parameter) is_input[step.a] = 1, interpolated[step.a] = 0;
+    if (cells.formulas.count() > 0) probe.emplace(cells);
     profile.reserve(2 * nodes + 1);
 }
 
@@ -130,8 +133,25 @@ bool Scanner::factorise() {
     return matrix.factorise(yields);
 }
 
-void Scanner::change_of_yields(Index p, Index node, double* result) const {
+// By evaluating the whole model there.
+void Scanner::evaluate_change(Index p, Index node, double* result) {
+    probed = deviance.yields.x;
+    probed[p] = positions[node * stride + p];
+    probe->move_to(probed.data());
+    for (Index bin = 0; bin < model.bins; ++bin)
+        result[bin] = probe->expected[bin] - deviance.yields.expected[bin];
+}
+
+void Scanner::weigh_input(Index p) {
+    for (Index node = 0; node < nodes; ++node) {
+        evaluate_change(p, node, change.data());
+        moves[node * stride + p] = dot(deviance.slopes, change);
+    }
+}
+
+void Scanner::change_of_yields(Index p, Index node, double* result) {
     const Yields& yields = deviance.yields;
+    if (is_input[p]) return evaluate_change(p, node, result);
     if (!interpolated[p]) {
         const double step =
             (positions[node * stride + p] - yields.x[p]) / std::sqrt(matrix.prior[p]);
@@ -154,9 +174,12 @@ void Scanner::change_of_yields(Index p, Index node, double* result) const {
         for (Index cell = model.first_cell[sample]; cell < model.first_cell[sample + 1]; ++cell) {
             const Index i = model.shifts.find(cell, p);
             if ((i < 0 && ratio == 1.0) || !yields.counts(cell)) continue;
-            const double shift = i < 0 ? 0.0
-                                       : model.shifts.blocks[i].odd[lane] * odd +
-                                             model.shifts.blocks[i].even[lane] * even;
+            double shift = i < 0 ? 0.0
+                                 : model.shifts.blocks[i].odd[lane] * odd +
+                                       model.shifts.blocks[i].even[lane] * even;
+            if (!model.floor.empty())
+                shift = std::max(yields.unfloored[cell] + shift, model.floor[cell]) -
+                        yields.shifted[cell];
             result[model.bin[cell]] +=
                 yields.multiplier[cell] * (ratio * shift + (ratio - 1.0) * yields.shifted[cell]);
         }
@@ -243,6 +266,7 @@ void Scanner::run(const Experiment& data, const Bounds& limits, const double* po
     bool factorised = false;
     for (Index source = 0; source < constraints.singles; ++source) {
         if (!wanted[source]) continue;
+        if (is_input[constraints.parameter[source]]) weigh_input(constraints.parameter[source]);
         for (Index above = 0; above < 2; ++above) {
             const double side = above ? 1.0 : -1.0,
                          farthest = farthest_passing(source, side, allowance);

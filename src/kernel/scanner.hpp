@@ -3,6 +3,7 @@
 #pragma once
 
 #include <array>
+#include <optional>
 
 #include "gauss_newton.hpp"
 
@@ -39,7 +40,9 @@ class Scanner {
     void weigh_scales(Index sample);
     double farthest_passing(Index source, double side, double allowance) const;
     bool factorise();
-    void change_of_yields(Index parameter, Index node, double* change) const;
+    void change_of_yields(Index parameter, Index node, double* change);
+    void evaluate_change(Index parameter, Index node, double* change);
+    void weigh_input(Index parameter);
     void predict_profile(Index source, double side, double farthest);
     Prediction lowest_place(Index source, double allowance) const;
     double inflection(Index source) const;
@@ -51,7 +54,9 @@ class Scanner {
     Deviance deviance;
     GaussNewton matrix;
     Bounds bounds{};
-    std::vector<char> interpolated;
+    std::vector<char> interpolated, is_input; // the second, of a derived parameter
+    std::optional<Yields> probe;
+    Numbers probed;
     Numbers positions, moves; // (nodes, parameters): each node, and the slopes times its change
     Numbers gradient, yield_gradient;
     std::vector<Features> features; // (nodes, packs)

@@ -1,10 +1,12 @@
 // The expected yields of a binned model and their derivatives: likelihood/yields.py, as loops.
 //
 // A cell is one bin of one sample. Its yield is
-//     (nominal + histosys shifts) × normsys scales of its sample × factors,
+//     max(floor, nominal + histosys shifts) × normsys scales of its sample × factors,
 // where a factor is a parameter itself: a normfactor, the luminosity or a per-bin parameter.
 #pragma once
 
+#include "corner.hpp"
+#include "derived.hpp"
 #include "interpolation.hpp"
 
 // A sparse matrix of modifiers, with a row for each cell or sample and a column for each pack of
@@ -62,14 +64,22 @@ struct Cells {
     double least_cell, least_bin; // yields are clipped from below at these
     bool is_signed;               // a cell with negative factors is clipped from above instead
     Numbers constant;             // added to each bin
+    Numbers floor;                // of each cell; empty if none has one
+    Numbers shift_size;           // of each cell: its shifts in quadrature
+    Formulas formulas;            // of the first parameters, which are derived from the others
 };
 
 // The model at one point. `move_to` comes first; the derivatives refer to its last point.
 class Yields {
   public:
-    explicit Yields(const Cells& model);
+    // Unless it `derives` them, the derived parameters are taken as given, like any others.
+    explicit Yields(const Cells& model, bool derives = true);
 
     void move_to(const double* point);
+
+    // Rounds off the floors, so that each adds about `stiffness` to the curvature of
+    // Σ slopes × expected. Returns by how much the corners so far had changed that sum.
+    double round_corners(const double* slopes, double stiffness);
 
     // gradient += Σ slopes × ∂(expected).
     void pull_back(const double* slopes, double* gradient);
@@ -89,6 +99,7 @@ class Yields {
     // sums += weight × the shifts of a cell, pack by pack.
     void add_shifts(Index cell, double weight, Shift* sums) const {
         const auto& shifts = model.shifts;
+        weight *= passed[cell];
         for (Index i = shifts.start[cell]; i < shifts.start[cell + 1]; ++i) {
             sums[shifts.column[i]].odd += weight * shifts.blocks[i].odd;
             sums[shifts.column[i]].even += weight * shifts.blocks[i].even;
@@ -124,6 +135,8 @@ class Yields {
     Numbers scale;               // of each sample
     std::vector<Pack> log_slope; // of each block of scales
     Numbers shifted, multiplier; // the yield of a cell is their product
+    Numbers unfloored, passed;   // `shifted` before its floor, and the slope of that floor
+    bool with_round_corners = false;
     Numbers expected;
     // From pull_back, weighted with its slopes: each sample's yield, and each pack's shifts.
     Numbers sample_total;
@@ -131,7 +144,12 @@ class Yields {
 
   private:
     double scale_of(Index sample);
+    void apply_floor(Index cell);
 
+    const bool derives;
+    Derived derived;
+    std::vector<Corner> corners;
+    Numbers corner_bend; // of each cell, from pull_back
     std::vector<char> bin_clipped;
 };
 

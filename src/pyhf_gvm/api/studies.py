@@ -123,7 +123,7 @@ def stress(
             else select_all(
                 sources,
                 variations.epsilon,
-                aliases=aliases_of(combination) if combination else None,
+                aliases=aliases_of(combination) if combination else run.problem.aliases,
             )
         )
         names = [name for name in names if variations.epsilon[name] or not scale]

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import gc
 import logging
+import os
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
@@ -31,6 +32,8 @@ def prepare(options: dict[str, Any], has_figures: bool = False) -> tuple[Inputs,
     if (outputs.label or outputs.style) and not (outputs.plot or has_figures):
         raise InputError("--label and --style are for a figure. Give --plot FILE too.")
     outputs.check(inputs.paths, options.get("checkpoint"))
+    if outputs.output_file and os.path.isfile(outputs.output_file):
+        outputs.check(inputs.all_paths, options.get("checkpoint"))
     for name in ("backend", "optconf"):
         if options.pop(name, None):
             log.warning("--%s has no effect: pyhf-gvm fits with its own engine.", name)

@@ -1,18 +1,20 @@
-"""The commands that show and change the ε of a workspace, and fit nothing."""
+"""The commands that show, change and convert a model, and fit nothing."""
 
 from __future__ import annotations
 
 import logging
 from collections.abc import Iterator
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from typing import TYPE_CHECKING, Any
 
 import click
 
 from pyhf_gvm.cli import flags as shared
 from pyhf_gvm.cli.analysis import prepare
+from pyhf_gvm.documents.aliases import aliases_in
 from pyhf_gvm.documents.blinding import Blinding
 from pyhf_gvm.documents.structure import negative_yields
+from pyhf_gvm.errors import InputError, blaming, suggestion
 
 if TYPE_CHECKING:
     from pyhf_gvm.plugin.workspace import Workspace
@@ -69,13 +71,16 @@ def _additions(old: Any, new: Any, path: str = "") -> Iterator[dict[str, Any]]:
 
 
 @click.command()
-@click.argument("workspace", default="-")
+@shared.model_file
 @shared.epsilon
 @shared.blinding
 @click.option("--as-patch", is_flag=True, help="Write a JSON patch in place of the workspace.")
+@click.option("--as-workspace", is_flag=True, help="Write a workspace, also for an HS3 file.")
 @shared.output_file
-def annotate(as_patch: bool, **options: Any) -> None:
-    """Write epsilon rules into a workspace, changing nothing else.
+def annotate(as_patch: bool, as_workspace: bool, **options: Any) -> None:
+    """Write epsilon rules into a workspace or an HS3 file, changing nothing else.
+
+    Any other format has no place for them, and is written as a workspace.
 
     \b
     Example:
@@ -89,16 +94,57 @@ def annotate(as_patch: bool, **options: Any) -> None:
     annotated = original.with_epsilon(rules)
     if as_patch:
         outputs.write_json(list(_additions(original, annotated)), sort_keys=False)
+    elif inputs.converted and inputs.converted.annotated and not as_workspace:
+        if inputs.blinding:
+            raise click.UsageError("An HS3 file is written with all its data. Add --as-workspace.")
+        outputs.write_json(inputs.converted.annotated(annotated), sort_keys=False)
     else:
         outputs.write_json(_as_analysed(annotated, inputs.blinding), sort_keys=False)
 
 
 @click.command()
-@click.argument("workspace", default="-")
+@shared.workspace
+@shared.poi
+@shared.output_file
+def convert(**options: Any) -> None:
+    """Write a model of any format as one workspace JSON, with the same likelihood.
+
+    It is plain pyhf unless it has epsilon, or a term that pyhf lacks.
+
+    \b
+    Example:
+      pyhf-gvm convert model.hs3.json --output-file workspace.json
+    """
+    inputs, outputs = prepare(options)
+    workspace, model = replace(inputs, needs_poi=False).arguments()
+    if model is None:
+        raise InputError(
+            f"{inputs.workspace}: is a combination, but a binned model is needed here."
+        )
+    if inputs.poi:
+        with blaming(inputs.workspace):
+            workspace.get_measurement(inputs.measurement)["config"]["poi"] = _own_name(
+                inputs.poi, model
+            )
+    outputs.write_json(_as_analysed(workspace, inputs.blinding), sort_keys=False)
+
+
+def _own_name(name: str, model: Any) -> str:
+    known = {own: own for own, parameter in model.named.items() if not parameter.bins}
+    known |= {alias: own for alias, (own, _) in aliases_in(model.named).items() if own in known}
+    if name not in known:
+        raise InputError(f"there is no single parameter '{name}'. {suggestion(name, known)}")
+    return known[name]
+
+
+@click.command()
+@shared.model_file
 @shared.blinding
 @shared.output_file
 def strip(**options: Any) -> None:
     """Remove every epsilon, leaving a plain pyhf workspace.
+
+    It is an error if pyhf cannot state the same likelihood.
 
     \b
     Example:
@@ -113,7 +159,9 @@ def strip(**options: Any) -> None:
         click.echo(
             "Warning: pyhf has no correlated constraints, so those of the groups go too.", err=True
         )
-    outputs.write_json(workspace.without_epsilon(), sort_keys=False)
+    with blaming(inputs.workspace):
+        plain = workspace.without_epsilon()
+    outputs.write_json(plain, sort_keys=False)
 
 
-COMMANDS = (inspect, annotate, strip)
+COMMANDS = (inspect, annotate, convert, strip)

@@ -109,9 +109,25 @@ blinding = together(
     ),
 )
 
-workspace = together(
+model_file = together(
     click.argument("workspace", default="-"),
-    click.option("--measurement", help="The measurement to use.  [default: the first]"),
+    click.option(
+        "--measurement",
+        help="The measurement to use, or the analysis of an HS3 file.  [default: the first; in "
+        "HS3, that of the observed data]",
+    ),
+    click.option(
+        "--data",
+        "data_set",
+        metavar="NAME",
+        help="The data set of an HS3 or XML file.  [default: the observed]",
+    ),
+)
+
+poi = click.option("--poi", metavar="NAME", help="Another parameter of interest.")
+
+workspace = together(
+    model_file,
     click.option("-p", "--patch", multiple=True, metavar="FILE", help="A JSON patch. Repeatable."),
     click.option(
         "--patchset", metavar="FILE", help="Signal points; all are run, unless --name is given."
@@ -187,7 +203,7 @@ workers = together(
 )
 
 fitting = together(
-    click.option("--poi", metavar="NAME", help="Another parameter of interest."),
+    poi,
     click.option(
         "--fix", multiple=True, metavar="NAME=VALUE", callback=_by_name(1), help="Fix a parameter."
     ),

@@ -11,6 +11,7 @@ from pyhf_gvm.documents.blinding import Blinding
 from pyhf_gvm.documents.structure import Spec, check_size_first, parameters_of
 from pyhf_gvm.errors import InputError, blaming
 from pyhf_gvm.formats import files
+from pyhf_gvm.formats.choices import Choice, Converted
 
 if TYPE_CHECKING:
     from pyhf_gvm.combinations.combination import Combination
@@ -35,6 +36,7 @@ class Inputs:
 
     workspace: str
     measurement: str | None = None
+    data_set: str | None = None
     patch: tuple[str, ...] = ()
     patchset: str | None = None
     name: str | None = None
@@ -77,10 +79,23 @@ class Inputs:
         from pyhf_gvm.formats.recognition import is_workspace, read_any
 
         def read(path: str) -> Any:
-            document = read_any(path, self.correlation)
+            document = read_any(
+                path, self.correlation, Choice(self.measurement, self.data_set, self.poi)
+            )
+            self._loaded["original", path] = document if isinstance(document, Converted) else None
             return self.blinding.erased(document) if is_workspace(document) else document
 
         return self._load("document", self.workspace, read)
+
+    @property
+    def converted(self) -> Converted | None:
+        """For a file of another format: the workspace as it was read, before any blinding."""
+        return self._document and self._loaded["original", self.workspace]
+
+    @property
+    def all_paths(self) -> list[str]:
+        """With the files that the model names."""
+        return [*self.paths, *(self.converted.paths if self.converted else ())]
 
     @property
     def is_combination(self) -> bool:
@@ -96,9 +111,9 @@ class Inputs:
 
         rules = self.rules()
         with blaming(self.workspace):
-            if self.patch or self.patchset or self.measurement:
+            if self.patch or self.patchset or self.measurement or self.data_set:
                 raise InputError(
-                    "is a combination, which has no patches or --measurement. Drop them."
+                    "is a combination, which has no patches, --measurement or --data. Drop them."
                 )
             if self.clip_samples:
                 raise InputError("is a combination, which has no samples. Drop --clip-samples.")

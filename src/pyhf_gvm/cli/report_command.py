@@ -46,7 +46,7 @@ def _command_line(context: click.Context) -> str:
 
 def _digests(inputs: Inputs) -> dict[str, str]:
     """None for a blind analysis: with few counts to guess, a digest would give them away."""
-    paths = [] if inputs.blinding else [path for path in inputs.paths if os.path.isfile(path)]
+    paths = [] if inputs.blinding else [path for path in inputs.all_paths if os.path.isfile(path)]
     found = {}
     for path in paths:
         with open(path, "rb") as stream:

@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+import logging
 import re
 from collections.abc import Collection, Iterable, Mapping
 from fnmatch import fnmatchcase
 from typing import Any, NamedTuple
 
+from pyhf_gvm.documents.aliases import aliases_in, full_name
 from pyhf_gvm.documents.epsilon import Ledger, Statement, spread
 from pyhf_gvm.documents.patterns import select
 from pyhf_gvm.documents.schema import plain_copy
@@ -21,6 +23,8 @@ from pyhf_gvm.documents.structure import (
 from pyhf_gvm.documents.values import Epsilon, parse_epsilon
 from pyhf_gvm.errors import InputError, listing, suggestion
 from pyhf_gvm.pickles import called
+
+log = logging.getLogger(__name__)
 
 _TYPES = INTERPOLATED | BIN_CONSTRAINED | {"lumi"}
 
@@ -73,7 +77,9 @@ def _matches(pattern: str, parameters: dict[str, Parameter]) -> list[str]:
         return [pattern]
     kind, _, rest = pattern.partition("/")
     if kind in _TYPES and rest:
-        return select(rest, [name for name, p in parameters.items() if kind in p.types])
+        return select(
+            rest, [name for name, p in parameters.items() if kind in p.types and p.constrained]
+        )
     return select(pattern, [n for n, p in parameters.items() if p.constrained and not p.per_bin])
 
 
@@ -87,6 +93,43 @@ def _one_bin(pattern: str, parameters: dict[str, Parameter]) -> tuple[str, int] 
     return None
 
 
+def _by_their_own_names(
+    rule: Rule, parameters: dict[str, Parameter], groups: list[Spec]
+) -> list[Rule]:
+    """The rule itself; or if it reaches only aliases, a rule for each of their parameters."""
+    pattern = rule.pattern
+    is_direct = (
+        _matches(pattern, parameters)
+        or _one_bin(pattern, parameters)
+        or select(pattern, [group["name"] for group in groups])
+    )
+    if is_direct and (pattern in parameters or not pattern.startswith("alpha_")):
+        return [rule]
+    aliases = aliases_in(parameters)
+    bins: dict[str, list[int | None]] = {}
+    for alias in select(pattern, aliases):
+        name, index = aliases[alias]
+        # As with names, a pattern must ask for per-bin parameters to reach them.
+        is_meant = alias == pattern or (
+            parameters[name].constrained and (index is None or pattern.startswith("gamma"))
+        )
+        if is_meant:
+            bins.setdefault(name, []).append(index)
+    if is_direct and (missed := bins.keys() - set(_matches(pattern, parameters))):
+        log.warning(
+            "%s matches names as they stand, and so not the aliases of %s.",
+            rule.place,
+            listing(sorted(missed)),
+        )
+    if is_direct or not bins:
+        return [rule]
+    whole = [name for name, own in bins.items() if len(own) == parameters[name].size]
+    targets = [full_name(name, i) for name, own in bins.items() if name not in whole for i in own]
+    for group in (group for group in groups if set(group["parameters"]) <= bins.keys()):
+        whole = [*(name for name in whole if name not in group["parameters"]), group["name"]]
+    return [rule._replace(pattern=target) for target in [*whole, *targets]]
+
+
 def apply_rules(
     workspace: Spec, rules: Iterable[Rule], only: Collection[str] | None = None
 ) -> dict[str, str]:
@@ -95,10 +138,11 @@ def apply_rules(
     With ``only``, just those parameters are touched, and a rule may match none.
     """
     parameters = parameters_of(workspace)
-    if only is not None:
-        parameters = {name: parameters[name] for name in only}
     configs = [measurement["config"] for measurement in workspace["measurements"]]
     groups = [group for config in configs for group in config.get("epsilon_groups", [])]
+    rules = [own for rule in rules for own in _by_their_own_names(rule, parameters, groups)]
+    if only is not None:
+        parameters = {name: parameters[name] for name in only}
     origins = {}
     for rule in rules:
         single = _one_bin(rule.pattern, parameters)
@@ -176,6 +220,13 @@ def _write(
         values[index] = parse_epsilon(rule.value, rule.place)
         return values
 
+    if "normfactor" in parameters[name].types:  # its constraint stands in the measurement
+        stating = [
+            e for c in configs for e in c["parameters"] if e.get("constraint", "none") != "none"
+        ]
+        for entry in (entry for entry in stating if entry["name"] == name):
+            entry["epsilon"] = rule.value
+        return
     stated = Ledger() if index is None else Ledger.of_modifiers(workspace)
     for modifier in parameters[name].modifiers:
         modifier["epsilon"] = updated(stated[name].value if name in stated else 0.0)

@@ -19,11 +19,15 @@ from pyhf_gvm.documents.values import check_epsilon
 from pyhf_gvm.errors import InputError, suggestion
 
 VERSION = "1.0.0"
+EXTENDED_VERSION = "1.1.0"  # of workspaces with terms that pyhf lacks
 _SCALARS = frozenset({str, int, float, bool, type(None)})
 _NUMBERS = frozenset({int, float})
 _LARGEST = 1e100
 # The keys whose values a schema looks at, beyond their type.
-_JUDGED = frozenset({"type", "version", "epsilon", "variance"})
+_JUDGED = frozenset(
+    {"type", "version", "epsilon", "variance", "interpolation", "constraint", "normsys_floor"}
+)
+_SINCE_EXTENDED = ("floor", "normsys_floor", "interpolation", "formula", "constraint", "aliases")
 _TYPE_NAMES = {
     "array": "a list",
     "object": "a mapping",
@@ -88,16 +92,16 @@ class _Unusable:
         return self._description
 
 
-def schema_directory() -> Path:
+def schema_directory(version: str = VERSION) -> Path:
     """Inside the package when installed from a wheel, and at the top of a checkout."""
     package = Path(__file__).resolve().parents[1]
     installed = package / "schemas"
-    return (installed if installed.is_dir() else package.parents[1] / "schemas") / VERSION
+    return (installed if installed.is_dir() else package.parents[1] / "schemas") / version
 
 
 @cache
-def _validator(file: str, definition: str) -> Any:
-    schema = json.loads((schema_directory() / f"{file}.json").read_text(encoding="utf-8"))
+def _validator(file: str, definition: str, version: str) -> Any:
+    schema = json.loads((schema_directory(version) / f"{file}.json").read_text(encoding="utf-8"))
     return jsonschema.Draft202012Validator({**schema, "$ref": f"#/$defs/{definition}"})
 
 
@@ -107,7 +111,12 @@ def validate(spec: Any, definition: str, file: str = "workspace") -> None:
         skeleton = _skeleton(spec)
     except OverflowError:
         raise InputError("holds an integer with hundreds of digits. Correct it.") from None
-    errors = _validator(file, definition).iter_errors(skeleton)
+    # A model states no version, and the later schema only adds keys.
+    is_extended = definition == "model" or (
+        file == "workspace" and isinstance(spec, dict) and spec.get("version") == EXTENDED_VERSION
+    )
+    version = EXTENDED_VERSION if is_extended else VERSION
+    errors = _validator(file, definition, version).iter_errors(skeleton)
     # A misspelt key is also a missing one, and the first message is the more useful.
     error = min(errors, key=lambda e: (len(e.path), e.validator == "required"), default=None)
     if error is not None:
@@ -142,6 +151,8 @@ def _complaint(error: Any) -> str:
         key = next(str(key) for key in found if key not in known)
         if key == "epsilon" and found.get("type") in ("normfactor", "shapefactor"):
             return f"a {found['type']} has no constraint, so it cannot have 'epsilon'. Remove it."
+        if key in _SINCE_EXTENDED:
+            return f'\'{key}\' is not known here. It belongs to "version": "{EXTENDED_VERSION}".'
         return f"unknown key '{key}'. {suggestion(key, known)}"
     if error.validator == "required":
         return f"the key '{next(key for key in wanted if key not in found)}' is missing. Add it."

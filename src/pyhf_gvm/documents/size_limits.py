@@ -5,8 +5,15 @@ from pyhf_gvm.errors import InputError
 FILE_BYTES = 256 * 2**20  # before and after decompression
 YAML_BYTES = 8 * 2**20  # the parser takes seconds for each megabyte
 WORKBOOK_BYTES = 16 * 2**20  # of an Excel file, unpacked; it is parsed slowly too
+XML_BYTES = 32 * 2**20  # of each file
+CHANNEL_FILES = 2_000
+BINS = 1_000_000  # of one axis
+HISTOGRAM_BYTES = 32 * 2**20  # of one, unpacked
+HISTOGRAM_BINS = 20_000_000  # of all that a model reads
 WORKBOOK_CELLS = 500_000
 NESTING = 40
+FORMULA_LENGTH = 100_000  # with the formulas that it names written out
+FORMULA_NESTING = 100
 YAML_VALUES = 2_000_000  # with every alias expanded
 PARAMETERS = 20_000
 MEASUREMENTS = 2_000  # of a combination, whose covariance is dense
@@ -23,6 +30,14 @@ def too_many_measurements(count: str = "too many") -> InputError:
     return InputError(
         f"has {count} measurements; the limit is {MEASUREMENTS:,}. Average them in parts."
     )
+
+
+def check_histogram(name: str, size: int, bins_so_far: int) -> None:
+    if size > HISTOGRAM_BYTES or bins_so_far > HISTOGRAM_BINS:
+        raise InputError(
+            f"the histogram '{name}' is past the limit of {HISTOGRAM_BYTES >> 20} MiB for one, or "
+            f"of {HISTOGRAM_BINS:,} bins for all. Rebin them."
+        )
 
 
 def check_shifts(count: int) -> None:

@@ -9,28 +9,37 @@ from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import Any
 
-from pyhf_gvm.documents import size_limits
-from pyhf_gvm.errors import InputError, listing, suggestion
+from pyhf_gvm.documents import formulas, size_limits
+from pyhf_gvm.errors import InputError, blaming, listing, suggestion
 
 Spec = dict[str, Any]
 
 INTERPOLATED = frozenset({"normsys", "histosys"})
 BIN_CONSTRAINED = frozenset({"staterror", "shapesys"})
 UNCONSTRAINED = frozenset({"normfactor", "shapefactor"})
+ADDITIVE = frozenset({"linear", "parabolic"})  # interpolations that add to a factor
 STOCK = INTERPOLATED | BIN_CONSTRAINED | UNCONSTRAINED | {"lumi"}
 
 
 @dataclass
 class Parameter:
-    """All modifiers of one name."""
+    """All modifiers of one name. A parameter of formulas alone is a normfactor without any."""
 
     types: set[str] = field(default_factory=set)
     modifiers: list[Spec] = field(default_factory=list)
     bins: dict[str, int] = field(default_factory=dict)  # by channel, for per-bin types
+    constraint: str | None = None  # if a measurement states one
+    aliases: tuple[str, ...] = ()  # likewise
 
     @property
     def constrained(self) -> bool:
+        if self.constraint:
+            return self.constraint != "none"
         return self.types.isdisjoint(UNCONSTRAINED)
+
+    @property
+    def is_poisson(self) -> bool:
+        return self.constraint == "poisson" if self.constraint else "shapesys" in self.types
 
     @property
     def per_bin(self) -> bool:
@@ -38,7 +47,8 @@ class Parameter:
 
     @property
     def size(self) -> int:
-        return sum(self.bins.values()) if self.per_bin else max(self.bins.values(), default=1)
+        bins = self.bins.values()
+        return sum(bins) if "staterror" in self.types else max(bins, default=1)
 
 
 def samples(spec: Spec) -> Iterator[tuple[str, Spec]]:
@@ -51,16 +61,40 @@ def place_of(channel: str, sample: str, modifier: str | None = None) -> str:
     return place if modifier is None else f"{place}, modifier '{modifier}'"
 
 
+def settings_of(spec: Spec) -> list[Spec]:
+    """Those of a model, or of all measurements of a workspace."""
+    configs = [spec, *(measurement["config"] for measurement in spec.get("measurements", []))]
+    return [entry for config in configs for entry in config.get("parameters", [])]
+
+
+def is_formula(modifier: Spec) -> bool:
+    return "formula" in modifier and modifier["type"] == "normfactor"
+
+
+def names_used_by(modifier: Spec) -> list[str]:
+    return formulas.names_in(modifier["formula"]) if is_formula(modifier) else [modifier["name"]]
+
+
 def parameters_of(spec: Spec) -> dict[str, Parameter]:
     found: dict[str, Parameter] = {}
+    in_formulas: list[str] = []
     for channel, sample in samples(spec):
         for modifier in sample["modifiers"]:
             name, kind = modifier["name"], modifier["type"]
+            if is_formula(modifier):
+                in_formulas += names_used_by(modifier)
+                continue
             parameter = found.get(name) or found.setdefault(name, Parameter())
             parameter.types.add(kind)
             parameter.modifiers.append(modifier)
             if kind in BIN_CONSTRAINED or kind == "shapefactor":
                 parameter.bins[channel] = len(sample["data"])
+    for name in in_formulas:
+        found.setdefault(name, Parameter({"normfactor"}))
+    for entry in settings_of(spec):
+        if (own := found.get(entry["name"])) and own.types <= STOCK:
+            own.constraint = own.constraint or entry.get("constraint")
+            own.aliases = own.aliases or tuple(entry.get("aliases", ()))
     return found
 
 
@@ -92,6 +126,7 @@ def check_model(spec: Spec, poi: str | None) -> dict[str, Parameter]:
     for name, parameter in parameters.items():
         _check_parameter(spec, name, parameter)
     _check_settings(spec.get("parameters", []), parameters)
+    _check_formulas(spec, parameters)
     return parameters
 
 
@@ -102,11 +137,13 @@ def _check_sample(channel: str, sample: Spec, first: Spec) -> None:
             f"{place}: has {len(sample['data'])} bins, but sample '{first['name']}' has {bins}. "
             "Give all samples of a channel the same bins."
         )
-    refuse_duplicates((f"{m['type']}/{m['name']}" for m in sample["modifiers"]), "modifier", place)
+    # pyhf would keep one of two equal modifiers. One that states its interpolation is not pyhf's.
+    unique = [m for m in sample["modifiers"] if m["type"] != "normsys" or "interpolation" not in m]
+    refuse_duplicates((f"{m['type']}/{m['name']}" for m in unique), "modifier", place)
     for modifier in sample["modifiers"]:
         kind, data = modifier["type"], modifier.get("data")
         if kind == "normsys":
-            if data["lo"] <= 0 or data["hi"] <= 0:
+            if min(data["lo"], data["hi"]) <= 0 and modifier.get("interpolation") not in ADDITIVE:
                 raise InputError(
                     f"{place}, modifier '{modifier['name']}': lo is {data['lo']} and hi is "
                     f"{data['hi']}, but a normsys takes their logarithms. Use a small positive "
@@ -151,7 +188,9 @@ def negative_yields(spec: Spec) -> str | None:
 def _check_size(spec: Spec, parameters: dict[str, Parameter]) -> None:
     count = sum(parameter.size for parameter in parameters.values())
     bins = sum(len(channel["samples"][0]["data"]) for channel in spec["channels"])
-    cells = len(parameters) * len({sample["name"] for _, sample in samples(spec)}) * bins
+    # pyhf's tables are never built for a model with a floor, which is none of pyhf's.
+    tables = 1 if any("floor" in sample for _, sample in samples(spec)) else len(parameters)
+    cells = tables * len({sample["name"] for _, sample in samples(spec)}) * bins
     if count > size_limits.PARAMETERS or cells > size_limits.DENSE_CELLS:
         raise InputError(
             f"the model has {count:,} parameters and {cells:,} modifiers × samples × bins; the "
@@ -164,10 +203,12 @@ def _check_parameter(spec: Spec, name: str, parameter: Parameter) -> None:
     problem = None
     if len(stock := parameter.types & STOCK) > 1 and stock != INTERPOLATED:
         problem = f"is used as {listing(sorted(parameter.types))}, which cannot share a parameter"
-    elif "shapesys" in parameter.types and len(parameter.modifiers) > 1:
+    elif (
+        "shapesys" in parameter.types and len(parameter.modifiers) > 1 and not parameter.constraint
+    ):
         problem = "is a shapesys on several samples, but each needs its own"
-    elif "shapefactor" in parameter.types and len(set(parameter.bins.values())) > 1:
-        problem = f"is a shapefactor on {listing(parameter.bins)}, which differ in their bins"
+    elif "staterror" not in stock and len(set(parameter.bins.values())) > 1:
+        problem = f"is a {min(stock)} on {listing(parameter.bins)}, which differ in their bins"
     elif "staterror" in parameter.types and "/" in name:
         problem = "is a staterror, whose name pyhf cuts at the '/'"
     elif "staterror" in parameter.types and len(parameter.bins) > 1:
@@ -196,8 +237,10 @@ def _check_settings(settings: list[Spec], parameters: dict[str, Parameter]) -> N
     for name, entry in by_name.items():
         place, parameter = f"parameter '{name}' of the measurement", parameters[name]
         stock = parameter.types <= STOCK
-        for key in ("inits", "bounds", "auxdata", "sigmas", "factors"):
-            if stock and key in entry and len(entry[key]) != parameter.size:
+        if stock and "constraint" in entry:
+            _check_constraint(place, entry, parameter)
+        for key in ("inits", "bounds", "auxdata", "sigmas", "factors", "fixed", "aliases"):
+            if stock and isinstance(entry.get(key), list) and len(entry[key]) != parameter.size:
                 raise InputError(
                     f"{place}: '{key}' has {len(entry[key])} entries. Give {parameter.size}."
                 )
@@ -210,6 +253,34 @@ def _check_settings(settings: list[Spec], parameters: dict[str, Parameter]) -> N
                 raise InputError(
                     f"{place}: '{key}' must be positive. It may be 0 if 'fixed' is set."
                 )
+
+
+def _check_constraint(place: str, entry: Spec, parameter: Parameter) -> None:
+    kind = entry["constraint"]
+    if "shapefactor" in parameter.types:
+        raise InputError(f"{place}: a shapefactor has no constraint. Make it a shapesys.")
+    keys = {"gaussian": ["auxdata", "sigmas"], "poisson": ["auxdata", "factors"], "none": []}[kind]
+    if stray := sorted(entry.keys() & {"auxdata", "sigmas", "factors"} - set(keys)):
+        raise InputError(f"{place}: the constraint '{kind}' has no {listing(stray)}. Remove it.")
+    if not parameter.per_bin and (missing := [key for key in keys if key not in entry]):
+        raise InputError(f"{place}: the constraint '{kind}' needs {listing(missing)}. Add it.")
+
+
+def _check_formulas(spec: Spec, parameters: dict[str, Parameter]) -> None:
+    known = {name for name, parameter in parameters.items() if parameter.modifiers}
+    known |= {entry["name"] for entry in settings_of(spec)}
+    for channel, sample in samples(spec):
+        for modifier in filter(is_formula, sample["modifiers"]):
+            with blaming(place_of(channel, sample["name"], modifier["name"])):
+                formulas.parse(modifier["formula"])
+                for name in names_used_by(modifier):
+                    if name not in known:
+                        raise InputError(
+                            f"the formula's '{name}' is no modifier, and no parameter of the "
+                            f"measurement. {suggestion(name, known)}"
+                        )
+                    if parameters[name].bins:
+                        raise InputError(f"the formula's '{name}' has bins. Use single parameters.")
 
 
 def check_observations(workspace: Spec, channel_bins: dict[str, int]) -> None:

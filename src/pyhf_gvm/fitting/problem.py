@@ -4,10 +4,11 @@ from __future__ import annotations
 
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from itertools import compress
 
 import numpy as np
 
-from pyhf_gvm.errors import InputError, suggestion
+from pyhf_gvm.errors import InputError, listing, suggestion
 from pyhf_gvm.fitting.descent import Descent
 from pyhf_gvm.fitting.task import Task
 from pyhf_gvm.likelihood.constraints import Dataset
@@ -132,7 +133,11 @@ class Problem:
         """The index of a floating parameter, by default the parameter of interest."""
         index = self.poi if name is None else self.index(name)
         if index is None:
-            raise InputError("The model has no parameter of interest. Name one with --poi.")
+            free = self.floating.copy()
+            free[self.likelihood.constraints.index] = False
+            names = listing(compress(self.names, free), 12)
+            hint = f" The free parameters are {names}." if names else ""
+            raise InputError(f"The model has no parameter of interest. Name one with --poi.{hint}")
         if not any(where.start <= index < where.stop for where in self.sets.values()):
             raise InputError(f"'{self.names[index]}' acts only in masked channels. Unmask one.")
         if not self.floating[index]:

@@ -82,7 +82,7 @@ def _unique_keys(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
     return mapping
 
 
-def _parse_json(text: str) -> Any:
+def parse_json(text: str) -> Any:
     try:
         return json.loads(text, object_pairs_hook=_unique_keys)
     except json.JSONDecodeError as error:
@@ -102,7 +102,7 @@ def _parse_json(text: str) -> Any:
 def read_json(path: StrPath) -> Any:
     """Parse a JSON file, refusing duplicate keys."""
     with blaming(path):
-        return _parse_json(read_text(path))
+        return parse_json(read_text(path))
 
 
 def read_document(path: StrPath) -> Any:
@@ -116,7 +116,7 @@ def parse_document(text: str, path: StrPath) -> Any:
     name = os.fspath(path).lower().removesuffix(".gz")
     looks_like_json = re.match(r'\s*(\{\s*["}]|\[)', text) and not name.endswith((".yaml", ".yml"))
     if name.endswith(".json") or looks_like_json:
-        return _parse_json(text)
+        return parse_json(text)
     from pyhf_gvm.formats.yaml_text import parse_yaml
 
     return parse_yaml(text)

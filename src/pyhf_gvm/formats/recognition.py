@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import json
 import os
 import re
 from collections.abc import Mapping
@@ -12,22 +13,66 @@ from pyhf_gvm.documents import correlations as correlating
 from pyhf_gvm.documents import measurements
 from pyhf_gvm.documents.schema import plain_copy
 from pyhf_gvm.errors import InputError, blaming
-from pyhf_gvm.formats import files
+from pyhf_gvm.formats import files, root_histograms
+from pyhf_gvm.formats.choices import Choice, Converted
 from pyhf_gvm.formats.tables.sheet import Remarks, Sheet
 from pyhf_gvm.formats.toolkit import from_toolkit
 
 _DOCUMENT_START = re.compile(
-    r"\A\s*[{\[]|^(measurements|channels|data|global|syst|dependent_variables)\s*:", re.MULTILINE
+    r"\A\s*[{\[]|^(measurements|distributions|channels|data|global|syst|dependent_variables)\s*:",
+    re.MULTILINE,
 )
+_XML_START = re.compile(r"\ufeff?\s*<(\?xml|!--|!DOCTYPE|Combination\b|Channel\b)")
 
 
 def is_workspace(document: Any) -> bool:
     return isinstance(document, dict) and ("channels" in document or "observations" in document)
 
 
-def _content(path: files.StrPath, remarks: Remarks) -> Any:
+def _is_hs3(document: Any) -> bool:
+    if not isinstance(document, dict) or is_workspace(document):
+        return False
+    metadata = document.get("metadata")
+    return "distributions" in document or (isinstance(metadata, dict) and "hs3_version" in metadata)
+
+
+def _from_markup(raw: bytes, path: files.StrPath, choice: Choice) -> Converted | None:
+    """The models that are neither JSON nor YAML."""
+    if raw.startswith(root_histograms.MAGIC):
+        raise InputError(
+            f"is a ROOT file. {root_histograms.HOW_TO_EXPORT} For histograms, give the XML file "
+            "that names them."
+        )
+    if _XML_START.match(raw[:65536].decode(json.detect_encoding(raw), "ignore")):
+        from pyhf_gvm.formats.histfactory_xml import from_xml
+
+        return from_xml(raw, Path(path).parent, choice)
+    return None
+
+
+def _from_document(document: Any, choice: Choice) -> Any:
+    if _is_hs3(document):
+        from pyhf_gvm.formats.hs3 import from_hs3
+
+        return from_hs3(document, choice)
+    if choice.data is not None:
+        raise InputError("has only one set of data. Drop --data.")
+    return document
+
+
+def read_model(path: files.StrPath, choice: Choice) -> Any:
+    """A workspace, from any format of binned models."""
+    with blaming(path):
+        raw = files.read_bytes(path)
+        found = _from_markup(raw, path, choice)
+        return found or _from_document(files.parse_json(files.decode(raw)), choice)
+
+
+def _content(path: files.StrPath, remarks: Remarks, choice: Choice) -> Any:
     """A document, or the cells of a table."""
     name, raw = os.fspath(path).lower().removesuffix(".gz"), files.read_bytes(path)
+    if model := _from_markup(raw, path, choice):
+        return model
     if raw.startswith(b"\xd0\xcf\x11\xe0"):
         raise InputError("is an old or an encrypted Excel file. Save it as plain .xlsx, or as CSV.")
     if raw.startswith(b"PK\x03\x04"):
@@ -47,7 +92,7 @@ def _content(path: files.StrPath, remarks: Remarks) -> Any:
                 "it as UTF-8."
             )
         return sheet
-    document = files.parse_document(files.decode(raw), path)
+    document = _from_document(files.parse_document(files.decode(raw), path), choice)
     if isinstance(document, dict) and not is_workspace(document):
         document = plain_copy(document)
         if "dependent_variables" in document:
@@ -59,11 +104,13 @@ def _content(path: files.StrPath, remarks: Remarks) -> Any:
     return document
 
 
-def read_any(path: files.StrPath, correlations: Mapping[str, Any] | None = None) -> Any:
-    """A workspace as it is, or any form of a combination in our own format."""
+def read_any(
+    path: files.StrPath, correlations: Mapping[str, Any] | None = None, choice: Choice | None = None
+) -> Any:
+    """A workspace from any format, or any form of a combination in our own format."""
     with blaming(path):
         remarks = Remarks()
-        content = _content(path, remarks)
+        content = _content(path, remarks, choice or Choice())
         if isinstance(content, Sheet):
             from pyhf_gvm.formats.tables.translation import translated
 

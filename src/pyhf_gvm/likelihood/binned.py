@@ -10,18 +10,20 @@ import numpy as np
 
 from pyhf_gvm.likelihood.cell_maps import CellMaps
 from pyhf_gvm.likelihood.cells import NO_CLIPPING, Cells
-from pyhf_gvm.likelihood.kernel import CompiledExpansion, compiled_cells
+from pyhf_gvm.likelihood.derived import ChainedExpansion
+from pyhf_gvm.likelihood.kernel import CompiledExpansion, compiled_cells, with_room
 from pyhf_gvm.likelihood.matrices import Layout
 from pyhf_gvm.likelihood.yields import SparseExpansion, cells_and_factors, clipped_bins
 from pyhf_gvm.numerics.arrays import Array
 from pyhf_gvm.numerics.extension import extension
 
 _NOTICEABLE = 0.5  # a negative yield, in units of the Poisson error of its bin
+_FELT = 0.01  # what floors add to a bin, in the same units
 
 
 @dataclass(eq=False)
 class BinnedYields:
-    """``softness`` rounds off the corner of any clipping, in units of each bin's Poisson error."""
+    """``softness`` rounds off any clipping or floor, in units of each bin's Poisson error."""
 
     cells: Cells
     use_kernel: bool = True
@@ -32,8 +34,14 @@ class BinnedYields:
         return type(self), tuple(getattr(self, field.name) for field in fields(self))
 
     @property
+    def derived(self) -> int:
+        """How many parameters the cells have in front of the fitted ones."""
+        return len(self.cells.derived)
+
+    @cached_property
     def layout(self) -> Layout:
-        return self.cells.layout
+        own, first = self.cells.layout, self.derived
+        return Layout(own.shared[own.shared >= first] - first, own.local - first, own.local_bin)
 
     @property
     def work(self) -> int:
@@ -46,8 +54,10 @@ class BinnedYields:
     @cached_property
     def interpolated(self) -> Array:
         found = self.cells.kinds < 2
-        found[self.cells.factors[1]] = False
-        return found
+        found[self.cells.factors[1]] = found[self.cells.derived.inputs + self.derived] = False
+        found[[*self.cells.bending]] = True
+        found[self.cells.shifts[1]] = found[self.cells.scales[1]] = True
+        return found[self.derived :]
 
     @cached_property
     def maps(self) -> CellMaps:
@@ -65,7 +75,8 @@ class BinnedYields:
 
     @cached_property
     def unclipped(self) -> BinnedYields:
-        return replace(self, cells=replace(self.cells, clipping=NO_CLIPPING, signed=False))
+        cells = replace(self.cells, clipping=NO_CLIPPING, signed=False, floors=np.zeros(0))
+        return replace(self, cells=cells)
 
     def with_signed_clipping(self) -> BinnedYields:
         """The same wherever no factor is negative."""
@@ -74,41 +85,54 @@ class BinnedYields:
         return replace(self, cells=replace(self.cells, signed=True))
 
     def softened(self, softness: float) -> BinnedYields:
-        if self.cells.clipping == NO_CLIPPING:
+        if self.cells.clipping == NO_CLIPPING and not self.cells.floors.size:
             return self
         softer = replace(self, softness=softness)
         softer.maps = self.maps
         return softer
 
     def cell_yields(self, x: Array) -> Array:
-        """(rows, cells), before any clipping."""
-        return (
-            self.compiled.cell_yields(x) if self.compiled else cells_and_factors(self.maps, x)[0].T
-        )
+        """(rows, cells), after any floors and before any clipping."""
+        if self.compiled:
+            return self.compiled.cell_yields(with_room(x, self.derived))
+        return cells_and_factors(self.maps, self.cells.derived.in_front_of(x))[0].T
 
     def expected(self, x: Array) -> Array:
         if self.compiled:
-            return self.compiled.expected(x)
-        return clipped_bins(self.maps, *cells_and_factors(self.maps, x), self.softness).expected.T
+            return self.compiled.expected(with_room(x, self.derived))
+        cells = cells_and_factors(self.maps, self.cells.derived.in_front_of(x), self.softness)
+        return clipped_bins(self.maps, *cells, self.softness).expected.T
 
-    def expand(self, x: Array) -> CompiledExpansion | SparseExpansion:
-        if self.compiled:
-            return CompiledExpansion(self.compiled, self.layout, x)
-        return SparseExpansion(self.maps, x, self.softness)
+    def expand(self, x: Array) -> CompiledExpansion | SparseExpansion | ChainedExpansion:
+        cells, full = self.cells, self.cells.derived.in_front_of(x)
+        inner = (
+            CompiledExpansion(self.compiled, cells.layout, full)
+            if self.compiled
+            else SparseExpansion(self.maps, full, self.softness)
+        )
+        return (
+            ChainedExpansion(inner, cells.derived, self.layout, x, self) if self.derived else inner
+        )
 
     def is_clipped(self, x: Array) -> Array:
-        """For each row, whether clipping holds any yield."""
-        clipping = self.cells.clipping
-        if clipping == NO_CLIPPING:
-            return np.zeros(len(x), bool)
-        in_a_cell = (self.cell_yields(x) < clipping.cell).any(axis=1)
-        return np.logical_or(in_a_cell, (self.expected(x) <= clipping.bin).any(axis=1))
+        """For each row, whether clipping or a floor holds any yield."""
+        clipping, found = self.cells.clipping, np.zeros(len(x), bool)
+        if self.cells.floors.size:
+            held = np.abs(self.expected(x) - self.unclipped.expected(x))
+            found |= (held > _FELT * np.sqrt(np.abs(self.expected(x)))).any(axis=1)
+        if clipping != NO_CLIPPING:
+            found |= (self.cell_yields(x) < clipping.cell).any(axis=1)
+            found |= (self.expected(x) <= clipping.bin).any(axis=1)
+        return found
 
     def negative_samples(self, x: Array) -> list[str]:
         cells, x = self.cells, x.copy()
         # A negative normalisation is the user's choice; so is a negative nominal yield.
-        x[:, cells.factors[1]] = np.abs(x[:, cells.factors[1]])
+        factors = cells.factors[1][cells.factors[1] >= self.derived] - self.derived
+        x[:, factors] = np.abs(x[:, factors])
         yields = np.maximum(self.cell_yields(x)[0], cells.clipping.cell)
+        is_negative = cells.derived.in_front_of(x)[0, cells.factors[1]] < 0.0
+        yields[np.isin(cells.sample, cells.factors[0][is_negative])] = 0.0
         if yields.min() >= 0.0:
             return []
         scatter = np.sqrt(np.abs(np.bincount(cells.bin, yields)) + 1.0)[cells.bin]

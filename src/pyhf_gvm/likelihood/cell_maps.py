@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from pyhf_gvm.documents.interpolations import normsys_polynomial
 from pyhf_gvm.likelihood import interpolation as interp
 from pyhf_gvm.likelihood.cells import Cells
 
@@ -29,7 +30,7 @@ class CellMaps:
     """Index arrays and sparse matrices for :class:`Cells`. Parameters go by layout position."""
 
     def __init__(self, cells: Cells) -> None:
-        self.signed = cells.signed
+        self.signed, self.floors = cells.signed, cells.floors[:, None]
         self.layout, self.features, self.clipping = (
             cells.layout,
             cells.interpolation.features,
@@ -44,6 +45,9 @@ class CellMaps:
         self.to_samples = _matrix((self.samples, len(every)), [(cells.sample, every, 1.0)])
         self.constant = cells.constant[:, None]
         self.poisson_error = np.sqrt(1.0 + np.abs(self.to_bins @ self.nominal))
+        self.floored = np.flatnonzero(cells.floors > -np.inf)
+        # What a soft floor's width is measured in. A cell that cannot move keeps its value.
+        self.floor_size = np.clip(cells.spread[:, None], 1e-50, self.poisson_error[cells.bin])
         self._map_factors(cells)
         self._map_shifts(cells)
         self._map_per_bin(cells)
@@ -71,7 +75,7 @@ class CellMaps:
                     normsys[0][:, None],
                     powers,
                     normsys[1][:, None],
-                    interp.normsys_polynomial(hi, lo),
+                    normsys_polynomial(hi, lo),
                 ),
                 (linear[0], interp.LINEAR, linear[1], 1.0),
             ],

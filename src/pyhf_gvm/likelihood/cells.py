@@ -1,18 +1,19 @@
 """A binned model flattened into cells: one for each bin of each sample.
 
-The yield of a cell is (nominal + histosys shifts) × (factors of its sample in its channel) ×
-(per-bin factors).
+The yield of a cell is max(floor, nominal + histosys shifts) × (factors of its sample in its
+channel) × (per-bin factors). Any ``derived`` parameters come first.
 """
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import compress
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from pyhf_gvm.likelihood.derived import NOTHING_DERIVED, Derived
 from pyhf_gvm.likelihood.interpolation import Interpolation
 from pyhf_gvm.likelihood.matrices import Layout
 from pyhf_gvm.numerics.arrays import Array, ranges
@@ -51,6 +52,9 @@ class Cells:
     clipping: Clipping
     # Whether a cell whose factors are negative is clipped from above, so that it keeps their sign.
     signed: bool = False
+    floors: Array = field(default_factory=lambda: np.zeros(0))  # of each cell, if any has one
+    derived: Derived = NOTHING_DERIVED
+    bending: tuple[int, ...] = ()  # the α that act through a derived parameter
 
     @property
     def bins(self) -> int:
@@ -64,7 +68,13 @@ class Cells:
     @cached_property
     def acting_scales(self) -> tuple[Array, ...]:
         _, _, hi, lo = self.scales
-        return tuple(field[(hi != 1.0) | (lo != 1.0)] for field in self.scales)
+        return tuple(column[(hi != 1.0) | (lo != 1.0)] for column in self.scales)
+
+    @cached_property
+    def spread(self) -> Array:
+        """How far the shape systematics can move each cell."""
+        cell, _, parts = self.shifts
+        return np.sqrt(np.bincount(cell, np.einsum("ki,ki->i", parts, parts), len(self.bin)))
 
     def cells_of(self, samples: Array) -> tuple[Array, Array]:
         """The cells of some samples, one after another, and for each its place in ``samples``."""
@@ -79,7 +89,7 @@ class Cells:
 
         def renumbered(table: tuple[Array, ...], kept: Array) -> Any:
             rows, numbers = kept[table[0]], np.cumsum(kept) - 1
-            rest = (np.ascontiguousarray(field[..., rows]) for field in table[1:])
+            rest = (np.ascontiguousarray(column[..., rows]) for column in table[1:])
             return numbers[table[0][rows]], *rest
 
         return replace(
@@ -93,6 +103,7 @@ class Cells:
             per_bin=renumbered(self.per_bin, cells),
             labels=tuple(compress(self.labels, samples)),
             absent=self.absent[bins],
+            floors=self.floors[cells] if self.floors.size else self.floors,
         )
 
     @cached_property

@@ -80,8 +80,10 @@ class Likelihood:
     @cached_property
     def kernel(self) -> Any:
         """The same likelihood in the compiled kernel, or None if that is absent or cannot do it."""
-        compiled = self.response.compiled if isinstance(self.response, BinnedYields) else None
-        return compiled and compiled_likelihood(compiled, self.constraints)
+        response = self.response
+        if not (isinstance(response, BinnedYields) and response.compiled):
+            return None
+        return compiled_likelihood(response.compiled, self.constraints, response.derived)
 
     def on_numpy(self) -> Likelihood:
         if isinstance(self.response, BinnedYields) and self.kernel:

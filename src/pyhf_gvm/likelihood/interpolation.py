@@ -38,11 +38,13 @@ class Interpolation:
     even_powers: tuple[float, float, float] = (15 / 8, -10 / 8, 3 / 8)  # of α², α⁴ and α⁶
     # The odd part below and above the edges, and then the even part.
     tails: tuple[Line, ...] = ((0.0, 1.0), (0.0, 1.0), (0.0, -1.0), (0.0, 1.0))
+    others_have_kinks: bool = False  # at 0, among those that are derived parameters
 
     @cached_property
     def kinks(self) -> Array:
         """Where a slope or a value may jump: the last α before each place, and the first after."""
-        found = [(0.0, _JUST_ABOVE_ZERO)] if 0.0 in (self.scale_edge, self.shift_edge) else []
+        at_zero = self.others_have_kinks or 0.0 in (self.scale_edge, self.shift_edge)
+        found = [(0.0, _JUST_ABOVE_ZERO)] if at_zero else []
         if self.shift_edge == JUST_ABOVE_ONE:
             found = [(-JUST_ABOVE_ONE, -1.0), *found, (1.0, JUST_ABOVE_ONE)]
         return np.array(found).reshape(-1, 2)
@@ -81,16 +83,3 @@ def _basis(alpha: Array, edge: float) -> Array:
         np.multiply(basis[power - 1], alpha, out=basis[power])
     np.multiply(basis[_IS_ABOVE::2], alpha, out=basis[_ALPHA_ABOVE::2])
     return basis.reshape(POWERS + 4, -1)
-
-
-def normsys_polynomial(hi: Array, lo: Array) -> Array:
-    """Coefficients (entries, 7) that join hi^α and lo^−α at α = ±1 with two derivatives."""
-    up, down = np.log(hi), -np.log(lo)
-    targets = [hi - 1.0, hi * up, hi * up**2, lo - 1.0, lo * down, lo * down**2]
-    k = _ORDERS[1:]
-    conditions = [
-        factor * edge ** (k - order)
-        for edge in (1.0, -1.0)
-        for order, factor in enumerate([np.ones(6), k, k * (k - 1.0)])
-    ]
-    return np.column_stack([np.ones(len(hi)), np.linalg.solve(conditions, targets).T])

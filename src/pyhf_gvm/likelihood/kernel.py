@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
+from functools import partial
 from typing import Any
 
 import numpy as np
 
+from pyhf_gvm.documents.interpolations import normsys_polynomial
 from pyhf_gvm.likelihood.cells import Cells
 from pyhf_gvm.likelihood.constraints import Constraints
-from pyhf_gvm.likelihood.interpolation import normsys_polynomial
 from pyhf_gvm.likelihood.matrices import Jacobian, Layout, Symmetric
 from pyhf_gvm.numerics.arrays import Array
 from pyhf_gvm.numerics.extension import extension
@@ -22,7 +23,7 @@ def cell_arrays(cells: Cells) -> tuple[Any, ...]:
     order = np.argsort(cell, kind="stable")
     sample, scaling, hi, lo = cells.acting_scales
     scales = np.column_stack([normsys_polynomial(hi, lo)[:, 1:], np.log(hi), np.log(lo)])
-    code = cells.interpolation
+    code, derived = cells.interpolation, cells.derived
     return (
         cells.parameter_count,
         int(np.flatnonzero(cells.in_one_bin < 0).max(initial=-1)) + 1,
@@ -36,6 +37,8 @@ def cell_arrays(cells: Cells) -> tuple[Any, ...]:
         *cells.clipping,
         cells.signed,
         cells.constant,
+        cells.floors,
+        (derived.operation, derived.arguments, derived.number, derived.starts),
     )
 
 
@@ -43,7 +46,37 @@ def compiled_cells(cells: Cells) -> Any:
     return extension().Cells(*cell_arrays(cells))
 
 
-def compiled_likelihood(compiled: Any, constraints: Constraints) -> Any:
+def with_room(x: Array, derived: int) -> Array:
+    """For the derived parameters, which the kernel fills in."""
+    return np.hstack([np.zeros((len(x), derived)), x]) if derived else x
+
+
+class _WithDerived:
+    """The kernel's likelihood in the fitted parameters alone. It sees the others as fixed."""
+
+    def __init__(self, compiled: Any, derived: int) -> None:
+        self._compiled, self._derived = compiled, derived
+        self._room = partial(with_room, derived=derived)
+
+    def deviance(self, x: Array, data: Any) -> Array:
+        return self._compiled.deviance(self._room(x), data)
+
+    def gradient(self, x: Array, data: Any) -> Array:
+        return self._compiled.gradient(self._room(x), data)[:, self._derived :].copy()
+
+    def _call(self, name: str, x: Array, data: Any, lower: Array, upper: Array, *rest: Any) -> Any:
+        room = self._room
+        return getattr(self._compiled, name)(room(x), data, room(lower), room(upper), *rest)
+
+    def minimise(self, *arguments: Any) -> tuple[Array, ...]:
+        x, *rest = self._call("minimise", *arguments)
+        return x[:, self._derived :].copy(), *rest
+
+    def scan(self, *arguments: Any) -> Any:
+        return self._call("scan", *arguments)
+
+
+def compiled_likelihood(compiled: Any, constraints: Constraints, derived: int) -> Any:
     none = np.zeros((0, 0))
     groups = [
         (len(group.correlation), group.precision, np.linalg.cholesky(group.correlation))
@@ -51,9 +84,10 @@ def compiled_likelihood(compiled: Any, constraints: Constraints) -> Any:
         else (len(group.correlation), none, none)
         for group in constraints.groups
     ]
-    return extension().Likelihood(
-        compiled, constraints.index, constraints.width, constraints.is_poisson, groups
+    found = extension().Likelihood(
+        compiled, constraints.index + derived, constraints.width, constraints.is_poisson, groups
     )
+    return _WithDerived(found, derived) if derived else found
 
 
 class CompiledExpansion:

@@ -9,6 +9,7 @@ from __future__ import annotations
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy import sparse
 
 from pyhf_gvm.likelihood import interpolation as interp
 from pyhf_gvm.likelihood.cell_maps import CellMaps
@@ -27,8 +28,16 @@ class State(NamedTuple):
     values: Array
     features: Array
     polynomial: Array
-    multiplier: Array
+    multiplier: Array  # of a cell's shifts
     cells: Array
+
+
+class _Shapes(NamedTuple):
+    """The cells before their factors, with the slope and the bend of their floors."""
+
+    value: Array
+    slope: Any = 1.0
+    bend: Any = 0.0
 
 
 def _batch_first(values: Array, *shape: int) -> Array:
@@ -36,9 +45,9 @@ def _batch_first(values: Array, *shape: int) -> Array:
 
 
 def _forward(
-    maps: CellMaps, features: Array, gammas: Array, nudge: bool
-) -> tuple[Array, Array, Array]:
-    """The polynomials of the sample factors, the product of each cell's factors, and its yield."""
+    maps: CellMaps, features: Array, gammas: Array, softness: float, nudge: bool
+) -> tuple[Array, Array, _Shapes]:
+    """The polynomials of the sample factors, the product of each cell's factors, and the shapes."""
     stacked, factors = maps.forward @ features, len(maps.factor_sample)
     polynomial, product = stacked[:factors], np.exp(stacked[factors : factors + maps.samples])
     if nudge:
@@ -50,15 +59,26 @@ def _forward(
         padded = np.concatenate([gammas, np.ones((1, gammas.shape[1]))])
         for slots in maps.gamma_slots:
             multiplier *= padded.take(slots, axis=0)
-    return polynomial, multiplier, multiplier * (maps.nominal + stacked[factors + maps.samples :])
+    return polynomial, multiplier, _shapes(maps, stacked[factors + maps.samples :], softness)
 
 
-def cells_and_factors(maps: CellMaps, x: Array) -> tuple[Array, Array]:
+def _shapes(maps: CellMaps, shifts: Array, softness: float) -> _Shapes:
+    value = maps.nominal + shifts
+    if not maps.floors.size:
+        return _Shapes(value)
+    found, rows = _Shapes(value, np.ones_like(value), np.zeros_like(value)), maps.floored
+    width = softness * maps.floor_size[rows]
+    height, found.slope[rows], found.bend[rows] = _clip(value[rows] - maps.floors[rows], 0.0, width)
+    value[rows] = maps.floors[rows] + height
+    return found
+
+
+def cells_and_factors(maps: CellMaps, x: Array, softness: float = 0.0) -> tuple[Array, Array]:
     """The yields before any clipping, and the product of their factors: (cells, rows)."""
     values = x.T.take(maps.order, axis=0)
     features = maps.features(values[: maps.smooth])[0]
-    _, multiplier, cells = _forward(maps, features, values[maps.smooth :], nudge=False)
-    return cells, multiplier
+    _, multiplier, shapes = _forward(maps, features, values[maps.smooth :], softness, nudge=False)
+    return multiplier * shapes.value, multiplier
 
 
 class Clipped(NamedTuple):
@@ -110,9 +130,10 @@ class SparseExpansion:
         values = x.T.take(maps.order, axis=0)
         self._features = value, slope, _ = maps.features(values[: maps.smooth], 3)
         self._gammas = values[maps.smooth :]
-        self._polynomial, self._multiplier, self._cells = _forward(
-            maps, value, self._gammas, nudge=True
+        self._polynomial, self._multiplier, shapes = _forward(
+            maps, value, self._gammas, softness, nudge=True
         )
+        self._cells = self._multiplier * shapes.value
         self._clipped = clipped = clipped_bins(maps, self._cells, self._multiplier, softness)
         self.expected = clipped.expected.T
         if maps.clipping != NO_CLIPPING:
@@ -120,13 +141,17 @@ class SparseExpansion:
             self._passed = clipped.cell_slope * clipped.bin_slope[maps.bin]
             self._multiplier *= self._passed
             self._cells *= self._passed
+        self._shift_slopes = maps.shift @ slope
+        if maps.floors.size:
+            self._shape_bend = self._multiplier * shapes.bend
+            self._multiplier *= shapes.slope
 
         self._polynomial_slope = (maps.polynomial @ slope) / self._polynomial
         self._log_slope = self._polynomial_slope + maps.exponent @ slope
         self._entries = np.empty((len(maps.entry_bin), len(x)))
         start = 0
         for weight, cell, change in (
-            (self._multiplier, maps.shift_cell, maps.shift @ slope),
+            (self._multiplier, maps.shift_cell, self._shift_slopes),
             (self._cells, maps.pair_cell, self._log_slope.take(maps.pair_factor, axis=0)),
             (self._cells, maps.gamma_cell, 1.0 / self._gammas[maps.gamma_parameter - maps.smooth]),
         ):
@@ -144,8 +169,10 @@ class SparseExpansion:
         smooth, scaling, shared = maps.smooth, maps.scaling, len(maps.layout.shared)
         entries = self._entries * slopes.take(maps.entry_bin, axis=0)
         cell_slopes = slopes.take(maps.bin, axis=0)
-        if self._softness:
+        if self._softness and maps.clipping != NO_CLIPPING:
             self._add_corners(slopes, hessian)
+        if self._softness and maps.floors.size:
+            self._add_shape_bends(cell_slopes * self._shape_bend, hessian)
 
         # A sample factor against any other factor or shift of that sample.
         log_slopes = np.zeros((slopes.shape[1], scaling, maps.samples))
@@ -171,6 +198,15 @@ class SparseExpansion:
             hessian.shared[:, smooth:] += rows[:, : shared - smooth]
             hessian.shared[:, :, smooth:] += rows[:, : shared - smooth].transpose(0, 2, 1)
             hessian.cross[...] += rows[:, shared - smooth :]
+
+    def _add_shape_bends(self, weights: Array, hessian: Symmetric) -> None:
+        """For each cell, its weight times the outer product of the slopes of its shifts."""
+        maps = self.maps
+        for row, (weight, slopes) in enumerate(zip(weights.T, self._shift_slopes.T, strict=True)):
+            where, shape = (maps.shift_cell, maps.shift_parameter), (len(weight), maps.smooth)
+            plain = sparse.csr_array((slopes, where), shape)
+            weighted = sparse.csr_array((slopes * weight[maps.shift_cell], where), shape)
+            hessian.shared[row, : maps.smooth, : maps.smooth] += (plain.T @ weighted).toarray()
 
     def _add_corners(self, slopes: Array, hessian: Symmetric) -> None:
         """The bend of a soft clipping, times the outer product of the slopes of what it clips."""

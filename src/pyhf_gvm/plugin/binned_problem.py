@@ -9,8 +9,9 @@ from typing import Any
 import numpy as np
 import pyhf
 
+from pyhf_gvm.documents.aliases import aliases_in, full_name
 from pyhf_gvm.documents.blinding import Blinding
-from pyhf_gvm.documents.structure import check_observations
+from pyhf_gvm.documents.structure import check_observations, parameters_of
 from pyhf_gvm.errors import InputError
 from pyhf_gvm.fitting.problem import Problem
 from pyhf_gvm.fitting.starts import possible_start
@@ -19,6 +20,7 @@ from pyhf_gvm.numerics.arrays import Array
 from pyhf_gvm.plugin.binned_variations import BinnedVariations
 from pyhf_gvm.plugin.engine import engine_of
 from pyhf_gvm.plugin.expected_data import blinded
+from pyhf_gvm.plugin.model import Model
 from pyhf_gvm.plugin.model_cells import clipping_of
 from pyhf_gvm.plugin.refusals import MissingObservation, raised_as
 from pyhf_gvm.results import Notice
@@ -79,7 +81,10 @@ def as_built(
     values = _checked_data(data, model, blinding)
     dataset = engine.sources.dataset(values[: config.nmaindata], values[config.nmaindata :])
     if (dataset.aux[0, engine.sources.constraints.poisson] < 0).any():
-        raise InputError("The auxiliary data of a shapesys are counts, and cannot be negative.")
+        raise InputError(
+            "The auxiliary data of a Poisson constraint, as of a shapesys, "
+            "are counts. They cannot be negative."
+        )
     entries = config.par_map
     paramsets = [entry["paramset"] for entry in entries.values()]
     start = np.array([[value for p in paramsets for value in p.suggested_init]], float)
@@ -88,6 +93,7 @@ def as_built(
         .reshape(-1, 2)
         .T.copy()
     )
+    parameters = model.named if isinstance(model, Model) else parameters_of(model.spec)
     problem = Problem(
         likelihood=engine.likelihood,
         task=Task(dataset, lower[None], upper[None]),
@@ -96,6 +102,7 @@ def as_built(
         sets={name: entry["slice"] for name, entry in entries.items()},
         poi=config.poi_index,
         optimizer="newton" if engine.sparse else "minuit",
+        aliases={alias: full_name(*own) for alias, own in aliases_in(parameters).items()},
         channels={name: config.channel_slices[name] for name in config.channels},
     )
     return problem, np.array([fixed for p in paramsets for fixed in p.suggested_fixed], bool)

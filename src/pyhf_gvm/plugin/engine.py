@@ -16,15 +16,17 @@ import numpy as np
 import pyhf
 
 from pyhf_gvm.documents.epsilon import Assignment, Ledger
-from pyhf_gvm.documents.structure import BIN_CONSTRAINED, check_model
+from pyhf_gvm.documents.extensions import new_terms
+from pyhf_gvm.documents.structure import BIN_CONSTRAINED, STOCK, check_model
 from pyhf_gvm.errors import InputError
 from pyhf_gvm.likelihood.binned import BinnedYields
 from pyhf_gvm.likelihood.core import Likelihood
 from pyhf_gvm.likelihood.finite_differences import NumericResponse
 from pyhf_gvm.likelihood.noise import PoissonNoise
 from pyhf_gvm.numerics.arrays import Array
-from pyhf_gvm.plugin.model import Model
-from pyhf_gvm.plugin.model_cells import cells_of, samples_in_order
+from pyhf_gvm.plugin.model import Model, spec_of
+from pyhf_gvm.plugin.model_cells import cells_of
+from pyhf_gvm.plugin.parameters import samples_in_order
 from pyhf_gvm.plugin.sources import Sources
 
 
@@ -79,7 +81,11 @@ def engine_of(model: pyhf.Model) -> Engine:
 
 def _binned_response(model: pyhf.Model, coupled: Array) -> BinnedYields | None:
     """None unless the model is what its specification says with pyhf's own modifiers."""
-    if isinstance(model, Model) and model.is_stock and "main_model" not in vars(model):
+    if (
+        isinstance(model, Model)
+        and model.is_stock
+        and (model.has_new_terms or "main_model" not in vars(model))
+    ):
         return BinnedYields(cells_of(model, coupled))
     if not _has_stock_appliers(model):
         return None
@@ -95,6 +101,9 @@ def _plain_sources(model: pyhf.Model) -> Sources:
     overridden = any("epsilon" in entry for entry in settings) or "epsilon_groups" in model.spec
     if overridden or Ledger.of_modifiers(model.spec):
         raise InputError("pyhf.Model ignores epsilon. Build this model with pyhf_gvm.Model.")
+    if model.main_model.modifiers_appliers.keys() <= STOCK:
+        for term, place in new_terms(model.spec):
+            raise InputError(f"pyhf.Model ignores {term} of '{place}'. Use pyhf_gvm.Model.")
     check_model(model.spec, None)
     return Sources.of(model.config, Assignment({}, {}, ()))
 
@@ -131,7 +140,7 @@ def _has_the_same_tables(model: pyhf.Model, response: BinnedYields) -> bool:
     """
     main, cells, config = copy(model.main_model), response.cells, model.config
     main.clip_sample_data = main.clip_bin_data = None
-    ordered = samples_in_order(model)
+    ordered = samples_in_order(spec_of(model), config)
     row = np.array([config.samples.index(sample["name"]) for _, sample in ordered])[cells.sample]
     tolerance = 1e-11 if pyhf.tensorlib.precision == "64b" else 1e-4
     for side, scatter in zip(

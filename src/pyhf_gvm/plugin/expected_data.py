@@ -8,7 +8,7 @@ import numpy as np
 import pyhf
 
 from pyhf_gvm.documents.blinding import Blinding
-from pyhf_gvm.documents.structure import samples
+from pyhf_gvm.documents.structure import names_used_by, samples
 from pyhf_gvm.errors import InputError
 from pyhf_gvm.fitting.masking import without_channels
 from pyhf_gvm.fitting.problem import Problem, StandIn
@@ -21,7 +21,7 @@ def with_parameters_by_channel(problem: Problem, model: pyhf.Model) -> Problem:
     """What is needed to leave channels out."""
     names: dict[str, set[str]] = {channel: set() for channel in problem.channels}
     for channel, sample in samples(spec_of(model)):
-        names.get(channel, set()).update(modifier["name"] for modifier in sample["modifiers"])
+        names.get(channel, set()).update(*map(names_used_by, sample["modifiers"]))
     every = np.arange(len(problem.names))
     found = {
         channel: np.concatenate(

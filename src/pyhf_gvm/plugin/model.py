@@ -12,11 +12,13 @@ from pyhf import exceptions
 
 from pyhf_gvm.documents import schema
 from pyhf_gvm.documents.epsilon import Ledger, assign
-from pyhf_gvm.documents.structure import INTERPOLATED, STOCK, Parameter, Spec, check_model
+from pyhf_gvm.documents.extensions import has_new_terms, new_terms
+from pyhf_gvm.documents.structure import INTERPOLATED, STOCK, Parameter, Spec, check_model, samples
 from pyhf_gvm.errors import GVMError, InputError, listing
 from pyhf_gvm.likelihood import gvm
 from pyhf_gvm.pickles import called
 from pyhf_gvm.plugin import refusals
+from pyhf_gvm.plugin.extended_model import ExtendedMainModel
 from pyhf_gvm.plugin.modifiers import reading_epsilon
 from pyhf_gvm.plugin.parameters import outside_any_trace, parameters_only
 from pyhf_gvm.plugin.refusals import InvalidModel, InvalidSpecification, raised_as
@@ -35,7 +37,11 @@ class Copied(dict[str, Any]):
 
 def default_bounded(spec: Spec, config: Any) -> list[str]:
     """The normsys and histosys parameters whose bounds the specification leaves to pyhf."""
-    chosen = {entry["name"] for entry in spec.get("parameters", []) if "bounds" in entry}
+    chosen = {
+        entry["name"]
+        for entry in spec.get("parameters", [])
+        if entry.keys() & {"bounds", "constraint"}
+    }
     interpolated = {name for name, kind in config.modifiers if kind in INTERPOLATED}
     return sorted((interpolated & config.par_map.keys()) - chosen)
 
@@ -55,6 +61,12 @@ def _as_built(config: Any, named: dict[str, Parameter]) -> dict[str, Parameter]:
     return found
 
 
+def _new_terms_on_stock_modifiers(spec: Spec) -> tuple[str, str] | None:
+    """A user's own modifiers, and their settings, may have any keys."""
+    own = {m["name"] for _, s in samples(spec) for m in s["modifiers"] if m["type"] not in STOCK}
+    return next((term for term in new_terms(spec) if term[1] not in own), None)
+
+
 class Model(pyhf.Model):
     """A ``pyhf.Model`` whose constraints with ε are Student-t densities.
 
@@ -63,7 +75,7 @@ class Model(pyhf.Model):
 
     Args:
         spec: pyhf's model specification. It may hold ``epsilon`` on modifiers and under
-            ``parameters``, and ``epsilon_groups`` at its top.
+            ``parameters``, ``epsilon_groups`` at its top, and the terms of docs/formats.md.
         modifier_set: builders and appliers by modifier type, as in pyhf.
         batch_size: as in pyhf.
         validate: whether to check the specification against the schema.
@@ -103,11 +115,17 @@ class Model(pyhf.Model):
             **config_kwargs,
         }
         self._modifier_set, self.built_from = modifier_set, own
+        self.has_new_terms = not modifier_set and has_new_terms(own)
+        if modifier_set and (found := _new_terms_on_stock_modifiers(own)):
+            raise InputError(
+                f"'{found[1]}' has {found[0]}, which cannot go with a modifier_set. Drop either."
+            )
         with raised_as(InvalidModel):
             ledger = self._build_in_full() if modifier_set else self._build_parameters(parameters)
         if modifier_set:
             parameters = _as_built(self.config, parameters)
         del self.spec
+        self.named = parameters
         self.assignment = assign(ledger, own, parameters)
         for name in self.assignment.values:
             if not self.config.param_set(name).constrained:
@@ -146,12 +164,16 @@ class Model(pyhf.Model):
             code = self.config.modifier_settings.get(kind, {}).get("interpcode", codes[0])
             if code not in codes:
                 raise InputError(f"A {kind} has no interpolation '{code}'. Use {listing(codes)}.")
+            if code == "code2" and self.has_new_terms:
+                raise InputError("pyhf's code2 cannot go with terms that pyhf lacks. Use another.")
         del self.main_model
         return Ledger.of_modifiers(self.built_from)
 
     @cached_property
     def main_model(self) -> Any:
-        """pyhf's tables of the modifiers."""
+        """pyhf's tables of the modifiers, or ours where it lacks a term."""
+        if self.has_new_terms:
+            return ExtendedMainModel(self.built_from, self.config, self.batch_size, self.clipping)
         with outside_any_trace():
             full = pyhf.Model(Copied(self.built_from), **self._options)
         if full.config.par_order != self.config.par_order:

@@ -12,9 +12,29 @@ from contextlib import ExitStack, contextmanager
 from functools import partial
 from typing import Any
 
+import numpy as np
 import pyhf
 
-from pyhf_gvm.documents.structure import Spec, samples
+from pyhf_gvm.documents.interpolations import OF_PYHF
+from pyhf_gvm.documents.structure import Spec, is_formula, parameters_of, samples, settings_of
+
+
+def _constrained(usual: Spec, kind: str) -> Spec:
+    """What pyhf asks of a parameter, with another constraint of the same relative width."""
+    count = usual["n_parameters"]
+    widths = np.array(usual.get("sigmas") or np.array(usual.get("factors", [1.0] * count)) ** -0.5)
+    counts = usual.get("factors", tuple((widths**-2.0).tolist()))
+    found = {key: usual[key] for key in usual.keys() - {"auxdata", "sigmas", "factors"}}
+    if kind == "gaussian":
+        own = {"auxdata": (1.0,) * count, "sigmas": tuple(widths.tolist())}
+        return found | own | {"paramset_type": "constrained_by_normal"}
+    if kind == "poisson":
+        return found | {
+            "auxdata": counts,
+            "factors": counts,
+            "paramset_type": "constrained_by_poisson",
+        }
+    return found | {"paramset_type": "unconstrained"}
 
 
 class _AllParameters:
@@ -28,6 +48,7 @@ class _AllParameters:
         met, staterrors = set(), []
         for channel, sample in sorted(samples(spec), key=lambda pair: (pair[0], pair[1]["name"])):
             new = [m for m in sample["modifiers"] if (m["type"], m["name"]) not in met]
+            new = [modifier for modifier in new if not is_formula(modifier)]
             for modifier in sorted(new, key=lambda modifier: modifier["name"]):
                 kind, name = modifier["type"], modifier["name"]
                 entry = f"{kind}/{name}", channel, sample["name"], modifier, sample
@@ -40,9 +61,15 @@ class _AllParameters:
             builders["staterror"].append(*entry)
         builders["staterror"].finalize()
         self.required_parsets: dict[str, list[Any]] = {}
+        for name, parameter in parameters_of(spec).items():
+            if not parameter.modifiers:
+                self.required_parsets[name] = [pyhf.modifiers.normfactor.required_parset([], None)]
         for builder in builders.values():
             for name, requirements in builder.required_parsets.items():
                 self.required_parsets.setdefault(name, []).extend(requirements)
+        for setting in settings_of(spec):
+            if "constraint" in setting and (asked := self.required_parsets.get(setting["name"])):
+                asked[:] = [_constrained(asked[0], setting["constraint"])]
 
     def finalize(self) -> None:
         return None
@@ -64,6 +91,36 @@ def parameters_only(spec: Spec) -> tuple[Spec, dict[str, Any]]:
     return {**spec, "channels": channels}, {
         "parameters": (partial(_AllParameters, spec), _NoEffect)
     }
+
+
+def default_kinds(config: Any) -> dict[str, str]:
+    """The interpolation of the modifiers that state none. pyhf falls back to code1 and code0."""
+    codes = {
+        kind: config.modifier_settings.get(kind, {}).get("interpcode", fallback)
+        for kind, fallback in (("normsys", "code1"), ("histosys", "code0"))
+    }
+    return {kind: OF_PYHF.get(code, code) for kind, code in codes.items()}
+
+
+def samples_in_order(spec: Spec, config: Any) -> list[tuple[str, Spec]]:
+    """Each sample with the name of its channel, in the order of their bins."""
+    slices = config.channel_slices
+    return sorted(samples(spec), key=lambda entry: slices[entry[0]].start)
+
+
+def first_parameters(ordered: list[tuple[str, Spec]], config: Any) -> Iterator[list[int]]:
+    """For each sample: the index of each modifier's first parameter. A formula has −1."""
+    start = {name: config.par_slice(name).start for name in config.par_order}
+    # A staterror on several channels has their bins one after another, in pyhf's order.
+    offsets: dict[str, dict[str, int]] = {}
+    for channel, sample in ordered:
+        found = [-1 if is_formula(own) else start[own["name"]] for own in sample["modifiers"]]
+        for place, modifier in enumerate(sample["modifiers"]):
+            if modifier["type"] == "staterror":
+                seen = offsets.setdefault(modifier["name"], {})
+                used = sum(config.channel_nbins[name] for name in seen)
+                found[place] += seen.setdefault(channel, used)
+        yield found
 
 
 @contextmanager

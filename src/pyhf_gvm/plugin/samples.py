@@ -8,7 +8,8 @@ import pyhf
 from pyhf_gvm.likelihood.binned import BinnedYields
 from pyhf_gvm.numerics.arrays import Array
 from pyhf_gvm.plugin.engine import engine_of, yields_by_sample
-from pyhf_gvm.plugin.model_cells import samples_in_order
+from pyhf_gvm.plugin.model import spec_of
+from pyhf_gvm.plugin.parameters import samples_in_order
 
 
 class Samples:
@@ -19,7 +20,7 @@ class Samples:
         self.cells: dict[str, dict[str, slice]] = {}
         slices, rows = model.config.channel_slices, []
         bins: list[int] = []
-        for channel, sample in samples_in_order(model):
+        for channel, sample in samples_in_order(spec_of(model), model.config):
             own = range(slices[channel].start, slices[channel].stop)
             self.cells.setdefault(channel, {})[sample["name"]] = slice(
                 len(bins), len(bins) + len(own)

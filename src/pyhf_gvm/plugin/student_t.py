@@ -13,7 +13,7 @@ from pyhf_gvm.likelihood import gvm
 from pyhf_gvm.plugin.sources import Sources
 
 
-def _array_module() -> Any:
+def array_module() -> Any:
     """pyhf's backends have no log1p, without which small ε would lose all precision."""
     name = pyhf.tensorlib.name
     if name == "jax":
@@ -21,7 +21,9 @@ def _array_module() -> Any:
 
         return jax.numpy
     if name != "numpy":
-        raise InputError(f"Models with epsilon do not run on {name}. Use the numpy or jax backend.")
+        raise InputError(
+            f"Models with epsilon or new terms do not run on {name}. Use the numpy or jax backend."
+        )
     return np
 
 
@@ -58,7 +60,7 @@ class StudentConstraints:
 
     def log_prob(self, value: Any) -> Any:
         """pyhf's own density, with each source's quadratic term exchanged for the logarithm."""
-        xp, constraints, epsilon = _array_module(), self._sources.constraints, self._sources.epsilon
+        xp, constraints, epsilon = array_module(), self._sources.constraints, self._sources.epsilon
         value = pyhf.tensorlib.astensor(value)
         aux = value[..., self._sources.position]
         pulls = (aux - self._values) / constraints.width

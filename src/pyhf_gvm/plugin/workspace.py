@@ -11,9 +11,12 @@ import pyhf
 from pyhf_gvm.documents import schema
 from pyhf_gvm.documents.annotations import Annotations, annotatable, stripped
 from pyhf_gvm.documents.epsilon import Ledger, spread
+from pyhf_gvm.documents.extensions import as_plain_pyhf, version_for
 from pyhf_gvm.documents.patches import InvalidPatch, patched
+from pyhf_gvm.documents.pruning import pruned, renamed
 from pyhf_gvm.documents.rules import Rule, Rules, apply_rules, parse_rules
 from pyhf_gvm.documents.structure import (
+    ADDITIVE,
     Spec,
     check_observations,
     parameters_of,
@@ -21,7 +24,8 @@ from pyhf_gvm.documents.structure import (
     samples,
 )
 from pyhf_gvm.errors import blaming, suggestion
-from pyhf_gvm.formats import files
+from pyhf_gvm.formats import files, recognition
+from pyhf_gvm.formats.choices import Choice
 from pyhf_gvm.likelihood import gvm
 from pyhf_gvm.pickles import PickledByName
 from pyhf_gvm.plugin import refusals
@@ -72,10 +76,21 @@ class Workspace(PickledByName, pyhf.Workspace):
         self._rules: tuple[Rule, ...] = getattr(spec, "_rules", ())
 
     @classmethod
-    def read(cls, path: files.StrPath) -> Workspace:
-        """Load a JSON file, gzipped or not; ``-`` is standard input."""
+    def read(
+        cls,
+        path: files.StrPath,
+        *,
+        measurement: str | None = None,
+        data: str | None = None,
+        poi: str | None = None,
+    ) -> Workspace:
+        """Load a workspace, an HS3 file or a top-level XML file, gzipped or not.
+
+        ``-`` is standard input. The keywords choose among the measurements or analyses, the data
+        sets and the parameters of interest of the last two; see docs/formats.md.
+        """
         with blaming(path):
-            return cls(files.read_json(path))
+            return cls(recognition.read_model(path, Choice(measurement, data, poi)))
 
     def _own(self, spec: Spec) -> Copied:
         """A copy for a workspace or a model made from this one, which must not change with it."""
@@ -100,8 +115,8 @@ class Workspace(PickledByName, pyhf.Workspace):
         return self._derived(spec, parsed)
 
     def without_epsilon(self) -> pyhf.Workspace:
-        """The plain pyhf workspace."""
-        return pyhf.Workspace(Copied(stripped(self)), validate=False)
+        """The plain pyhf workspace. It is an error if pyhf cannot state the same likelihood."""
+        return pyhf.Workspace(Copied(as_plain_pyhf(self)), validate=False)
 
     def with_patches(
         self, patches: Iterable[Any], measurement_name: str | None = None, validate: bool = True
@@ -167,9 +182,27 @@ class Workspace(PickledByName, pyhf.Workspace):
             check_observations(self, model.config.channel_nbins)
         return super().data(model, include_auxdata)
 
-    def prune(self, *args: Any, **kwargs: Any) -> Workspace:
+    def prune(
+        self,
+        modifiers: Sequence[str] | None = None,
+        modifier_types: Sequence[str] | None = None,
+        samples: Sequence[str] | None = None,
+        channels: Sequence[str] | None = None,
+        measurements: Sequence[str] | None = None,
+    ) -> Workspace:
         """As in pyhf. A parameter keeps its ε for as long as any of its modifiers remains."""
-        return self._restored(self.without_epsilon().prune(*args, **kwargs), Annotations.of(self))
+        gone = {
+            "modifiers": modifiers or [],
+            "modifier_types": modifier_types or [],
+            "samples": samples or [],
+            "channels": channels or [],
+            "measurements": measurements or [],
+        }
+        if self["version"] == schema.EXTENDED_VERSION:
+            plain = type(self)(pruned(stripped(self), gone))
+        else:
+            plain = self.without_epsilon().prune(**gone)
+        return self._restored(plain, Annotations.of(self))
 
     def rename(
         self,
@@ -179,7 +212,16 @@ class Workspace(PickledByName, pyhf.Workspace):
         measurements: Mapping[str, str] | None = None,
     ) -> Workspace:
         """As in pyhf. Merging two modifiers that have different ε is an error."""
-        plain = self.without_epsilon().rename(modifiers, samples, channels, measurements)
+        new = {
+            "modifiers": modifiers or {},
+            "samples": samples or {},
+            "channels": channels or {},
+            "measurements": measurements or {},
+        }
+        if self["version"] == schema.EXTENDED_VERSION:
+            plain = type(self)(renamed(stripped(self), new))
+        else:
+            plain = self.without_epsilon().rename(**new)
         return self._restored(
             plain, Annotations.of(self).renamed(modifiers or {}, measurements or {})
         )
@@ -198,7 +240,10 @@ class Workspace(PickledByName, pyhf.Workspace):
         **kwargs: Any,
     ) -> Workspace:
         """As in pyhf. Two ε for one parameter are an error, unless ``join`` prefers a side."""
-        result = super().combine(stripped(left), stripped(right), join, merge_channels, **kwargs)
+        sides = [stripped(left), stripped(right)]
+        if any(side["version"] == schema.EXTENDED_VERSION for side in sides):
+            sides = [side | {"version": schema.EXTENDED_VERSION} for side in sides]
+        result = super().combine(*sides, join, merge_channels, **kwargs)
         first, second = (right, left) if join == "right outer" else (left, right)
         annotations = Annotations.of(first)
         annotations.absorb(Annotations.of(second), prevail=join in ("left outer", "right outer"))
@@ -207,8 +252,12 @@ class Workspace(PickledByName, pyhf.Workspace):
 
     @classmethod
     def sorted(cls, workspace: Spec) -> Workspace:
-        """As in pyhf."""
+        """As in pyhf, except that a sample keeps the order of normsys that are added."""
         result = super().sorted(workspace)
+        given = {(channel, sample["name"]): sample for channel, sample in samples(workspace)}
+        for channel, sample in samples(result):
+            if any(own.get("interpolation") in ADDITIVE for own in sample["modifiers"]):
+                sample["modifiers"] = schema.plain_copy(given[channel, sample["name"]]["modifiers"])
         result._rules = getattr(workspace, "_rules", ())
         return result
 
@@ -250,7 +299,7 @@ class Workspace(PickledByName, pyhf.Workspace):
                 {"name": channel, "data": data[config.channel_slices[channel]]}
                 for channel in config.channels
             ],
-            "version": schema.VERSION,
+            "version": version_for(model.spec),
         }
         return cls(spec, validate=validate)
 

@@ -30,6 +30,9 @@ def fingerprint(problem: Problem) -> Fingerprint:
     exact = [*problem.data[1:], fixed_values, constraints.index, constraints.size]
     # Points on both sides of every interpolation, and a weight for each observation.
     points = np.outer([1.0, -1.0, 0.4], 1.3 + 0.2 * np.cos(np.arange(len(problem.names))))
+    cells = likelihood.response.cells if isinstance(likelihood.response, BinnedYields) else None
+    if cells and len(cells.derived):  # a formula need not be defined there
+        points = np.where(likelihood.response.interpolated, points, problem.nominal())
     rows = [
         *likelihood.response.expected(points),
         problem.data.observed[0],
@@ -40,8 +43,10 @@ def fingerprint(problem: Problem) -> Fingerprint:
     ]
     numbers = [float(np.abs(row) @ (2.0 + np.sin(np.arange(len(row))))) for row in rows]
     described: tuple[Any, ...] = (problem.names, [array.tolist() for array in exact])
-    if isinstance(likelihood.response, BinnedYields):  # the points above may never be clipped
-        described += (tuple(likelihood.response.cells.clipping),)
+    if cells:  # the points above may never be clipped
+        described += (tuple(cells.clipping),)
+    if cells and (cells.floors.size or len(cells.derived)):
+        described += (cells.floors.tolist(), cells.derived.parts)
     text = repr(described)
     digests = {1: version_1.model_digests(problem), 2: [hashlib.sha256(text.encode()).hexdigest()]}
     return Fingerprint(digests, [*numbers[:8], sum(numbers[8:])])

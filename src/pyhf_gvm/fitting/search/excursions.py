@@ -8,6 +8,7 @@ import numpy as np
 
 from pyhf_gvm.likelihood import interpolation as interp
 from pyhf_gvm.likelihood.cell_maps import CellMaps
+from pyhf_gvm.likelihood.derived import ChainedExpansion
 from pyhf_gvm.likelihood.yields import SparseExpansion, State
 from pyhf_gvm.numerics.arrays import Array, ranges
 
@@ -105,8 +106,35 @@ class DenseExcursions:
         return self.values[rows, which]
 
 
+class ChainedExcursions:
+    """The engine's own, except for the inputs of derived parameters, which are evaluated anew."""
+
+    def __init__(self, point: ChainedExpansion, parameters: Array, values: Array) -> None:
+        derived, (rows, _, trials) = point.response.cells.derived, values.shape
+        self._inner = excursions_from(point.inner, parameters + len(derived), values)
+        self._is_input = np.isin(parameters, derived.inputs)
+        changes = np.zeros((rows, self._is_input.sum(), trials, point.expected.shape[1]))
+        for number, which in enumerate(np.flatnonzero(self._is_input)):
+            moved = np.repeat(point.x, trials, axis=0)
+            moved[:, parameters[which]] = values[:, which].ravel()
+            changes[:, number] = point.response.expected(moved).reshape(rows, trials, -1)
+        self._inputs = DenseExcursions(changes - point.expected[:, None, None])
+
+    def weighted(self, weights: Array) -> Array:
+        found = self._inner.weighted(weights)
+        found[:, self._is_input] = self._inputs.weighted(weights)
+        return found
+
+    def changes(self, rows: Array, which: Array) -> Array:
+        found, own = self._inner.changes(rows, which), self._is_input[which]
+        found[own] = self._inputs.changes(rows[own], np.cumsum(self._is_input)[which[own]] - 1)
+        return found
+
+
 def excursions_from(point: Any, parameters: Array, values: Array) -> Excursions:
     """Let each of ``parameters`` alone take ``values`` of (rows, parameters, trials)."""
+    if isinstance(point, ChainedExpansion):
+        return ChainedExcursions(point, parameters, values)
     if isinstance(point, SparseExpansion):
         return SparseExcursions(point.maps, point.state, parameters, values)
     return DenseExcursions(point.changes(parameters, values))

@@ -40,12 +40,6 @@ class _Multipliers(NamedTuple):
 _KNOWN: WeakKeyDictionary[BinnedYields, _Multipliers] = WeakKeyDictionary()
 
 
-def _spread(cells: Cells) -> Array:
-    """How far the shape systematics can move each cell."""
-    cell, _, parts = cells.shifts
-    return np.sqrt(np.bincount(cell, np.einsum("ki,ki->i", parts, parts), len(cells.bin)))
-
-
 def _largest_normsys(cells: Cells) -> tuple[Array, Array]:
     """For each sample: the parameter, or −1 if none is large, and its raised value."""
     sample, parameter, hi, lo = cells.acting_scales
@@ -60,8 +54,12 @@ def _largest_normsys(cells: Cells) -> tuple[Array, Array]:
 
 
 def _find(cells: Cells, constraints: Constraints) -> _Multipliers:
-    spread, width = _spread(cells), np.full(cells.parameter_count, np.inf)
-    width[constraints.index] = constraints.width
+    spread, width, derived = (
+        cells.spread,
+        np.full(cells.parameter_count, np.inf),
+        len(cells.derived),
+    )
+    width[:derived], width[derived + constraints.index] = 0.0, constraints.width
     normsys, pull = (per_sample[cells.sample] for per_sample in _largest_normsys(cells))
     # Rows of: cell, factor, two parameters, and their values.
     rows: list[tuple[Any, ...]] = []
@@ -91,7 +89,7 @@ def _find(cells: Cells, constraints: Constraints) -> _Multipliers:
     scaled = table[:, 0].astype(int)
     entries = table[:, 1] * spread[scaled], (place.ravel(), cells.bin[scaled])
     by_bin = sparse.csr_array(entries, (len(first), cells.bins))
-    return _Multipliers(table[first, 2:4].astype(int), table[first, 4:], by_bin)
+    return _Multipliers(table[first, 2:4].astype(int) - derived, table[first, 4:], by_bin)
 
 
 def _own_cost(constraints: Constraints, task: Task, parameters: Array, values: Array) -> Array:

@@ -1,0 +1,110 @@
+"""What each ``interpolation`` of a modifier means, as a term in its parameter α.
+
+The engine has fast code for the kind that a model uses most, and takes the others from here.
+docs/formats.md has the formulas.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from pyhf_gvm.documents.structure import ADDITIVE, Spec
+from pyhf_gvm.numerics.arrays import Array
+from pyhf_gvm.numerics.terms import Term
+
+# The kind that goes with each of pyhf's codes. Its code2 jumps, and is none of ours.
+OF_PYHF = {"code4": "polynomial", "code4p": "polynomial", "code1": "exponential", "code0": "linear"}
+
+
+def normsys_polynomial(hi: Array, lo: Array) -> Array:
+    """Coefficients (entries, 7) that join hi^α and lo^−α at α = ±1 with two derivatives."""
+    up, down = np.log(hi), -np.log(lo)
+    targets = [hi - 1.0, hi * up, hi * up**2, lo - 1.0, lo * down, lo * down**2]
+    k = np.arange(1.0, 7.0)
+    conditions = [
+        factor * edge ** (k - order)
+        for edge in (1.0, -1.0)
+        for order, factor in enumerate([np.ones(6), k, k * (k - 1.0)])
+    ]
+    return np.column_stack([np.ones(len(hi)), np.linalg.solve(conditions, targets).T])
+
+
+def _coefficients(modifier: Spec) -> Array:
+    hi, lo = (np.array([modifier["data"][key]], float) for key in ("hi", "lo"))
+    return normsys_polynomial(hi, lo)[0]
+
+
+def can_turn_negative(modifier: Spec, default: str = "polynomial") -> bool:
+    """Whether the factor of a normsys can. A polynomial does between very unequal ends."""
+    kind, data = modifier.get("interpolation", default), modifier["data"]
+    if kind != "polynomial":
+        return kind in ADDITIVE
+    if 0.2 < data["hi"] < 5.0 and 0.2 < data["lo"] < 5.0:
+        return False
+    alpha = np.linspace(-1.0, 1.0, 2001)
+    return bool(np.polyval(_coefficients(modifier)[::-1], alpha).min() < 0.0)
+
+
+def _inside(alpha: Term) -> Term:
+    return alpha.at_least(-1.0).at_most(1.0)
+
+
+def even_part(kind: str, alpha: Term) -> Term:
+    """E(α), in the shift α (hi − lo)/2 + E(α) (hi + lo − 2 nominal)/2."""
+    if kind == "linear":
+        return alpha * (2.0 * alpha.step() - 1.0)
+    inside = _inside(alpha)
+    square, beyond = inside * inside, (alpha - inside) * inside
+    if kind == "parabolic":
+        return square + 2.0 * beyond
+    return square * (15 / 8 + square * (-10 / 8 + square * (3 / 8))) + beyond
+
+
+def _factor(kind: str, modifier: Spec, alpha: Term) -> Term:
+    up, down = math.log(modifier["data"]["hi"]), -math.log(modifier["data"]["lo"])
+    rate = down + (up - down) * alpha.step()
+    if kind == "exponential":
+        return (alpha * rate).exp()
+    inside, polynomial = _inside(alpha), Term.of(0.0)
+    for coefficient in _coefficients(modifier)[::-1].tolist():
+        polynomial = polynomial * inside + coefficient
+    return polynomial * ((alpha - inside) * rate).exp()
+
+
+def factors(kind: str, hi: Array, lo: Array, xp: Any, alpha: Any) -> Any:
+    """The same for many normsys at once, on the arrays of the module ``xp``."""
+    exponential = xp.exp(alpha * xp.where(alpha > 0.0, np.log(hi), -np.log(lo)))
+    if kind == "exponential":
+        return exponential
+    polynomial = 0.0
+    for coefficient in normsys_polynomial(hi, lo).T[::-1]:
+        polynomial = polynomial * alpha + coefficient
+    return xp.where(xp.abs(alpha) < 1.0, polynomial, exponential)
+
+
+def chained(sample: Spec, default: str) -> tuple[list[Spec], list[Spec]]:
+    """The normsys that must be taken in turn, and the others, which are plain factors."""
+    every = [modifier for modifier in sample["modifiers"] if modifier["type"] == "normsys"]
+    adding = [i for i, own in enumerate(every) if own.get("interpolation") in ADDITIVE]
+    end = max(adding, default=-1) + 1
+    chain, others, has_floor = every[:end], list[Spec](), "normsys_floor" in sample
+    for modifier in every[end:]:
+        (chain if has_floor and can_turn_negative(modifier, default) else others).append(modifier)
+    return chain, others
+
+
+def normsys_factor(modifiers: Sequence[Spec], default: str, floor: float | None) -> Term:
+    """From 1, each modifier in turn multiplies the factor or adds to it."""
+    total = Term.of(1.0)
+    for modifier in modifiers:
+        kind, alpha = modifier.get("interpolation", default), Term.parameter(modifier["name"])
+        if kind in ADDITIVE:
+            hi, lo = modifier["data"]["hi"], modifier["data"]["lo"]
+            total += 0.5 * (hi - lo) * alpha + (0.5 * (hi + lo) - 1.0) * even_part(kind, alpha)
+        else:
+            total *= _factor(kind, modifier, alpha)
+    return total if floor is None else total.at_least(floor)

@@ -1,0 +1,46 @@
+"""HistFactory's XML with its ROOT histograms, as hist2workspace of ROOT 6.40 reads it.
+
+1. ``elements`` parses each file, with no entities and no DTD.
+2. ``xml_measurement`` reads the top-level file: the functions, and one measurement's settings.
+3. ``xml_channels`` reads each channel's file and its histograms into a ``root_model``.
+"""
+
+from __future__ import annotations
+
+from pathlib import Path
+
+from pyhf_gvm.documents import size_limits
+from pyhf_gvm.errors import InputError, blaming
+from pyhf_gvm.formats import files
+from pyhf_gvm.formats.choices import Choice, Converted
+from pyhf_gvm.formats.histfactory_xml.elements import parsed
+from pyhf_gvm.formats.histfactory_xml.xml_channels import ChannelFile
+from pyhf_gvm.formats.histfactory_xml.xml_measurement import Measurement
+from pyhf_gvm.formats.root_histograms import RootFiles, located
+from pyhf_gvm.formats.root_workspace import Translation
+
+
+def from_xml(raw: bytes, folder: Path, choice: Choice) -> Converted:
+    top = parsed(raw)
+    if top.tag != "Combination":
+        raise InputError(
+            f"is a <{top.tag}>, not a model. Give HistFactory's top-level file, with <Combination>."
+        )
+    measurement, inputs = Measurement(top, choice), top.all("Input")
+    if not 0 < len(inputs) <= size_limits.CHANNEL_FILES:
+        raise top.fault(
+            f"needs an <Input> for each of 1 to {size_limits.CHANNEL_FILES:,} channels."
+        )
+    paths, channels = [], []
+    with RootFiles() as histograms:
+        for element in inputs:
+            with blaming(element.place):
+                paths.append(path := located(element.text.strip(), [folder]))
+            with blaming(path):
+                own = ChannelFile(parsed(files.read_bytes(path)), [path.parent, folder], histograms)
+                channels.append(own.channel(measurement, choice.data))
+        paths += histograms.opened
+    measurement.apply_settings()
+    workspace = Translation(channels).workspace(measurement.name, measurement.pois, choice)
+    workspace.paths = tuple(map(str, paths))
+    return workspace

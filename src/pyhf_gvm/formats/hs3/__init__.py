@@ -1,0 +1,45 @@
+"""HS3, the JSON that RooFit exports, as far as it is HistFactory. It is read as ROOT 6.40 does.
+
+1. ``analyses`` chooses the likelihood and its data.
+2. ``channels`` reads each channel into a ``root_model``, with the ``variables`` of the file,
+   their constraints and its functions. ``binned_data`` reads the counts.
+3. ``stored_epsilon`` finds each parameter's ε, and can write it back.
+
+Every step reads the document through ``nodes``, which know their place in it.
+"""
+
+from __future__ import annotations
+
+from functools import partial
+from typing import Any
+
+from pyhf_gvm.errors import blaming
+from pyhf_gvm.formats.choices import Choice, Converted
+from pyhf_gvm.formats.hs3 import stored_epsilon
+from pyhf_gvm.formats.hs3.analyses import chosen_analysis
+from pyhf_gvm.formats.hs3.binned_data import counts
+from pyhf_gvm.formats.hs3.channels import ChannelReader
+from pyhf_gvm.formats.hs3.nodes import Node
+from pyhf_gvm.formats.hs3.variables import Variables
+from pyhf_gvm.formats.root_model import Channel
+from pyhf_gvm.formats.root_workspace import Translation
+
+
+def from_hs3(document: dict[str, Any], choice: Choice) -> Converted:
+    top = Node(document)
+    analysis, variables = chosen_analysis(top, choice), Variables(top)
+    reader = ChannelReader(variables)
+    channels = []
+    for name, distribution, data in analysis.channels:
+        samples = reader.samples(name, distribution)
+        channels.append(Channel(name, samples, counts(data, distribution, len(samples[0].nominal))))
+    for name in analysis.constraints:
+        with blaming(f"likelihood '{analysis.name}'"):
+            variables.add_constraint(name)
+    variables.apply_declarations()
+    reader.warn_of_unread_keys()
+    stored_epsilon.read(top, variables)
+    translation = Translation(channels)
+    workspace = translation.workspace(analysis.name, analysis.pois, choice)
+    workspace.annotated = partial(stored_epsilon.written, document, variables, translation.places)
+    return workspace
