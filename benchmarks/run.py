@@ -23,6 +23,7 @@ os.environ.update(
 
 def main(data, *wanted):
     import calibration
+    import hs3
     import release
     import roofit
     import scaling
@@ -48,6 +49,7 @@ def main(data, *wanted):
         "calibrated-process": lambda: calibration.beside_pyhf(Path(data)),
         "calibrated-reports": lambda: calibration.reports(Path(data)),
         "calibrated-grid": lambda: calibration.grid(Path(data)),
+        "hs3": hs3.published_size,
         "first-run": release.first_run,
         "loading": lambda: workspaces.loading(paths),
         "process": lambda: workspaces.process(folder / "atlas_1Lbb.json.gz"),

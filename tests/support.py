@@ -152,6 +152,43 @@ def generated(seed, bins=None):
     }
 
 
+def with_every_term(seed, bins=None, epsilon=0.3):
+    """The same with each key of schema 1.1.0, and ε on every Gaussian constraint of a scalar."""
+    spec = pyhf_gvm.Workspace(generated(seed, bins)).without_epsilon()
+    spec, rng = json.loads(json.dumps(spec)) | {"version": "1.1.0"}, np.random.default_rng(seed)
+    kinds = {"normsys": ["exponential", "linear", "parabolic"], "histosys": ["linear", "parabolic"]}
+    for channel in spec["channels"]:
+        for entry in channel["samples"]:
+            for own in entry["modifiers"]:
+                if own["type"] in kinds and rng.random() < 0.4:
+                    own["interpolation"] = str(rng.choice(kinds[own["type"]]))
+        first, top, fakes = channel["samples"]
+        top |= {"floor": 0.97 * min(top["data"]), "normsys_floor": 0}
+        top["modifiers"] += [
+            modifier("rest", "normfactor", formula="1 - 0.1*mu^2/(1 + exp(`the rate`*a))"),
+            normsys("b", 1.05, interpolation="polynomial"),
+        ]
+        first["modifiers"].append(modifier("k", "normfactor"))
+        fakes["modifiers"][-1] = modifier("shared", "shapesys", [0.1 * y for y in fakes["data"]])
+        fakes["modifiers"].append(modifier("root", "normfactor", formula="sqrt(k)*cos(0.1*d)"))
+        fakes["modifiers"].append(normsys("loose", 1.02))
+        first["modifiers"].append(normsys("d", 1.01, interpolation="exponential"))
+
+    def constrained(name, kind, aux, **size):
+        return {"name": name, "constraint": kind, "auxdata": [aux], **size}
+
+    spec["measurements"][0]["config"]["parameters"] += [
+        constrained("the rate", "gaussian", 0.9, sigmas=[0.2]) | {"bounds": [[-5, 5]]},
+        constrained("k", "poisson", 40.0, factors=[41.0]),
+        constrained("theory", "gaussian", 0.3, sigmas=[1.5]),
+        {"name": "loose", "constraint": "none"},
+        {"name": "stat_Z", "constraint": "poisson"},
+        {"name": "shape_A", "constraint": "gaussian"},
+        {"name": "shared", "constraint": "poisson"},
+    ]
+    return pyhf_gvm.Workspace(spec).with_epsilon({"*": epsilon})
+
+
 def random_point(model, rng, spread=1.0):
     """Parameters on both sides of |α| = 1, and factors near one."""
     init = np.array(model.config.suggested_init())

@@ -11,7 +11,8 @@ constexpr double negligible = 1e-7;      // a promise that ends a fit which can 
 constexpr double nudge = 0.03;           // off a saddle, in widths of each constraint
 constexpr double lower_than_saddle = 1e-6;
 constexpr Index most_steps_in_rounding = 12, most_tightenings = 12;
-constexpr double first_stiffness = 20.0; // of a rounded floor; that of a unit constraint is 2
+constexpr double first_stiffness = 50.0; // of a rounded floor; that of a unit constraint is 2
+constexpr double corner_error = 1e-5;    // the most that rounded floors may leave in the deviance
 
 } // namespace
 
@@ -260,10 +261,12 @@ bool Minimiser::tighten_walls(double tolerance) {
 // Returns false if none needs it.
 bool Minimiser::tighten_corners(double tolerance, Index round) {
     if (deviance.yields.model.floor.empty()) return false;
-    const double stiffness = first_stiffness * std::pow(3.0, static_cast<double>(round));
+    // A descent resolves the height above a corner less well, the stiffer that is.
+    const double growth = std::pow(4.0, static_cast<double>(round));
+    const double allowed = std::max(tolerance, std::min(0.1 * negligible * growth, corner_error));
     deviance.gradient(work.data());
-    return deviance.yields.round_corners(deviance.slopes.data(), stiffness) >
-           std::max(tolerance, 0.1 * negligible);
+    return deviance.yields.round_corners(deviance.slopes.data(), first_stiffness * growth) >
+           allowed;
 }
 
 void Minimiser::soften_edges(bool soft) {

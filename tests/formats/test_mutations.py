@@ -7,9 +7,10 @@ import os
 import random
 
 import pytest
-from support import ROOT, generated, normsys, sample, signal, workspace
+from support import ROOT, generated, normsys, sample, signal, with_every_term, workspace
 
 ROUNDS = int(os.environ.get("MUTATIONS", 100))
+HISTFACTORY = ROOT / "tests" / "cases" / "histfactory"
 ODD = [
     *(None, True, "", "x", "ugly", "mu", [], {}, [[]], [0], [1, 2, 3], {"name": 1}),
     *(0, -1, 0.5, 2, 1e-300, 1e-12, 1e12, 1e99, -1e99, 1e300, 10**400, float("nan"), float("inf")),
@@ -60,6 +61,27 @@ def mutated_bytes(text, rng):
     return raw[:at] + odd + rng.choice([raw[at:], raw[at + 1 :], raw[at + 7 :], b""])
 
 
+def damaged_folder(rng, folder):
+    """Writes the files of a model, one of them damaged, and returns the top-level one."""
+    source = rng.choice(sorted(HISTFACTORY.glob("*/top.xml"))).parent
+    files = {path.name: path.read_bytes() for path in source.iterdir() if path.suffix != ".json"}
+    name = rng.choice(sorted(files))
+    if name.endswith(".root"):
+        at = rng.randrange(len(files[name]))
+        files[name] = (
+            files[name][:at] + rng.randbytes(4) + files[name][at + 4 :] * (rng.random() < 0.9)
+        )
+    elif rng.random() < 0.5:
+        files[name] = mutated_bytes(files[name].decode(), rng)
+    else:
+        parts = files[name].decode().split('"')
+        parts[rng.randrange(1, len(parts), 2)] = str(rng.choice([*ODD, *parts[1::2]]))
+        files[name] = '"'.join(parts).encode()
+    for name, content in files.items():
+        (folder / name).write_bytes(content)
+    return files["top.xml"]
+
+
 def case(kind, rng, base):
     """The content of a damaged file, and the command line that takes it last."""
     if kind == "workspace":
@@ -72,13 +94,35 @@ def case(kind, rng, base):
         return mutated_document(PATCH, rng), ["cls", base, "-p"]
     if kind == "rules":
         return mutated_bytes("'*': 0.1\nx: ugly\n", rng), ["cls", base, "--epsilon-file"]
+    if kind == "hs3":
+        source = rng.choice(sorted(HISTFACTORY.glob("*/model.hs3.json")))
+        line = rng.choice([["fit"], ["convert"], ["strip"], ["annotate", "--epsilon", "*=0.3"]])
+        return mutated_document(json.loads(source.read_text()), rng), line
+    if kind == "new terms":
+        return mutated_document(dict(with_every_term(1, bins=1)), rng), [
+            rng.choice(["fit", "strip"])
+        ]
+    if kind == "xml":
+        return damaged_folder(rng, base.parent), ["fit"]
     if kind == "combination":
         return mutated_document(COMBINATION, rng), ["average"]
     return mutated_bytes((ROOT / "examples" / kind).read_text(), rng), ["average"]
 
 
 @pytest.mark.parametrize(
-    "kind", ["workspace", "one bin", "patch", "rules", "combination", "outlier.csv", "muon_g2.yaml"]
+    "kind",
+    [
+        "workspace",
+        "one bin",
+        "patch",
+        "rules",
+        "combination",
+        "outlier.csv",
+        "muon_g2.yaml",
+        "hs3",
+        "xml",
+        "new terms",
+    ],
 )
 def test_mutated_files(command, saved, kind):
     base, faults, statuses = saved(BASE, "base.json"), [], set()

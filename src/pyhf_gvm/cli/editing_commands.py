@@ -113,7 +113,7 @@ def convert(**options: Any) -> None:
 
     \b
     Example:
-      pyhf-gvm convert model.hs3.json --output-file workspace.json
+      pyhf-gvm convert examples/model.hs3.json --output-file workspace.json
     """
     inputs, outputs = prepare(options)
     workspace, model = replace(inputs, needs_poi=False).arguments()

@@ -135,7 +135,7 @@ class Problem:
         if index is None:
             free = self.floating.copy()
             free[self.likelihood.constraints.index] = False
-            names = listing(compress(self.names, free), 12)
+            names = listing(sorted(compress(self.names, free)), 12)
             hint = f" The free parameters are {names}." if names else ""
             raise InputError(f"The model has no parameter of interest. Name one with --poi.{hint}")
         if not any(where.start <= index < where.stop for where in self.sets.values()):

@@ -20,6 +20,7 @@ from pyhf_gvm.numerics.arrays import Array
 # Derivatives divide a product by one of its factors. A factor of zero is replaced by this,
 # which the division removes again and which is far below the rounding of any yield.
 ALMOST_ZERO = 1e-40
+_SOFTEST_FLOOR = 0.1  # a softer one would take much of a small cell away
 
 
 class State(NamedTuple):
@@ -67,10 +68,19 @@ def _shapes(maps: CellMaps, shifts: Array, softness: float) -> _Shapes:
     if not maps.floors.size:
         return _Shapes(value)
     found, rows = _Shapes(value, np.ones_like(value), np.zeros_like(value)), maps.floored
-    width = softness * maps.floor_size[rows]
-    height, found.slope[rows], found.bend[rows] = _clip(value[rows] - maps.floors[rows], 0.0, width)
+    width = min(softness, _SOFTEST_FLOOR) * maps.floor_size[rows]
+    height, found.slope[rows], found.bend[rows] = _above(value[rows] - maps.floors[rows], width)
     value[rows] = maps.floors[rows] + height
     return found
+
+
+def _above(height: Array, width: Array) -> tuple[Array, Array, Array]:
+    """max(height, 0) and its derivatives. A ``width`` rounds it off above 0, and fills no bin."""
+    if not width.any():
+        return _clip(height, 0.0, width)
+    positive = np.maximum(height, 0.0)
+    root = np.hypot(positive, width)
+    return positive**2 / (root + width), positive / root, (height >= 0.0) * width**2 / root**3
 
 
 def cells_and_factors(maps: CellMaps, x: Array, softness: float = 0.0) -> tuple[Array, Array]:

@@ -23,13 +23,17 @@ class _Candidate:
     data: tuple[str, ...]  # for each distribution
     data_set: str  # the name of them all
 
+    @property
+    def constraints(self) -> tuple[str, ...]:
+        return tuple(self.likelihood.texts("aux_distributions", []))
+
 
 @dataclass(frozen=True)
 class Analysis:
     name: str
     pois: tuple[str, ...]
     channels: list[tuple[str, Node, Node]]  # name, distribution and data
-    constraints: list[str]  # that no modifier need name
+    constraints: tuple[str, ...]  # that no modifier need name
 
 
 def _not_histfactory(distribution: Node) -> InputError:
@@ -133,7 +137,7 @@ def _the_one(contents: _Contents, choice: Choice) -> _Candidate:
         for name in candidates[0].distributions:
             _check_kind(contents.look_up(candidates[0], "distribution", name))
         raise InputError(f"has no {lacking}. {remedy}")
-    if len({(own.distributions, own.data, own.pois, own.likelihood.name) for own in found}) > 1:
+    if len({(own.distributions, own.data, own.pois, own.constraints) for own in found}) > 1:
         analyses, sets = (
             sorted({getattr(own, key) for own in found}) for key in ("name", "data_set")
         )
@@ -160,4 +164,4 @@ def chosen_analysis(top: Node, choice: Choice) -> Analysis:
             (contents.channel(name), distribution, contents.look_up(found, "data", data))
         )
     name = choice.measurement or found.name
-    return Analysis(name, found.pois, channels, found.likelihood.texts("aux_distributions", []))
+    return Analysis(name, found.pois, channels, found.constraints)
