@@ -35,8 +35,9 @@ void construct_cells(
     const IndexVector& sample, const std::tuple<IndexVector, IndexVector, Matrix>& shifts,
     const std::tuple<IndexVector, IndexVector, Matrix>& scales,
     const std::tuple<IndexVector, IndexVector>& factors, const Vector& interpolation,
-    double least_cell, double least_bin, bool is_signed, const Vector& constant,
-    const Vector& floors,
+    double least_cell, const Vector& least_bin, bool is_signed, const Vector& constant,
+    bool has_corners,
+    const std::tuple<Vector, Input<bool, 1>, Vector, Vector, IndexVector, Input<bool, 1>>& shaping,
     const std::tuple<IndexVector, Input<std::int64_t, 2>, Vector, IndexVector>& formulas) {
     Cells model{};
     require(0 <= shared && shared <= parameters && parameters > 0, "the shared parameters",
@@ -54,12 +55,13 @@ void construct_cells(
     for (Index cell = 0; cell < model.cells; ++cell)
         model.size[bins[cell]] = std::max(model.size[bins[cell]], std::abs(nominal(cell)));
     model.code = read_interpolation(interpolation);
-    model.least_cell = least_cell, model.least_bin = least_bin, model.is_signed = is_signed;
+    model.least_cell = least_cell, model.is_signed = is_signed, model.has_corners = has_corners;
+    require_shape("the floors of the bins", least_bin, {model.bins});
+    model.least_bin.assign(least_bin.data(), least_bin.data() + model.bins);
     read_shifts(model, std::get<0>(shifts), std::get<1>(shifts), std::get<2>(shifts));
     read_scales(model, std::get<0>(scales), std::get<1>(scales), std::get<2>(scales));
     read_factors(model, std::get<0>(factors), std::get<1>(factors));
-    if (extent(floors) > 0) require_shape("the floors", floors, {model.cells});
-    model.floor.assign(floors.data(), floors.data() + extent(floors));
+    std::apply([&](const auto&... arrays) { read_shaping(model, arrays...); }, shaping);
     std::apply([&](const auto&... arrays) { read_formulas(model, arrays...); }, formulas);
     model.packs = std::max(model.shifts.columns, model.scales.columns);
     new (memory) Cells(std::move(model));
@@ -145,7 +147,8 @@ void curvature(const Cells& model, const Matrix& x, const Matrix& slopes,
 
 struct Likelihood {
     Likelihood(const Cells& cells, const IndexVector& parameters, const Vector& widths,
-               const Input<bool, 1>& counted, const std::vector<GroupArrays>& groups)
+               const Vector& skews, const Input<bool, 1>& counted,
+               const std::vector<GroupArrays>& groups)
         : model(cells) {
         const Index count = extent(parameters);
         const std::int64_t* parameter =
@@ -156,6 +159,8 @@ struct Likelihood {
         constraints.width.assign(widths.data(), widths.data() + count);
         constraints.counted.assign(counted.data(), counted.data() + count);
         for (double width : constraints.width) constraints.inverse_width.push_back(1.0 / width);
+        require_shape("the skews", skews, {count});
+        constraints.skew.assign(skews.data(), skews.data() + count);
         constraints.singles = count;
         for (auto group = groups.rbegin(); group != groups.rend(); ++group)
             add_group_in_front(*group);
@@ -299,8 +304,8 @@ KERNEL_MODULE(KERNEL_NAME, module) {
         .def("add_curvature", &curvature, nb::arg(), nb::arg(), nb::arg(), nb::arg().noconvert(),
              nb::arg().noconvert(), nb::arg().noconvert());
     nb::class_<Likelihood>(module, "Likelihood")
-        .def(nb::init<const Cells&, const IndexVector&, const Vector&, const Input<bool, 1>&,
-                      const std::vector<GroupArrays>&>(),
+        .def(nb::init<const Cells&, const IndexVector&, const Vector&, const Vector&,
+                      const Input<bool, 1>&, const std::vector<GroupArrays>&>(),
              nb::keep_alive<1, 2>())
         .def("deviance", &deviance)
         .def("gradient", &gradient)

@@ -126,6 +126,39 @@ inline void read_factors(Cells& model, const IndexVector& cells, const IndexVect
     for (Index& bin : model.local_bin) bin = std::max<Index>(bin, 0);
 }
 
+// A role is 0 for a template, 1 for an error that is added, and 2 for one in quadrature.
+inline void read_shaping(Cells& model, const Vector& floors, const Input<bool, 1>& logarithmic,
+                         const Vector& totals, const Vector& weights, const IndexVector& roles,
+                         const Input<bool, 1>& keep_their_sums) {
+    if (extent(floors) == 0) return;
+    for (const Vector& array : {floors, totals, weights})
+        require_shape("the shaping", array, {model.cells});
+    require_shape("the shaping", logarithmic, {model.cells});
+    require_shape("the shaping", keep_their_sums, {model.samples});
+    const std::int64_t* role = indices("roles", roles, model.cells, 3);
+    Shaping& shaping = model.shaping;
+    model.floor.assign(floors.data(), floors.data() + model.cells);
+    shaping.logarithmic.assign(logarithmic.data(), logarithmic.data() + model.cells);
+    shaping.weight.assign(weights.data(), weights.data() + model.cells);
+    shaping.keeps_its_sum.assign(keep_their_sums.data(), keep_their_sums.data() + model.samples);
+    for (Index sample = 0; sample < model.samples; ++sample) {
+        const Index first = model.first_cell[sample], end = model.first_cell[sample + 1];
+        const Index errors =
+            std::find_if(role + first, role + end, [](auto own) { return own != 0; }) - role;
+        shaping.first_error.push_back(errors);
+        shaping.total.push_back(first < end ? totals(first) : 0.0);
+        for (Index cell = first; cell < end; ++cell) {
+            shaping.beside.push_back(first + model.bin[cell] - model.bin[first]);
+            require(shaping.beside[cell] >= first && shaping.beside[cell] < errors, "a cell",
+                    "lie in its sample's bins");
+            if (role[cell] != 2) continue;
+            require(model.first_factor[cell] < model.first_factor[cell + 1], "an error",
+                    "have a factor");
+            shaping.in_quadrature.emplace_back(cell, sample);
+        }
+    }
+}
+
 inline void read_formulas(Cells& model, const IndexVector& operations,
                           const Input<std::int64_t, 2>& arguments, const Vector& numbers,
                           const IndexVector& starts) {
@@ -154,9 +187,9 @@ inline void read_formulas(Cells& model, const IndexVector& operations,
 }
 
 inline Interpolation read_interpolation(const Vector& n) {
-    require_shape("the interpolation", n, {13});
+    require_shape("the interpolation", n, {14});
     return {n(0),         n(1),          {n(2), n(3), n(4)}, {n(5), n(6)},
-            {n(7), n(8)}, {n(9), n(10)}, {n(11), n(12)}};
+            {n(7), n(8)}, {n(9), n(10)}, {n(11), n(12)},     n(13) != 0.0};
 }
 
 inline Numbers read_square(const char* what, const Matrix& matrix, Index size) {

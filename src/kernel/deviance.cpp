@@ -26,7 +26,7 @@ double Deviance::squared_pull(Index member, double position) const {
     if (constraints.counted[member])
         return poisson_deviance(position * rate, data.aux[member] * rate);
     const double distance = position - data.aux[member];
-    return distance * distance * rate;
+    return distance * distance * rate * constraints.on_side(member, distance);
 }
 
 double Deviance::term_at(Index source, double position) const {
@@ -81,9 +81,10 @@ void Deviance::gradient(double* gradient) {
     for (Index i = 0; i < length(constraints.parameter); ++i) {
         const Index p = constraints.parameter[i];
         const double rate = constraints.inverse_width[i] * constraints.inverse_width[i];
+        const double distance = yields.x[p] - data.aux[i];
         const double slope = constraints.counted[i]
                                  ? poisson_slope(yields.x[p] * rate, data.aux[i] * rate)
-                                 : 2.0 * (yields.x[p] - data.aux[i]);
+                                 : 2.0 * distance * constraints.on_side(i, distance);
         gradient[p] = weight[i] * rate * slope;
     }
     for (const Group& group : constraints.groups) {

@@ -15,9 +15,15 @@ struct Group {
 struct Constraints {
     Indices parameter;
     Numbers width, inverse_width;
+    Numbers skew; // the ratio of a Gaussian's widths above and below; `width` is their mean
     std::vector<char> counted; // by a Poisson count of mean θ / width²
     Index singles;
     std::vector<Group> groups;
+
+    // The factor of a squared pull on that side of the centre.
+    double on_side(Index member, double distance) const {
+        return skew[member] == 1.0 || distance <= 0.0 ? skew[member] : 1.0 / skew[member];
+    }
 };
 
 // One row of a batch.

@@ -14,6 +14,7 @@ struct Interpolation {
     double shift_edge; // a histosys likewise, and a straight line beyond
     double even_powers[3]; // of α², α⁴ and α⁶ in the even part of a histosys
     Line odd_below, odd_above, even_below, even_above;
+    bool in_exponent; // whether the polynomial of a normsys, less its 1, is in the exponent
 };
 
 // The functions of α that all modifiers of a parameter share.
@@ -61,6 +62,16 @@ struct Shift {
 struct Scale {
     Pack c[6]; // of α to α⁶
     Pack log_hi, log_lo;
+
+    // The factor is base × exp(exponent).
+    Pack base(const Features& at, const Interpolation& code) const {
+        return code.in_exponent ? all(1.0) : polynomial(at);
+    }
+
+    Pack exponent(const Features& at, const Interpolation& code) const {
+        const Pack tail = rate(at) * at.alpha;
+        return code.in_exponent ? tail + (polynomial(at) - 1.0) : tail;
+    }
 
     Pack rate(const Features& at) const { return log_hi * at.above - log_lo * at.below; }
 

@@ -31,7 +31,8 @@ void Minimiser::set_variances() {
         const double exact = deviance.has_wall(bin)
                                  ? deviance.walls[bin].variance()
                                  : expected[bin] * expected[bin] / deviance.data.observed[bin];
-        matrix.noise[bin] = std::min(exact, 2.0 * std::abs(expected[bin]) + 1.0);
+        const double corner = deviance.yields.variance_of_corner(bin, deviance.slopes[bin]);
+        matrix.noise[bin] = std::min({exact, corner, 2.0 * std::abs(expected[bin]) + 1.0});
     }
     std::fill_n(matrix.prior.begin(), count, GaussNewton::unconstrained);
     for (Index i = 0; i < length(constraints.parameter); ++i) {
@@ -245,33 +246,40 @@ bool Minimiser::needs_walls() const {
                        Wall::is_needed);
 }
 
+double Minimiser::yield_at_wall(Index bin) const {
+    const Yields& yields = deviance.yields;
+    if (!deviance.walls[bin].stands_back()) return yields.expected[bin];
+    const double found = yields.with_sharp_corners(bin);
+    return found > -1e-14 * yields.model.size[bin] ? std::max(found, 0.0)
+                                                   : found; // but for rounding
+}
+
 // Returns false if none needs it.
 bool Minimiser::tighten_walls(double tolerance) {
-    const Numbers& expected = deviance.yields.expected;
     const double margin = std::clamp(0.01 * tolerance, 1e-12, 1e-3);
     bool settled = true;
-    for (Index bin = 0; bin < length(expected); ++bin)
+    for (Index bin = 0; bin < length(floor); ++bin)
         settled &= !deviance.has_wall(bin) ||
-                   deviance.walls[bin].is_settled(expected[bin], std::max(tolerance, 1e-12));
-    for (Index bin = 0; bin < length(expected) && !settled; ++bin)
-        if (deviance.has_wall(bin)) deviance.walls[bin].tighten(expected[bin], margin);
+                   deviance.walls[bin].is_settled(yield_at_wall(bin), std::max(tolerance, 1e-12));
+    for (Index bin = 0; bin < length(floor) && !settled; ++bin)
+        if (deviance.has_wall(bin)) deviance.walls[bin].tighten(yield_at_wall(bin), margin);
     return !settled;
 }
 
 // Returns false if none needs it.
 bool Minimiser::tighten_corners(double tolerance, Index round) {
-    if (deviance.yields.model.floor.empty()) return false;
+    if (!deviance.yields.model.has_corners) return false;
     // A descent resolves the height above a corner less well, the stiffer that is.
     const double growth = std::pow(4.0, static_cast<double>(round));
     const double allowed = std::max(tolerance, std::min(0.1 * negligible * growth, corner_error));
     deviance.gradient(work.data());
-    return deviance.yields.round_corners(deviance.slopes.data(), first_stiffness * growth) >
-           allowed;
+    return deviance.yields.round_corners(deviance.slopes.data(), deviance.data.observed,
+                                         first_stiffness * growth) > allowed;
 }
 
 void Minimiser::soften_edges(bool soft) {
     deviance.with_walls = soft && needs_walls();
-    deviance.yields.with_round_corners = soft && !deviance.yields.model.floor.empty();
+    deviance.yields.with_round_corners = soft && deviance.yields.model.has_corners;
 }
 
 bool Minimiser::run(const Experiment& data, const Bounds& limits, const double* start,
@@ -280,14 +288,15 @@ bool Minimiser::run(const Experiment& data, const Bounds& limits, const double* 
     bounds = limits;
     for (Index p = 0; p < count; ++p) x[p] = bounds.clip(p, start[p]);
     soften_edges(false);
-    if (!needs_walls() && deviance.yields.model.floor.empty()) return descend(tolerance);
+    if (!needs_walls() && !deviance.yields.model.has_corners) return descend(tolerance);
 
     deviance.yields.move_to(x.data());
     for (Index bin = 0; bin < length(floor); ++bin)
-        deviance.walls[bin] = Wall(data.observed[bin], deviance.yields.expected[bin],
-                                   deviance.yields.model.size[bin]);
+        deviance.walls[bin] =
+            Wall(data.observed[bin], deviance.yields.expected[bin], deviance.yields.model.size[bin],
+                 deviance.yields.model.has_corners);
     deviance.with_walls = needs_walls();
-    if (!deviance.yields.model.floor.empty() && deviance.value(x.data()) < infinity)
+    if (deviance.yields.model.has_corners && deviance.value(x.data()) < infinity)
         tighten_corners(tolerance, 0);
     soften_edges(true);
     bool converged = false;

@@ -30,6 +30,7 @@ class Minimiser {
 
     bool descend(double tolerance, bool afresh = true);
     bool needs_walls() const;
+    double yield_at_wall(Index bin) const;
     bool tighten_walls(double tolerance);
     bool tighten_corners(double tolerance, Index round);
     void soften_edges(bool soft);

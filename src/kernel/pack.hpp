@@ -14,6 +14,8 @@ using Numbers = std::vector<double>;
 using Indices = std::vector<Index>;
 
 constexpr double infinity = std::numeric_limits<double>::infinity();
+// Counts below this do not forbid a yield of zero.
+constexpr double no_events = 2e-8;
 
 #ifdef __AVX2__
 constexpr Index lanes = 4;

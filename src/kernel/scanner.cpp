@@ -62,12 +62,13 @@ void Scanner::weigh_scales(Index sample) {
         const Scale block = scales.blocks[i];
         const Shift shifts = sample_shifts[pack];
         const Features& here = yields.features[pack];
-        const Pack inverse = 1.0 / block.polynomial(here), exponent = block.rate(here) * here.alpha;
+        const Pack inverse = 1.0 / block.base(here, model.code),
+                   exponent = block.exponent(here, model.code);
         const Pack unshifted = yields.sample_total[sample] - shifts.value(here);
         for (Index node = 0; node < nodes; ++node) {
             const Features& there = features[node * model.packs + pack];
-            const Pack ratio = block.polynomial(there) * inverse *
-                               limited_exp(block.rate(there) * there.alpha - exponent);
+            const Pack ratio = block.base(there, model.code) * inverse *
+                               limited_exp(block.exponent(there, model.code) - exponent);
             add_to(&moves[node * stride + pack * lanes],
                    (ratio - 1.0) * (unshifted + shifts.value(there)));
         }
@@ -167,9 +168,10 @@ void Scanner::change_of_yields(Index p, Index node, double* result) {
         double ratio = 1.0;
         if (const Index i = model.scales.find(sample, p); i >= 0) {
             const Scale& block = model.scales.blocks[i];
-            const Pack exponent = block.rate(there) * there.alpha - block.rate(here) * here.alpha;
+            const Interpolation& code = model.code;
+            const Pack exponent = block.exponent(there, code) - block.exponent(here, code);
             ratio =
-                (block.polynomial(there) / block.polynomial(here) * limited_exp(exponent))[lane];
+                (block.base(there, code) / block.base(here, code) * limited_exp(exponent))[lane];
         }
         for (Index cell = model.first_cell[sample]; cell < model.first_cell[sample + 1]; ++cell) {
             const Index i = model.shifts.find(cell, p);
@@ -177,9 +179,13 @@ void Scanner::change_of_yields(Index p, Index node, double* result) {
             double shift = i < 0 ? 0.0
                                  : model.shifts.blocks[i].odd[lane] * odd +
                                        model.shifts.blocks[i].even[lane] * even;
-            if (!model.floor.empty())
-                shift = std::max(yields.unfloored[cell] + shift, model.floor[cell]) -
-                        yields.shifted[cell];
+            if (i >= 0 && !model.floor.empty()) {
+                const double now = yields.unfloored[cell], floor = model.floor[cell];
+                const double then = model.shaping.logarithmic[cell]
+                                        ? now * std::exp(std::min(shift, largest_exponent))
+                                        : now + shift;
+                shift = yields.rescaling[cell] * (std::max(then, floor) - std::max(now, floor));
+            }
             result[model.bin[cell]] +=
                 yields.multiplier[cell] * (ratio * shift + (ratio - 1.0) * yields.shifted[cell]);
         }

@@ -9,9 +9,6 @@
 
 #include "pack.hpp"
 
-// Counts below this do not forbid a yield of zero.
-constexpr double no_events = 2e-8;
-
 // 2 (ν − n + n ln(n/ν)); infinite where the count is impossible.
 inline double poisson_deviance(double expected, double observed) {
     if (!(expected >= 0.0 && expected < infinity)) return infinity;
@@ -33,12 +30,15 @@ class Wall {
 
     Wall() = default;
 
-    // `size` is that of the bin's nominal yields and shifts.
-    Wall(double count, double yield, double size)
+    // `size` is that of the bin's nominal yields and shifts. A rounded floor lets a yield go a
+    // little below zero. So in a model with floors, an empty bin's wall stands back until the
+    // true yield is found negative.
+    Wall(double count, double yield, double size, bool has_floors)
         : observed(count > no_events ? count : 0.0),
           preload(2.0 * observed / std::max({yield, observed, no_events})),
           unit(std::clamp(std::max(size, std::abs(yield)), no_events, 1.0)),
-          stiffness(20.0 / (unit * unit)) {}
+          stiffness(20.0 / (unit * unit)),
+          position(has_floors && observed == 0.0 ? -0.1 * size - 1e-6 : 0.0) {}
 
     double value(double yield) {
         // The stand-in settles where the spring's force balances the slope of the logarithm.
@@ -51,6 +51,8 @@ class Wall {
                stretch * (preload + 0.5 * stiffness * stretch);
     }
 
+    bool stands_back() const { return position < 0.0; }
+
     // These two refer to the last value.
     double slope() const { return 2.0 - force; }
 
@@ -62,6 +64,7 @@ class Wall {
     // Whether the true deviance at this yield is within the tolerance of what the fit has assumed.
     bool is_settled(double yield, double tolerance) const {
         if (yield < 0.0 || (yield == 0.0 && observed > 0.0)) return false;
+        if (stands_back()) return force == 0.0;
         const double gap =
             without_line(yield) - without_line(stand_in) + force * (yield - stand_in);
         return gap <= tolerance + 2.0 * force * position;
@@ -69,6 +72,10 @@ class Wall {
 
     // A yield that went negative is next held at a `margin` above zero, so as to get there soon.
     void tighten(double yield, double margin) {
+        if (stands_back()) {
+            position = yield < 0.0 ? 0.0 : force > 0.0 ? 2.0 * position : position;
+            return;
+        }
         if (yield < 0.0 || (yield == 0.0 && observed > 0.0)) position = margin * unit;
         preload = force;
         stiffness *= 10.0;

@@ -3,31 +3,14 @@
 Yields::Yields(const Cells& cells, bool is_to_derive)
     : model(cells), x(padded(cells.parameters)), features(cells.packs), scale(cells.samples),
       log_slope(cells.scales.blocks.size()), shifted(cells.cells), multiplier(cells.cells),
-      unfloored(cells.floor.size()), passed(cells.cells, 1.0), expected(cells.bins),
-      sample_total(cells.samples), shift_total(cells.packs),
+      passed(cells.cells, 1.0), unfloored(cells.floor.size()), rescaling(cells.floor.size(), 1.0),
+      expected(cells.bins), sample_total(cells.samples), shift_total(cells.packs),
       derives(is_to_derive && cells.formulas.count() > 0), derived(cells.formulas),
-      corners(cells.floor.size()), corner_bend(cells.floor.size()), bin_clipped(cells.bins) {}
-
-void Yields::apply_floor(Index cell) {
-    unfloored[cell] = shifted[cell];
-    if (model.floor[cell] == -infinity) return;
-    const Corner corner = with_round_corners ? corners[cell] : Corner{};
-    const double height = shifted[cell] - model.floor[cell];
-    passed[cell] = corner.slope(height);
-    shifted[cell] = model.floor[cell] + corner.value(height);
-}
-
-double Yields::round_corners(const double* slopes, double stiffness) {
-    double change = 0.0;
-    for (Index cell = 0; cell < length(corners); ++cell) {
-        const double slope = std::abs(slopes[model.bin[cell]]), size = model.shift_size[cell];
-        const double scaled = std::abs(multiplier[cell]);
-        change += slope * scaled * (std::max(unfloored[cell], model.floor[cell]) - shifted[cell]);
-        const double width = std::max(slope, 0.1) * scaled * size * size / stiffness;
-        corners[cell] = {std::min(width, 2.0 * size / stiffness), passed[cell]};
-    }
-    return change;
-}
+      corners(cells.floor.size()), bin_corners(cells.bins), floor_slope(cells.floor.size(), 1.0),
+      corner_bend(cells.floor.size()), bin_height(cells.bins), bin_passed(cells.bins, 1.0),
+      lost_by_rounding(cells.bins), sum_moves(cells.samples),
+      squares(cells.shaping.in_quadrature.empty() ? 0 : cells.parameters),
+      with_errors(cells.floor.size()), renormalising(cells.packs * lanes) {}
 
 double Yields::scale_of(Index sample) {
     const auto& scales = model.scales;
@@ -36,6 +19,11 @@ double Yields::scale_of(Index sample) {
         const Scale& block = scales.blocks[i];
         const Features& at = features[scales.column[i]];
         const Pack polynomial = block.polynomial(at), rate = block.rate(at);
+        if (model.code.in_exponent) {
+            exponents += rate * at.alpha + (polynomial - 1.0);
+            log_slope[i] = block.polynomial_slope(at) + rate;
+            continue;
+        }
         polynomials *= polynomial;
         exponents += rate * at.alpha;
         log_slope[i] = block.polynomial_slope(at) / polynomial + rate;
@@ -51,6 +39,7 @@ void Yields::move_to(const double* point) {
         features[pack] = Features(model.code, load(&x[pack * lanes]));
 
     const auto& shifts = model.shifts;
+    const bool is_shaped = !model.floor.empty();
     expected = model.constant;
     for (Index sample = 0; sample < model.samples; ++sample) {
         scale[sample] = scale_of(sample);
@@ -59,15 +48,20 @@ void Yields::move_to(const double* point) {
             for (Index i = shifts.start[cell]; i < shifts.start[cell + 1]; ++i)
                 shift += shifts.blocks[i].value(features[shifts.column[i]]);
             shifted[cell] = model.nominal[cell] + sum(shift);
-            if (!model.floor.empty()) apply_floor(cell);
             multiplier[cell] = scale[sample] * factors_of(cell);
-            expected[model.bin[cell]] += clipped(cell);
+            if (is_shaped)
+                unfloored[cell] = sum(shift);
+            else
+                expected[model.bin[cell]] += clipped(cell);
         }
+        if (is_shaped) shape(sample);
     }
-    for (Index bin = 0; bin < model.bins; ++bin) {
-        bin_clipped[bin] = expected[bin] < model.least_bin;
-        if (bin_clipped[bin]) expected[bin] = model.least_bin;
+    if (is_shaped) {
+        share_out_errors();
+        for (Index cell = 0; cell < model.cells; ++cell) expected[model.bin[cell]] += clipped(cell);
     }
+    for (Index bin = 0; bin < model.bins; ++bin)
+        if (model.least_bin[bin] > -infinity) apply_bin_floor(bin);
 }
 
 void Yields::add_shift_slopes(Index cell, double weight, double* row) const {
@@ -86,23 +80,34 @@ void Yields::add_scale_slopes(Index sample, double total, double* row) const {
         add_to(row + column[i] * lanes, total * slopes[i]);
 }
 
+void Yields::pull_back_renormalising(Index sample, double weighted_sum) {
+    const Shaping& shaping = model.shaping;
+    for (Index cell = model.first_cell[sample]; cell < shaping.first_error[sample]; ++cell)
+        add_shifts(cell, -weighted_sum / (shaping.total[sample] * shaping.weight[cell]),
+                   shift_total.data());
+}
+
 void Yields::pull_back(const double* slopes, double* gradient) {
     std::fill(shift_total.begin(), shift_total.end(), Shift{});
     for (Index sample = 0; sample < model.samples; ++sample) {
-        double total = 0.0;
+        double total = 0.0, without_errors = 0.0;
         for (Index cell = model.first_cell[sample]; cell < model.first_cell[sample + 1]; ++cell) {
             if (!counts(cell)) continue;
-            const double slope = slopes[model.bin[cell]], weight = slope * multiplier[cell];
+            const double slope = slopes[model.bin[cell]] * bin_passed[model.bin[cell]],
+                         weight = slope * multiplier[cell];
             total += weight * shifted[cell];
+            if (sum_moves[sample] && cell < model.shaping.first_error[sample])
+                without_errors = total;
             add_shifts(cell, weight, shift_total.data());
-            if (with_round_corners) {
-                const bool bends = passed[cell] > 0.0 && passed[cell] < 1.0;
-                corner_bend[cell] = bends ? weight / corners[cell].width : 0.0;
+            if (with_round_corners && !corners.empty()) {
+                const bool bends = floor_slope[cell] > 0.0 && floor_slope[cell] < 1.0;
+                corner_bend[cell] = bends ? weight * rescaling[cell] / corners[cell].width : 0.0;
             }
             const double without_factors = slope * scale[sample] * shifted[cell];
             for (Index i = model.first_factor[cell]; i < model.first_factor[cell + 1]; ++i)
                 gradient[model.factor[i]] += without_factors * factors_of(cell, i);
         }
+        if (sum_moves[sample]) pull_back_renormalising(sample, without_errors);
         sample_total[sample] = total;
         add_scale_slopes(sample, total, gradient);
     }
@@ -119,13 +124,15 @@ void Yields::add_bends(double* bends) const {
             const Scale& block = scales.blocks[i];
             const Features& at = features[scales.column[i]];
             const Pack rate = block.rate(at);
-            const Pack bend = block.polynomial_bend(at) / block.polynomial(at) + rate * rate;
+            const Pack bend = model.code.in_exponent
+                                  ? block.polynomial_bend(at) + log_slope[i] * log_slope[i]
+                                  : block.polynomial_bend(at) / block.polynomial(at) + rate * rate;
             add_to(bends + scales.column[i] * lanes, total * bend);
         }
     }
     for (Index pack = 0; pack < model.packs; ++pack)
         add_to(bends + pack * lanes, shift_total[pack].even * features[pack].even_bend);
-    for (Index cell = 0; with_round_corners && cell < model.cells; ++cell) {
+    for (Index cell = 0; with_round_corners && cell < length(corners); ++cell) {
         const auto& shifts = model.shifts;
         for (Index i = shifts.start[cell]; corner_bend[cell] > 0.0 && i < shifts.start[cell + 1];
              ++i) {
@@ -138,16 +145,32 @@ void Yields::add_bends(double* bends) const {
 void Yields::jacobian(double* rows, Index stride, double* local) const {
     std::fill_n(rows, model.bins * stride, 0.0);
     std::fill_n(local, model.parameters - model.shared, 0.0);
+    set_to_zero(with_errors);
+    const bool is_shaped = !model.floor.empty();
     for (Index sample = 0; sample < model.samples; ++sample) {
-        for (Index cell = model.first_cell[sample]; cell < model.first_cell[sample + 1]; ++cell) {
+        if (sum_moves[sample]) {
+            set_to_zero(renormalising);
+            add_renormalising_slopes(sample, 1.0, renormalising.data());
+        }
+        // From the last cell, so that an error cell shares the work of the one beside it.
+        for (Index cell = model.first_cell[sample + 1] - 1; cell >= model.first_cell[sample];
+             --cell) {
             if (!counts(cell)) continue;
             double* row = rows + model.bin[cell] * stride;
-            add_shift_slopes(cell, multiplier[cell], row);
-            add_scale_slopes(sample, multiplier[cell] * shifted[cell], row);
+            const double passing = bin_passed[model.bin[cell]],
+                         value = passing * multiplier[cell] * shifted[cell];
+            if (is_shaped && cell >= model.shaping.first_error[sample]) {
+                with_errors[model.shaping.beside[cell]] += value;
+            } else {
+                add_shift_slopes(cell, passing * multiplier[cell], row);
+                add_scale_slopes(sample, is_shaped ? value + with_errors[cell] : value, row);
+                if (sum_moves[sample])
+                    add_multiple(row, value, renormalising.data(), length(renormalising));
+            }
             for (Index i = model.first_factor[cell]; i < model.first_factor[cell + 1]; ++i) {
                 const Index p = model.factor[i];
                 double& entry = p < model.shared ? row[p] : local[p - model.shared];
-                entry += scale[sample] * shifted[cell] * factors_of(cell, i);
+                entry += passing * scale[sample] * shifted[cell] * factors_of(cell, i);
             }
         }
     }

@@ -1,8 +1,9 @@
 // The expected yields of a binned model and their derivatives: likelihood/yields.py, as loops.
 //
 // A cell is one bin of one sample. Its yield is
-//     max(floor, nominal + histosys shifts) × normsys scales of its sample × factors,
+//     (nominal + histosys shifts) × normsys scales of its sample × factors,
 // where a factor is a parameter itself: a normfactor, the luminosity or a per-bin parameter.
+// shapes.cpp has what else can happen to the first bracket, such as a floor.
 #pragma once
 
 #include "corner.hpp"
@@ -48,6 +49,17 @@ struct BlockMatrix {
     std::vector<std::int32_t> place;
 };
 
+// Empty for a model whose cells are only shifted.
+struct Shaping {
+    std::vector<char> logarithmic;   // of each cell: whether its logarithm is shifted
+    Numbers weight;                  // of each cell: a constant factor
+    Numbers total;                   // of each sample: what its cells are scaled to, or 0
+    std::vector<char> keeps_its_sum; // of each sample: whether its shifts add up to zero
+    Indices first_error;             // of each sample: its error cells come last
+    Indices beside;                  // of each cell: the sample's first one in its bin
+    std::vector<std::pair<Index, Index>> in_quadrature; // error cells, with their samples
+};
+
 // The model. The first `shared` parameters may act anywhere; each later one is local to one bin.
 struct Cells {
     Index parameters, shared, bins, samples, cells;
@@ -61,12 +73,15 @@ struct Cells {
     BlockMatrix<Scale> scales;
     Indices first_factor, factor; // each cell's factors, by parameter
     Indices local_bin;
-    double least_cell, least_bin; // yields are clipped from below at these
-    bool is_signed;               // a cell with negative factors is clipped from above instead
-    Numbers constant;             // added to each bin
-    Numbers floor;                // of each cell; empty if none has one
-    Numbers shift_size;           // of each cell: its shifts in quadrature
-    Formulas formulas;            // of the first parameters, which are derived from the others
+    double least_cell; // yields are clipped from below at these
+    Numbers least_bin;
+    bool is_signed;   // a cell with negative factors is clipped from above instead
+    Numbers constant; // added to each bin
+    Numbers floor;    // of each cell; empty without shaping
+    Shaping shaping;
+    bool has_corners;   // whether any floor of the model's own can be met
+    Numbers shift_size; // of each cell: its shifts in quadrature
+    Formulas formulas;  // of the first parameters, which are derived from the others
 };
 
 // The model at one point. `move_to` comes first; the derivatives refer to its last point.
@@ -79,7 +94,13 @@ class Yields {
 
     // Rounds off the floors, so that each adds about `stiffness` to the curvature of
     // Σ slopes × expected. Returns by how much the corners so far had changed that sum.
-    double round_corners(const double* slopes, double stiffness);
+    double round_corners(const double* slopes, const double* observed, double stiffness);
+
+    // After round_corners: a bin's true yield.
+    double with_sharp_corners(Index bin) const;
+
+    // The variance of a count that would bend as much as a bin's rounded floor does.
+    double variance_of_corner(Index bin, double slope) const;
 
     // gradient += Σ slopes × ∂(expected).
     void pull_back(const double* slopes, double* gradient);
@@ -126,16 +147,17 @@ class Yields {
     bool counts(Index cell) const {
         const double value = shifted[cell] * multiplier[cell];
         return !(is_mirrored(cell) ? value > 0.0 : value < model.least_cell) &&
-               !bin_clipped[model.bin[cell]];
+               bin_passed[model.bin[cell]] > 0.0;
     }
 
     const Cells& model;
     Numbers x; // padded with zeros
     std::vector<Features> features;
-    Numbers scale;               // of each sample
-    std::vector<Pack> log_slope; // of each block of scales
-    Numbers shifted, multiplier; // the yield of a cell is their product
-    Numbers unfloored, passed;   // `shifted` before its floor, and the slope of that floor
+    Numbers scale;                // of each sample
+    std::vector<Pack> log_slope;  // of each block of scales
+    Numbers shifted, multiplier;  // the yield of a cell is their product
+    Numbers passed;               // the slope of `shifted` in the sum of the shifts
+    Numbers unfloored, rescaling; // `shifted` before its floor, and its factor after that
     bool with_round_corners = false;
     Numbers expected;
     // From pull_back, weighted with its slopes: each sample's yield, and each pack's shifts.
@@ -144,13 +166,21 @@ class Yields {
 
   private:
     double scale_of(Index sample);
-    void apply_floor(Index cell);
+    void morph(Index cell);
+    void shape(Index sample);
+    void share_out_errors();
+    void apply_bin_floor(Index bin);
+    void add_renormalising_slopes(Index sample, double weight, double* row) const;
+    void pull_back_renormalising(Index sample, double weighted_sum);
 
     const bool derives;
     Derived derived;
-    std::vector<Corner> corners;
-    Numbers corner_bend; // of each cell, from pull_back
-    std::vector<char> bin_clipped;
+    std::vector<Corner> corners, bin_corners;
+    Numbers floor_slope, corner_bend;                 // of each cell; the second from pull_back
+    Numbers bin_height, bin_passed, lost_by_rounding; // above its floor, and the slope of that
+    std::vector<char> sum_moves; // of each sample: whether its renormalising has a slope
+    Numbers squares;             // of the errors that each parameter scales
+    mutable Numbers with_errors, renormalising; // scratch for the Jacobian
 };
 
 // A symmetric matrix as likelihood/matrices.py keeps it; `position` puts shared parameters first.

@@ -38,8 +38,7 @@ def at(problem, values):
 
 
 def check_likelihood(workspace, expected):
-    model = workspace.model()
-    problem, data = problem_of(workspace), workspace.data(model)
+    model, problem = workspace.model(), problem_of(workspace)
     assert len(problem.names) == len(expected["parameters"])
     for name, (start, low, high, is_constant) in expected["parameters"].items():
         index = problem.index(name)
@@ -48,14 +47,21 @@ def check_likelihood(workspace, expected):
         high = UNBOUNDED_IN_THE_FILE.get(name, high)
         assert model.config.suggested_bounds()[index] == pytest.approx([low, high], rel=2e-7)
     assert problem.poi == problem.index(expected["poi"])
-    points = [{"values": {}, "twice_dnll": 0, **expected}, *expected["points"].values()]
+    start = {"values": {}, "twice_dnll": 0, **expected}
+    check_points(workspace, [start, *expected["points"].values()])
+
+
+def check_points(workspace, points):
+    """Of the engine, and of ``logpdf``. Combine pads short channels with empty bins."""
+    model = workspace.model()
+    problem, data = problem_of(workspace), workspace.data(model)
     for point in points:
         x = at(problem, point["values"])
         for found in (problem.likelihood.response.expected(x)[0], model.expected_actualdata(x[0])):
             for channel, yields in point["yields"].items():
-                assert found[problem.channels[channel]] == pytest.approx(
-                    yields, rel=1e-6, abs=1e-12
-                )
+                own = found[problem.channels[channel]]
+                assert own == pytest.approx(yields[: len(own)], rel=1e-6, abs=1e-12)
+                assert sum(yields[len(own) :]) <= 1e-6 * own.sum()
         deviances = problem.likelihood.deviance(np.vstack([x, problem.start]), problem.data)
         logs = [model.logpdf(own[0], data)[0] for own in (x, problem.start)]
         assert deviances[0] - deviances[1] == pytest.approx(point["twice_dnll"], abs=1e-3)

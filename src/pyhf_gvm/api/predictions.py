@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -16,7 +17,27 @@ from pyhf_gvm.api.problems import combination_in, may_go_negative, model_in
 from pyhf_gvm.api.runs import running
 from pyhf_gvm.documents.structure import BIN_CONSTRAINED
 from pyhf_gvm.errors import InputError
+from pyhf_gvm.fitting.problem import Problem
 from pyhf_gvm.studies.breakdown import breakdown as find_breakdown
+
+
+def _with_the_models_groups(chosen: dict[str, Any], model: Any, problem: Problem) -> dict[str, Any]:
+    """Its groups stand for their members. They are the default, unless two share a member."""
+    from pyhf_gvm.plugin.model import spec_of
+
+    names = set(compress(problem.names, problem.floating)) - {problem.names[problem.tested()]}
+    sets = {
+        name: members
+        for name, given in spec_of(model).get("groups", {}).items()
+        if name not in problem.names and (members := [own for own in given if own in names])
+    }
+    members = [own for given in sets.values() for own in given]
+    if not chosen:
+        return sets if len(members) == len(set(members)) else {}
+    return {
+        name: [own for pattern in given for own in sets.get(pattern, [pattern])]
+        for name, given in chosen.items()
+    }
 
 
 @documented
@@ -59,6 +80,8 @@ def breakdown(
         for name, kind in () if combination else model.config.modifiers:
             if kind in BIN_CONSTRAINED and name in run.problem.sets:
                 per_bin[run.problem.sets[name]] = True
+        if not combination:
+            chosen = _with_the_models_groups(chosen, model, run.problem)
         return find_breakdown(run, chosen, per_bin, may_go_negative(run.problem, model, options))
 
 

@@ -110,7 +110,8 @@ blinding = together(
 )
 
 model_file = together(
-    click.argument("workspace", default="-"),
+    click.argument("workspace", metavar="[MODEL]", default="-"),
+    click.argument("more_cards", metavar="[CARD]...", nargs=-1),
     click.option(
         "--measurement",
         help="The measurement to use, or the analysis of an HS3 file.  [default: the first; in "
@@ -120,8 +121,9 @@ model_file = together(
         "--data",
         "data_set",
         metavar="NAME",
-        help="The data set of an HS3 or XML file.  [default: the observed]",
+        help="The data set of an HS3 file, an XML file or a datacard.  [default: the observed]",
     ),
+    click.option("--mass", type=float, help="The $MASS of a datacard.  [default: 120]"),
 )
 
 poi = click.option("--poi", metavar="NAME", help="Another parameter of interest.")

@@ -11,7 +11,7 @@ from pyhf_gvm.documents.blinding import Blinding
 from pyhf_gvm.documents.structure import Spec, check_size_first, parameters_of
 from pyhf_gvm.errors import InputError, blaming
 from pyhf_gvm.formats import files
-from pyhf_gvm.formats.choices import Choice, Converted
+from pyhf_gvm.formats.choices import Choice, Converted, labelled
 
 if TYPE_CHECKING:
     from pyhf_gvm.combinations.combination import Combination
@@ -35,6 +35,8 @@ class Inputs:
     """Each file is read once, since it may be standard input; copies share what was read."""
 
     workspace: str
+    more_cards: tuple[str, ...] = ()
+    mass: float | None = None
     measurement: str | None = None
     data_set: str | None = None
     patch: tuple[str, ...] = ()
@@ -57,7 +59,13 @@ class Inputs:
 
     @property
     def paths(self) -> list[str]:
-        return [self.workspace, *self.patch, *self.epsilon_file, *filter(None, [self.patchset])]
+        models = [path for _, path in self.models]
+        return [*models, *self.patch, *self.epsilon_file, *filter(None, [self.patchset])]
+
+    @property
+    def models(self) -> list[tuple[str | None, str]]:
+        """Each file with any name before it. Only datacards can be several, or have names."""
+        return list(map(labelled, (self.workspace, *self.more_cards)))
 
     def _load(self, kind: str, path: str, read: Callable[[str], Any]) -> Any:
         if (kind, path) not in self._loaded:
@@ -76,16 +84,22 @@ class Inputs:
 
     @property
     def _document(self) -> Any:
-        from pyhf_gvm.formats.recognition import is_workspace, read_any
+        from pyhf_gvm.formats.recognition import is_workspace, read_any, read_cards
 
-        def read(path: str) -> Any:
-            document = read_any(
-                path, self.correlation, Choice(self.measurement, self.data_set, self.poi)
+        if (key := ("document", self.workspace)) not in self._loaded:
+            choice = Choice(self.measurement, self.data_set, self.poi, self.mass)
+            if not (self.more_cards or self.models[0][0]):
+                found = read_any(self.workspace, self.correlation, choice)
+            elif self.correlation:
+                raise InputError("--correlation is for one table of measurements. Drop it.")
+            else:
+                found = read_cards(self.models, choice)
+            self._loaded["original", self.workspace] = (
+                found if isinstance(found, Converted) else None
             )
-            self._loaded["original", path] = document if isinstance(document, Converted) else None
-            return self.blinding.erased(document) if is_workspace(document) else document
-
-        return self._load("document", self.workspace, read)
+            with blaming(self.workspace):
+                self._loaded[key] = self.blinding.erased(found) if is_workspace(found) else found
+        return self._loaded[key]
 
     @property
     def converted(self) -> Converted | None:

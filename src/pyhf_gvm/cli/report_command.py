@@ -5,6 +5,7 @@ from __future__ import annotations
 import hashlib
 import os
 import shlex
+from pathlib import Path
 from typing import Any
 
 import click
@@ -15,9 +16,15 @@ from pyhf_gvm.cli.analysis import prepare
 from pyhf_gvm.cli.command import Failure
 from pyhf_gvm.cli.inputs import Inputs
 from pyhf_gvm.errors import listing, printable
+from pyhf_gvm.formats.choices import labelled
 
 _NO_PART_OF_THE_RESULT = ("output_file", "overwrite", "jobs", "scheduler", "checkpoint", "seed")
-_FILES = ("workspace", "patch", "patchset", "epsilon_file")
+_FILES = ("workspace", "more_cards", "patch", "patchset", "epsilon_file")
+
+
+def _without_folder(argument: str) -> str:
+    label, path = labelled(argument)
+    return f"{label}={os.path.basename(path)}" if label else os.path.basename(path)
 
 
 def _words(value: Any) -> list[str]:
@@ -39,7 +46,7 @@ def _command_line(context: click.Context) -> str:
             _words(context.params[name]) if given and name not in _NO_PART_OF_THE_RESULT else ()
         ):
             flag = [option.opts[-1]] if isinstance(option, click.Option) else []
-            value = os.path.basename(text) if name in _FILES else text
+            value = _without_folder(text) if name in _FILES else text
             words += flag + [value] * (not getattr(option, "is_flag", False))
     return shlex.join(words) + " --seed {seed} --output-file report.html"
 
@@ -47,10 +54,12 @@ def _command_line(context: click.Context) -> str:
 def _digests(inputs: Inputs) -> dict[str, str]:
     """None for a blind analysis: with few counts to guess, a digest would give them away."""
     paths = [] if inputs.blinding else [path for path in inputs.all_paths if os.path.isfile(path)]
-    found = {}
+    found: dict[str, str] = {}
     for path in paths:
         with open(path, "rb") as stream:
-            found[os.path.basename(path)] = hashlib.sha256(stream.read()).hexdigest()
+            digest, name = hashlib.sha256(stream.read()).hexdigest(), os.path.basename(path)
+        if found.setdefault(name, digest) != digest:  # in another folder
+            found[os.path.join(*Path(path).parts[-2:])] = digest
     return found
 
 
@@ -103,7 +112,8 @@ def report(context: click.Context, /, **options: Any) -> None:
         for name in ("quantity", "threshold", "groups", "control_regions", "axes")
     }
     inputs, outputs = prepare(options, has_figures=True)
-    name = "standard input" if inputs.workspace == "-" else os.path.basename(inputs.workspace)
+    name = " ".join(map(_without_folder, (inputs.workspace, *inputs.more_cards)))
+    name = "standard input" if name == "-" else name
     origin = Origin(f"{name}, {inputs.name}" if inputs.name else name, call, _digests(inputs))
     made = page(inputs, Choices(**own, **outputs.look), options, origin)
     outputs.write(made.html)

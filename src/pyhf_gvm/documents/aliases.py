@@ -9,6 +9,8 @@ from pyhf_gvm.documents.structure import INTERPOLATED, Parameter
 
 def usual_aliases(name: str, parameter: Parameter) -> list[str]:
     """One for each component, or none."""
+    if parameter.in_one_bin:
+        return []
     if parameter.bins:
         is_statistical = "staterror" in parameter.types and name.startswith("staterror_")
         stem = name.replace("staterror_", "stat_", 1) if is_statistical else name
@@ -24,7 +26,9 @@ def aliases_in(parameters: Mapping[str, Parameter]) -> dict[str, tuple[str, int 
     for name, parameter in sorted(parameters.items(), key=lambda entry: not entry[1].aliases):
         for index, alias in enumerate(parameter.aliases or usual_aliases(name, parameter)):
             if alias not in parameters:
-                found.setdefault(alias, (name, index if parameter.bins else None))
+                found.setdefault(
+                    alias, (name, index if parameter.bins and not parameter.in_one_bin else None)
+                )
     return found
 
 

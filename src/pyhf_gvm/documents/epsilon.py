@@ -115,9 +115,10 @@ def _group(entry: Spec, parameters: dict[str, Parameter]) -> EpsilonGroup:
         raise InputError(f"{place}: a modifier outside the group has that name. Rename the group.")
     correlation = entry.get("correlation")
     if correlation is not None:
-        if any(parameters[member].is_poisson for member in members):
+        if any(parameters[own].is_poisson or parameters[own].is_two_sided for own in members):
             raise InputError(
-                f"{place}: a Poisson constraint, as of a shapesys, cannot be correlated. "
+                f"{place}: a two-sided constraint, or a Poisson one as of a shapesys, cannot be "
+                "correlated. "
                 "Remove it from the group, or remove 'correlation'."
             )
         correlation = check_correlation(correlation, size, place)

@@ -9,18 +9,30 @@ import numpy as np
 
 from pyhf_gvm.documents import schema
 from pyhf_gvm.documents.annotations import stripped
-from pyhf_gvm.documents.interpolations import can_turn_negative, even_part
-from pyhf_gvm.documents.structure import Spec, samples, settings_of
+from pyhf_gvm.documents.interpolations import can_turn_negative, even_part, kind_of
+from pyhf_gvm.documents.structure import Spec, configs_of, samples, settings_of
 from pyhf_gvm.errors import InputError, listing
 from pyhf_gvm.numerics.terms import Term
 
-_OF_A_SAMPLE = {"floor": "a floor", "normsys_floor": "a floor under the normsys"}
-_OF_A_MODIFIER = {"formula": "a formula", "interpolation": "another interpolation"}
+_OF_A_SAMPLE = {
+    "floor": "a floor",
+    "normsys_floor": "a floor under the normsys",
+    "morph": "a morph of logarithms",
+    "total": "a fixed total",
+}
+_OF_A_MODIFIER = {
+    "formula": "a formula",
+    "interpolation": "another interpolation",
+    "bin": "an MC error of a single bin",
+}
+_LABELS = ("aliases", "soft_bounds")  # settings that change no likelihood
 _PYHF_BOUNDS = (-5.0, 5.0)
 
 
 def new_terms(spec: Spec) -> Iterator[tuple[str, str]]:
     """Of a workspace or a model: what each one is, and where."""
+    for name in (channel["name"] for channel in spec["channels"] if "floor" in channel):
+        yield "a floor", name
     for channel, sample in samples(spec):
         for key in _OF_A_SAMPLE.keys() & sample.keys():
             yield _OF_A_SAMPLE[key], f"{sample['name']} in {channel}"
@@ -39,9 +51,9 @@ def has_new_terms(spec: Spec) -> bool:
 
 def version_for(spec: Spec) -> str:
     """The first version of the schema that has all its keys."""
-    is_new = has_new_terms(spec) or any(
-        "aliases" in entry or isinstance(entry.get("fixed"), list) for entry in settings_of(spec)
-    )
+    is_new = has_new_terms(spec) or any("groups" in config for config in configs_of(spec))
+    for entry in settings_of(spec):
+        is_new |= bool(entry.keys() & _LABELS) or isinstance(entry.get("fixed"), list)
     return schema.EXTENDED_VERSION if is_new else schema.VERSION
 
 
@@ -49,9 +61,10 @@ def _can_reach_its_floor(sample: Spec, ranges: dict[str, list[float]]) -> bool:
     nominal = np.array(sample["data"], float)
     lowest = nominal.copy()
     for modifier in (own for own in sample["modifiers"] if own["type"] == "histosys"):
+        kind, width = kind_of(modifier, "polynomial")
         low, high = np.clip(ranges[modifier["name"]], -1e100, 1e100)
         alpha = np.clip([low, *np.linspace(-1.0, 1.0, 401), high], low, high)[:, None]
-        even = even_part(modifier.get("interpolation", "polynomial"), Term.parameter("α"))
+        even = even_part(kind, Term.parameter("α"), width)
         up, down = (np.array(modifier["data"][key]) - nominal for key in ("hi_data", "lo_data"))
         shifts = alpha * (up - down) + even.evaluate(np, {"α": alpha}.get) * (up + down)
         lowest += 0.5 * shifts.min(axis=0)
@@ -76,15 +89,18 @@ def as_plain_pyhf(workspace: Spec) -> Spec:
         return plain
     ranges = _ranges(plain)
     for _, sample in samples(plain):
-        if "floor" in sample and not _can_reach_its_floor(sample, ranges):
+        if "floor" in sample and "morph" not in sample and not _can_reach_its_floor(sample, ranges):
             del sample["floor"]
         if not any(can_turn_negative(m) for m in sample["modifiers"] if m["type"] == "normsys"):
             sample.pop("normsys_floor", None)
     places: dict[str, dict[str, None]] = defaultdict(dict)
     for entry in settings_of(plain):
-        entry.pop("aliases", None)
+        for key in _LABELS:
+            entry.pop(key, None)
         if isinstance(entry.get("fixed"), list):
             places["single fixed bins"][entry["name"]] = None
+    for config in configs_of(plain):
+        config.pop("groups", None)
     for term, place in new_terms(plain):
         places[term][place] = None
     if places:

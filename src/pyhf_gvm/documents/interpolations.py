@@ -33,6 +33,26 @@ def normsys_polynomial(hi: Array, lo: Array) -> Array:
     return np.column_stack([np.ones(len(hi)), np.linalg.solve(conditions, targets).T])
 
 
+def log_polynomial(hi: Array, lo: Array, width: Any) -> Array:
+    """Coefficients (entries, 7): 1, and then the exponent that joins the same two at ±``width``."""
+    found, even = np.zeros((len(hi), 7)), 0.5 * (np.log(hi) + np.log(lo))
+    found[:, 0], found[:, 1] = 1.0, np.log(hi) - even
+    for power, coefficient in ((2, 15 / 8), (4, -10 / 8), (6, 3 / 8)):
+        found[:, power] = even * coefficient * width ** (1.0 - power)
+    return found
+
+
+def log_ratios(templates: Array, nominal: Array) -> Array:
+    """The shifts of a logarithmic morph: 0 in a bin where either is not positive."""
+    are_positive = (templates > 0.0) & (nominal > 0.0)
+    return np.log(np.divide(templates, nominal, np.ones_like(templates), where=are_positive))
+
+
+def kind_of(modifier: Spec, default: str) -> tuple[str, float]:
+    """Its interpolation, and the half-width of the smooth part."""
+    return modifier.get("interpolation", default), modifier.get("width", 1.0)
+
+
 def _coefficients(modifier: Spec) -> Array:
     hi, lo = (np.array([modifier["data"][key]], float) for key in ("hi", "lo"))
     return normsys_polynomial(hi, lo)[0]
@@ -53,8 +73,10 @@ def _inside(alpha: Term) -> Term:
     return alpha.at_least(-1.0).at_most(1.0)
 
 
-def even_part(kind: str, alpha: Term) -> Term:
+def even_part(kind: str, alpha: Term, width: float = 1.0) -> Term:
     """E(α), in the shift α (hi − lo)/2 + E(α) (hi + lo − 2 nominal)/2."""
+    if width != 1.0:
+        return width * even_part(kind, alpha / width)
     if kind == "linear":
         return alpha * (2.0 * alpha.step() - 1.0)
     inside = _inside(alpha)
@@ -66,6 +88,9 @@ def even_part(kind: str, alpha: Term) -> Term:
 
 def _factor(kind: str, modifier: Spec, alpha: Term) -> Term:
     up, down = math.log(modifier["data"]["hi"]), -math.log(modifier["data"]["lo"])
+    if kind == "log_polynomial":
+        even = even_part("polynomial", alpha, modifier.get("width", 1.0))
+        return (0.5 * (up + down) * alpha + 0.5 * (up - down) * even).exp()
     rate = down + (up - down) * alpha.step()
     if kind == "exponential":
         return (alpha * rate).exp()
@@ -75,15 +100,17 @@ def _factor(kind: str, modifier: Spec, alpha: Term) -> Term:
     return polynomial * ((alpha - inside) * rate).exp()
 
 
-def factors(kind: str, hi: Array, lo: Array, xp: Any, alpha: Any) -> Any:
+def factors(kind: str, width: float, hi: Array, lo: Array, xp: Any, alpha: Any) -> Any:
     """The same for many normsys at once, on the arrays of the module ``xp``."""
     exponential = xp.exp(alpha * xp.where(alpha > 0.0, np.log(hi), -np.log(lo)))
     if kind == "exponential":
         return exponential
     polynomial = 0.0
-    for coefficient in normsys_polynomial(hi, lo).T[::-1]:
-        polynomial = polynomial * alpha + coefficient
-    return xp.where(xp.abs(alpha) < 1.0, polynomial, exponential)
+    is_plain = kind == "polynomial"
+    for own in (normsys_polynomial(hi, lo) if is_plain else log_polynomial(hi, lo, width)).T[::-1]:
+        polynomial = polynomial * xp.clip(alpha, -width, width) + own
+    inside = polynomial if is_plain else xp.exp(polynomial - 1.0)
+    return xp.where(xp.abs(alpha) < width, inside, exponential)
 
 
 def chained(sample: Spec, default: str) -> tuple[list[Spec], list[Spec]]:

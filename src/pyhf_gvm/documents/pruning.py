@@ -54,4 +54,6 @@ def renamed(workspace: Spec, new_names: Mapping[str, Mapping[str, str]]) -> Spec
         )
     for config in (measurement["config"] for measurement in result["measurements"]):
         config["poi"] = modifiers.get(config["poi"], config["poi"])
+        for members in config.get("groups", {}).values():
+            members[:] = [modifiers.get(name, name) for name in members]
     return result

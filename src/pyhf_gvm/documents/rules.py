@@ -72,6 +72,11 @@ def no_match(rule: Rule, names: Iterable[str], hint: str = "") -> InputError:
     )
 
 
+def _is_systematic(parameter: Parameter) -> bool:
+    """What a pattern reaches. MC errors and sideband counts must be asked for."""
+    return parameter.constrained and not (parameter.per_bin or parameter.constraint == "poisson")
+
+
 def _matches(pattern: str, parameters: dict[str, Parameter]) -> list[str]:
     if pattern in parameters:
         return [pattern]
@@ -80,7 +85,10 @@ def _matches(pattern: str, parameters: dict[str, Parameter]) -> list[str]:
         return select(
             rest, [name for name, p in parameters.items() if kind in p.types and p.constrained]
         )
-    return select(pattern, [n for n, p in parameters.items() if p.constrained and not p.per_bin])
+    found = select(pattern, [n for n, p in parameters.items() if _is_systematic(p)])
+    if found or pattern.startswith(("*", "?", "[")):
+        return found
+    return select(pattern, [n for n, p in parameters.items() if p.constrained and p.in_one_bin])
 
 
 def _one_bin(pattern: str, parameters: dict[str, Parameter]) -> tuple[str, int] | None:
@@ -91,6 +99,15 @@ def _one_bin(pattern: str, parameters: dict[str, Parameter]) -> tuple[str, int] 
         if parameters[name].per_bin and index < parameters[name].size:
             return name, index
     return None
+
+
+def _for_each_member(
+    rule: Rule, parameters: dict[str, Parameter], sets: dict[str, list[str]]
+) -> list[Rule]:
+    """For the systematics of a set that the rule names; or else the rule itself."""
+    named = [] if rule.pattern in parameters else sets.get(rule.pattern, [])
+    members = [name for name in named if name in parameters and _is_systematic(parameters[name])]
+    return [rule._replace(pattern=name) for name in members] or [rule]
 
 
 def _by_their_own_names(
@@ -140,6 +157,8 @@ def apply_rules(
     parameters = parameters_of(workspace)
     configs = [measurement["config"] for measurement in workspace["measurements"]]
     groups = [group for config in configs for group in config.get("epsilon_groups", [])]
+    sets = {name: own for config in configs for name, own in config.get("groups", {}).items()}
+    rules = [own for rule in rules for own in _for_each_member(rule, parameters, sets)]
     rules = [own for rule in rules for own in _by_their_own_names(rule, parameters, groups)]
     if only is not None:
         parameters = {name: parameters[name] for name in only}

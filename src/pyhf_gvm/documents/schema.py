@@ -25,9 +25,14 @@ _NUMBERS = frozenset({int, float})
 _LARGEST = 1e100
 # The keys whose values a schema looks at, beyond their type.
 _JUDGED = frozenset(
-    {"type", "version", "epsilon", "variance", "interpolation", "constraint", "normsys_floor"}
+    {"type", "version", "epsilon", "variance"}
+    | {"interpolation", "width", "morph", "constraint", "normsys_floor"}
 )
-_SINCE_EXTENDED = ("floor", "normsys_floor", "interpolation", "formula", "constraint", "aliases")
+_JUDGED_BY_SIGN = frozenset({"total", "bin", "unit"})
+_SINCE_EXTENDED = frozenset(
+    {"floor", "normsys_floor", "morph", "total", "interpolation", "width", "formula", "additive"}
+    | {"bin", "unit", "constraint", "sigmas_below", "aliases", "soft_bounds", "groups"}
+)
 _TYPE_NAMES = {
     "array": "a list",
     "object": "a mapping",
@@ -66,6 +71,8 @@ def _shape(value: Any, key: Any) -> Any:
         return frozenset([_shape(v, key) for v in value])
     if key in _JUDGED or value == "lumi":
         return repr(value)
+    if key in _JUDGED_BY_SIGN and kind in _NUMBERS and _usable(value, key):
+        return kind, value > 0, value < 0
     return _usable(value, key) or "unusable" if kind in _NUMBERS else kind
 
 
@@ -123,7 +130,9 @@ def validate(spec: Any, definition: str, file: str = "workspace") -> None:
         place = _place(skeleton, error.absolute_path) or f"the {definition}"
         if "epsilon" in error.absolute_path and error.validator != "additionalProperties":
             check_epsilon(error.instance, place.removesuffix(", 'epsilon'"))
-        raise InputError(f"{place}: {_complaint(error)}") from error
+        raise InputError(
+            f"{place}: {_complaint(error, file == 'workspace' and not is_extended)}"
+        ) from error
 
 
 def _place(node: Any, path: Iterable[Any]) -> str:
@@ -141,7 +150,7 @@ def _place(node: Any, path: Iterable[Any]) -> str:
     return ", ".join(part for part in parts if part != "'config'")
 
 
-def _complaint(error: Any) -> str:
+def _complaint(error: Any, is_old_workspace: bool) -> str:
     found, wanted = error.instance, error.validator_value
     shown = {"dict": "a mapping", "list": "a list", "NoneType": "null"}.get(
         type(found).__name__, repr(found)[:60]
@@ -151,7 +160,7 @@ def _complaint(error: Any) -> str:
         key = next(str(key) for key in found if key not in known)
         if key == "epsilon" and found.get("type") in ("normfactor", "shapefactor"):
             return f"a {found['type']} has no constraint, so it cannot have 'epsilon'. Remove it."
-        if key in _SINCE_EXTENDED:
+        if key in _SINCE_EXTENDED and is_old_workspace:
             return f'\'{key}\' is not known here. It belongs to "version": "{EXTENDED_VERSION}".'
         return f"unknown key '{key}'. {suggestion(key, known)}"
     if error.validator == "required":

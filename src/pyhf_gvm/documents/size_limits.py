@@ -7,6 +7,8 @@ YAML_BYTES = 8 * 2**20  # the parser takes seconds for each megabyte
 WORKBOOK_BYTES = 16 * 2**20  # of an Excel file, unpacked; it is parsed slowly too
 XML_BYTES = 32 * 2**20  # of each file
 CHANNEL_FILES = 2_000
+DATACARD_BYTES = 64 * 2**20
+DATACARD_LINES = 200_000
 BINS = 1_000_000  # of one axis
 HISTOGRAM_BYTES = 32 * 2**20  # of one, unpacked
 HISTOGRAM_BINS = 20_000_000  # of all that a model reads
@@ -38,6 +40,19 @@ def check_histogram(name: str, size: int, bins_so_far: int) -> None:
             f"the histogram '{name}' is past the limit of {HISTOGRAM_BYTES >> 20} MiB for one, or "
             f"of {HISTOGRAM_BINS:,} bins for all. Rebin them."
         )
+
+
+def check_datacard(text: str) -> None:
+    if len(text) > DATACARD_BYTES or text.count("\n") > DATACARD_LINES:
+        raise InputError(
+            f"is past the limit of {DATACARD_BYTES >> 20} MiB or {DATACARD_LINES:,} lines for a "
+            "datacard. Is it the right file?"
+        )
+
+
+def check_parameters(count: int) -> None:
+    if count > PARAMETERS:
+        raise InputError(f"the model has over {PARAMETERS:,} parameters, the limit. Rebin it.")
 
 
 def check_shifts(count: int) -> None:

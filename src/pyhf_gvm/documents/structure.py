@@ -18,6 +18,16 @@ INTERPOLATED = frozenset({"normsys", "histosys"})
 BIN_CONSTRAINED = frozenset({"staterror", "shapesys"})
 UNCONSTRAINED = frozenset({"normfactor", "shapefactor"})
 ADDITIVE = frozenset({"linear", "parabolic"})  # interpolations that add to a factor
+_PER_COMPONENT = (
+    "inits",
+    "bounds",
+    "auxdata",
+    "sigmas",
+    "sigmas_below",
+    "factors",
+    "fixed",
+    "aliases",
+)
 STOCK = INTERPOLATED | BIN_CONSTRAINED | UNCONSTRAINED | {"lumi"}
 
 
@@ -30,12 +40,17 @@ class Parameter:
     bins: dict[str, int] = field(default_factory=dict)  # by channel, for per-bin types
     constraint: str | None = None  # if a measurement states one
     aliases: tuple[str, ...] = ()  # likewise
+    is_two_sided: bool = False
 
     @property
     def constrained(self) -> bool:
         if self.constraint:
             return self.constraint != "none"
         return self.types.isdisjoint(UNCONSTRAINED)
+
+    @property
+    def in_one_bin(self) -> bool:
+        return self.per_bin and any("bin" in modifier for modifier in self.modifiers)
 
     @property
     def is_poisson(self) -> bool:
@@ -61,10 +76,13 @@ def place_of(channel: str, sample: str, modifier: str | None = None) -> str:
     return place if modifier is None else f"{place}, modifier '{modifier}'"
 
 
+def configs_of(spec: Spec) -> list[Spec]:
+    """What holds the settings: a model itself, or each measurement of a workspace."""
+    return [spec, *(measurement["config"] for measurement in spec.get("measurements", []))]
+
+
 def settings_of(spec: Spec) -> list[Spec]:
-    """Those of a model, or of all measurements of a workspace."""
-    configs = [spec, *(measurement["config"] for measurement in spec.get("measurements", []))]
-    return [entry for config in configs for entry in config.get("parameters", [])]
+    return [entry for config in configs_of(spec) for entry in config.get("parameters", [])]
 
 
 def is_formula(modifier: Spec) -> bool:
@@ -88,12 +106,13 @@ def parameters_of(spec: Spec) -> dict[str, Parameter]:
             parameter.types.add(kind)
             parameter.modifiers.append(modifier)
             if kind in BIN_CONSTRAINED or kind == "shapefactor":
-                parameter.bins[channel] = len(sample["data"])
+                parameter.bins[channel] = 1 if "bin" in modifier else len(sample["data"])
     for name in in_formulas:
         found.setdefault(name, Parameter({"normfactor"}))
     for entry in settings_of(spec):
         if (own := found.get(entry["name"])) and own.types <= STOCK:
             own.constraint = own.constraint or entry.get("constraint")
+            own.is_two_sided |= "sigmas_below" in entry
             own.aliases = own.aliases or tuple(entry.get("aliases", ()))
     return found
 
@@ -142,6 +161,8 @@ def _check_sample(channel: str, sample: Spec, first: Spec) -> None:
     refuse_duplicates((f"{m['type']}/{m['name']}" for m in unique), "modifier", place)
     for modifier in sample["modifiers"]:
         kind, data = modifier["type"], modifier.get("data")
+        if len(modifier) > 3 and kind in STOCK:
+            _check_new_keys(f"{place}, modifier '{modifier['name']}'", modifier, bins)
         if kind == "normsys":
             if min(data["lo"], data["hi"]) <= 0 and modifier.get("interpolation") not in ADDITIVE:
                 raise InputError(
@@ -151,7 +172,7 @@ def _check_sample(channel: str, sample: Spec, first: Spec) -> None:
                 )
         elif kind == "histosys" or kind in BIN_CONSTRAINED:
             for values in data.values() if kind == "histosys" else [data]:
-                if len(values) != bins:
+                if len(values) != bins and "bin" not in modifier:
                     raise InputError(
                         f"{place}, modifier '{modifier['name']}': has {len(values)} values for "
                         f"{bins} bins. Give one for each bin."
@@ -161,6 +182,20 @@ def _check_sample(channel: str, sample: Spec, first: Spec) -> None:
                     f"{place}, modifier '{modifier['name']}': an error below 1e-100 cannot be "
                     "squared. Write 0 for no uncertainty."
                 )
+
+
+def _check_new_keys(place: str, modifier: Spec, bins: int) -> None:
+    smooth = "log_polynomial" if modifier["type"] == "normsys" else "polynomial"
+    if "width" in modifier and modifier.get("interpolation") != smooth:
+        raise InputError(f"{place}: a 'width' needs the interpolation '{smooth}'. State it.")
+    if "bin" not in modifier and modifier.keys() & {"additive", "unit"}:
+        raise InputError(f"{place}: 'additive' and 'unit' need a 'bin'. State it.")
+    if "unit" in modifier and modifier.get("additive"):
+        raise InputError(f"{place}: what is 'additive' has no 'unit'. Remove one.")
+    if "bin" in modifier and not (
+        type(modifier["bin"]) is int and 0 <= modifier["bin"] < bins and len(modifier["data"]) == 1
+    ):
+        raise InputError(f"{place}: needs a 'bin' from 0 to {bins - 1}, and a single error.")
 
 
 def check_size_first(document: Any) -> None:
@@ -189,7 +224,8 @@ def _check_size(spec: Spec, parameters: dict[str, Parameter]) -> None:
     count = sum(parameter.size for parameter in parameters.values())
     bins = sum(len(channel["samples"][0]["data"]) for channel in spec["channels"])
     # pyhf's tables are never built for a model with a floor, which is none of pyhf's.
-    tables = 1 if any("floor" in sample for _, sample in samples(spec)) else len(parameters)
+    has_floors = any("floor" in own for c in spec["channels"] for own in (c, *c["samples"]))
+    tables = 1 if has_floors else len(parameters)
     cells = tables * len({sample["name"] for _, sample in samples(spec)}) * bins
     if count > size_limits.PARAMETERS or cells > size_limits.DENSE_CELLS:
         raise InputError(
@@ -203,6 +239,14 @@ def _check_parameter(spec: Spec, name: str, parameter: Parameter) -> None:
     problem = None
     if len(stock := parameter.types & STOCK) > 1 and stock != INTERPOLATED:
         problem = f"is used as {listing(sorted(parameter.types))}, which cannot share a parameter"
+    elif parameter.in_one_bin:
+        uses = {(own.get("bin"), own.get("additive", False)) for own in parameter.modifiers}
+        if not parameter.constraint:
+            raise InputError(
+                f"modifier '{name}' has a 'bin', so it needs a 'constraint'. State one."
+            )
+        if len(uses) > 1 or len(parameter.bins) > 1:
+            problem = "is used in different bins, or in different ways"
     elif (
         "shapesys" in parameter.types and len(parameter.modifiers) > 1 and not parameter.constraint
     ):
@@ -237,9 +281,21 @@ def _check_settings(settings: list[Spec], parameters: dict[str, Parameter]) -> N
     for name, entry in by_name.items():
         place, parameter = f"parameter '{name}' of the measurement", parameters[name]
         stock = parameter.types <= STOCK
+        if (
+            stock
+            and "sigmas_below" in entry
+            and not (
+                entry.get("constraint") == "gaussian"
+                and parameter.size == 1
+                and min(entry["sigmas_below"]) > 0
+            )
+        ):
+            raise InputError(
+                f"{place}: 'sigmas_below' must be positive, for one Gaussian 'constraint'."
+            )
         if stock and "constraint" in entry:
             _check_constraint(place, entry, parameter)
-        for key in ("inits", "bounds", "auxdata", "sigmas", "factors", "fixed", "aliases"):
+        for key in _PER_COMPONENT:
             if stock and isinstance(entry.get(key), list) and len(entry[key]) != parameter.size:
                 raise InputError(
                     f"{place}: '{key}' has {len(entry[key])} entries. Give {parameter.size}."
@@ -262,7 +318,8 @@ def _check_constraint(place: str, entry: Spec, parameter: Parameter) -> None:
     keys = {"gaussian": ["auxdata", "sigmas"], "poisson": ["auxdata", "factors"], "none": []}[kind]
     if stray := sorted(entry.keys() & {"auxdata", "sigmas", "factors"} - set(keys)):
         raise InputError(f"{place}: the constraint '{kind}' has no {listing(stray)}. Remove it.")
-    if not parameter.per_bin and (missing := [key for key in keys if key not in entry]):
+    is_single = parameter.in_one_bin or not parameter.per_bin
+    if is_single and (missing := [key for key in keys if key not in entry]):
         raise InputError(f"{place}: the constraint '{kind}' needs {listing(missing)}. Add it.")
 
 

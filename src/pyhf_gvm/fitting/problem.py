@@ -43,6 +43,8 @@ class Problem:
     stand_in: StandIn | None = None  # how it is made, as long as the data hold any of it
     parameters_by_channel: dict[str, Array] = field(default_factory=dict)  # for masking
     aliases: dict[str, str] = field(default_factory=dict)  # other words for some of the names
+    # Bounds that are only another program's default, which a limit may pass without a warning.
+    soft_bounds: dict[int, tuple[float, ...]] = field(default_factory=dict)
 
     @property
     def data(self) -> Dataset:

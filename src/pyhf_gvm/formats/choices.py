@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 import logging
+import os
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 from pyhf_gvm.documents.structure import Spec
 from pyhf_gvm.errors import listing
+from pyhf_gvm.formats.files import StrPath
 
 log = logging.getLogger(__name__)
 
@@ -20,6 +22,15 @@ class Choice:
     measurement: str | None = None
     data: str | None = None
     poi: str | None = None
+    mass: float | None = None
+
+
+def labelled(argument: StrPath) -> tuple[str | None, str]:
+    """The name and the path in ``NAME=card.txt``, unless a file is called just so."""
+    text = os.fspath(argument)
+    name, _, path = text.partition("=")
+    is_pair = name and path and os.sep not in name and not os.path.exists(text)
+    return (name, path) if is_pair else (None, text)
 
 
 class Converted(dict[str, Any]):

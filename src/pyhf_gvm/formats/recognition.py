@@ -5,7 +5,8 @@ from __future__ import annotations
 import json
 import os
 import re
-from collections.abc import Mapping
+from collections import Counter
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -23,6 +24,9 @@ _DOCUMENT_START = re.compile(
     re.MULTILINE,
 )
 _XML_START = re.compile(r"\ufeff?\s*<(\?xml|!--|!DOCTYPE|Combination\b|Channel\b)")
+_CARD_LINE = re.compile(
+    r"(?:^|\r)[^\S\r\n]*(imax|jmax|process|rate)[^\S\r\n]+[^\s,;]", re.MULTILINE
+)
 
 
 def is_workspace(document: Any) -> bool:
@@ -36,18 +40,50 @@ def _is_hs3(document: Any) -> bool:
     return "distributions" in document or (isinstance(metadata, dict) and "hs3_version" in metadata)
 
 
-def _from_markup(raw: bytes, path: files.StrPath, choice: Choice) -> Converted | None:
+def _as_datacard(raw: bytes) -> str | None:
+    """Its text, if it has imax and jmax, or two 'process' lines and a 'rate'."""
+    text = raw.decode(json.detect_encoding(raw), "ignore")
+    if re.match(r"\s*[{\[]", text) or not ("imax" in text or "process" in text):
+        return None
+    found = Counter(_CARD_LINE.findall(text))
+    is_card = (found["imax"] and found["jmax"]) or (found["process"] > 1 and found["rate"])
+    return files.decode(raw, legacy="cp1252") if is_card else None
+
+
+def _from_other_syntax(raw: bytes, path: files.StrPath, choice: Choice) -> Converted | None:
     """The models that are neither JSON nor YAML."""
     if raw.startswith(root_histograms.MAGIC):
         raise InputError(
             f"is a ROOT file. {root_histograms.HOW_TO_EXPORT} For histograms, give the XML file "
-            "that names them."
+            "or the datacard that names them."
         )
-    if _XML_START.match(raw[:65536].decode(json.detect_encoding(raw), "ignore")):
+    is_xml = _XML_START.match(raw[:65536].decode(json.detect_encoding(raw), "ignore"))
+    if not is_xml and (text := _as_datacard(raw)):
+        from pyhf_gvm.formats.datacard import CardFile, from_cards
+
+        return from_cards([CardFile(os.fspath(path), text)], choice)
+    if choice.mass is not None:
+        raise InputError("is no datacard, so it has no $MASS. Drop --mass.")
+    if is_xml:
         from pyhf_gvm.formats.histfactory_xml import from_xml
 
         return from_xml(raw, Path(path).parent, choice)
     return None
+
+
+def read_cards(given: Sequence[tuple[str | None, str]], choice: Choice) -> Converted:
+    """Datacards as one model. Each comes with any name for its channels."""
+    from pyhf_gvm.formats.datacard import CardFile, from_cards
+
+    cards = []
+    for label, path in given:
+        with blaming(path):
+            if not (text := _as_datacard(files.read_bytes(path))):
+                raise InputError(
+                    "is no datacard, and only those can be combined or named. Give one file."
+                )
+        cards.append(CardFile(path, text, label))
+    return from_cards(cards, choice)
 
 
 def _from_document(document: Any, choice: Choice) -> Any:
@@ -64,14 +100,14 @@ def read_model(path: files.StrPath, choice: Choice) -> Any:
     """A workspace, from any format of binned models."""
     with blaming(path):
         raw = files.read_bytes(path)
-        found = _from_markup(raw, path, choice)
+        found = _from_other_syntax(raw, path, choice)
         return found or _from_document(files.parse_json(files.decode(raw)), choice)
 
 
 def _content(path: files.StrPath, remarks: Remarks, choice: Choice) -> Any:
     """A document, or the cells of a table."""
     name, raw = os.fspath(path).lower().removesuffix(".gz"), files.read_bytes(path)
-    if model := _from_markup(raw, path, choice):
+    if model := _from_other_syntax(raw, path, choice):
         return model
     if raw.startswith(b"\xd0\xcf\x11\xe0"):
         raise InputError("is an old or an encrypted Excel file. Save it as plain .xlsx, or as CSV.")

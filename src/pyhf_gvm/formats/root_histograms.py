@@ -121,6 +121,11 @@ class RootFiles(ExitStack):
                 )
         return self.opened[path]
 
+    def has(self, path: Path, name: str) -> bool:
+        top = self._open(path)
+        with blaming(path), _undamaged():
+            return bool(top.find([*filter(None, name.split("/"))])[0])
+
     def histogram(self, path: Path, name: str) -> Histogram:
         top = self._open(path)
         with blaming(path), _undamaged():

@@ -137,7 +137,8 @@ def _note_limits(test: Exclusion, observed: float, expected: list[float]) -> Non
     notices, name = test.run.notices, test.problem.names[test.poi]
     bound = test.run.problem.bounds(test.poi)[1]
     largest = max((value for value in [observed, *expected] if np.isfinite(value)), default=0.0)
-    if largest > bound:
+    is_soft = test.run.problem.soft_bounds.get(test.poi) == test.run.problem.bounds(test.poi)
+    if largest > bound and not is_soft:
         which = "The observed" if bound < observed < np.inf else "An expected"
         notices.add(
             "at-bound",

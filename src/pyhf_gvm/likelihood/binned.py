@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from pyhf_gvm.likelihood.cell_maps import CellMaps
-from pyhf_gvm.likelihood.cells import NO_CLIPPING, Cells
+from pyhf_gvm.likelihood.cells import NO_CLIPPING, TEMPLATE, Cells
 from pyhf_gvm.likelihood.derived import ChainedExpansion
 from pyhf_gvm.likelihood.kernel import CompiledExpansion, compiled_cells, with_room
 from pyhf_gvm.likelihood.matrices import Layout
@@ -75,8 +75,7 @@ class BinnedYields:
 
     @cached_property
     def unclipped(self) -> BinnedYields:
-        cells = replace(self.cells, clipping=NO_CLIPPING, signed=False, floors=np.zeros(0))
-        return replace(self, cells=cells)
+        return replace(self, cells=self.cells.without_floors())
 
     def with_signed_clipping(self) -> BinnedYields:
         """The same wherever no factor is negative."""
@@ -85,7 +84,7 @@ class BinnedYields:
         return replace(self, cells=replace(self.cells, signed=True))
 
     def softened(self, softness: float) -> BinnedYields:
-        if self.cells.clipping == NO_CLIPPING and not self.cells.floors.size:
+        if self.cells.clipping == NO_CLIPPING and not self.cells.has_floors:
             return self
         softer = replace(self, softness=softness)
         softer.maps = self.maps
@@ -105,21 +104,31 @@ class BinnedYields:
 
     def expand(self, x: Array) -> CompiledExpansion | SparseExpansion | ChainedExpansion:
         cells, full = self.cells, self.cells.derived.in_front_of(x)
-        inner = (
-            CompiledExpansion(self.compiled, cells.layout, full)
-            if self.compiled
-            else SparseExpansion(self.maps, full, self.softness)
-        )
+        inner: CompiledExpansion | SparseExpansion
+        if not self.compiled:
+            inner = self._expand_on_numpy(full)
+        else:
+            shaping = cells.shaping
+            bends = shaping and any(
+                own.any() for own in (shaping.logarithmic, shaping.total, shaping.role)
+            )
+            inner = CompiledExpansion(
+                self.compiled, cells.layout, full, bends and self._expand_on_numpy
+            )
         return (
             ChainedExpansion(inner, cells.derived, self.layout, x, self) if self.derived else inner
         )
 
+    def _expand_on_numpy(self, x: Array) -> SparseExpansion:
+        return SparseExpansion(self.maps, x, self.softness)
+
     def is_clipped(self, x: Array) -> Array:
         """For each row, whether clipping or a floor holds any yield."""
         clipping, found = self.cells.clipping, np.zeros(len(x), bool)
-        if self.cells.floors.size:
-            held = np.abs(self.expected(x) - self.unclipped.expected(x))
-            found |= (held > _FELT * np.sqrt(np.abs(self.expected(x)))).any(axis=1)
+        if self.cells.has_floors:
+            expected = self.expected(x)
+            held = np.abs(expected - self.unclipped.expected(x))
+            found |= (held > _FELT * np.sqrt(np.abs(expected) + _FELT)).any(axis=1)
         if clipping != NO_CLIPPING:
             found |= (self.cell_yields(x) < clipping.cell).any(axis=1)
             found |= (self.expected(x) <= clipping.bin).any(axis=1)
@@ -133,6 +142,8 @@ class BinnedYields:
         yields = np.maximum(self.cell_yields(x)[0], cells.clipping.cell)
         is_negative = cells.derived.in_front_of(x)[0, cells.factors[1]] < 0.0
         yields[np.isin(cells.sample, cells.factors[0][is_negative])] = 0.0
+        if cells.shaping:
+            yields[cells.shaping.role != TEMPLATE] = 0.0
         if yields.min() >= 0.0:
             return []
         scatter = np.sqrt(np.abs(np.bincount(cells.bin, yields)) + 1.0)[cells.bin]

@@ -11,9 +11,9 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from pyhf_gvm.documents.interpolations import normsys_polynomial
 from pyhf_gvm.likelihood import interpolation as interp
-from pyhf_gvm.likelihood.cells import Cells
+from pyhf_gvm.likelihood.cells import NO_CLIPPING, Cells
+from pyhf_gvm.likelihood.shapes import ShapeMaps
 
 
 def _matrix(shape: tuple[int, int], parts: list[tuple[Any, Any, Any]], kind: str = "csr") -> Any:
@@ -30,7 +30,8 @@ class CellMaps:
     """Index arrays and sparse matrices for :class:`Cells`. Parameters go by layout position."""
 
     def __init__(self, cells: Cells) -> None:
-        self.signed, self.floors = cells.signed, cells.floors[:, None]
+        self.signed, self.least_in_bins = cells.signed, cells.least_in_bins[:, None]
+        self.clips = cells.clipping != NO_CLIPPING or cells.bin_floors is not None
         self.layout, self.features, self.clipping = (
             cells.layout,
             cells.interpolation.features,
@@ -45,13 +46,11 @@ class CellMaps:
         self.to_samples = _matrix((self.samples, len(every)), [(cells.sample, every, 1.0)])
         self.constant = cells.constant[:, None]
         self.poisson_error = np.sqrt(1.0 + np.abs(self.to_bins @ self.nominal))
-        self.floored = np.flatnonzero(cells.floors > -np.inf)
-        # What a soft floor's width is measured in. A cell that cannot move keeps its value.
-        self.floor_size = np.clip(cells.spread[:, None], 1e-50, self.poisson_error[cells.bin])
         self._map_factors(cells)
         self._map_shifts(cells)
         self._map_per_bin(cells)
         self._map_entries()
+        self.shaping = cells.shaping and ShapeMaps(cells, self)
 
     def _features(self, rows: int, parts: list[tuple[Any, Any, Any, Any]]) -> Any:
         """A matrix acting on features, from (row, feature, parameter, value)."""
@@ -67,23 +66,17 @@ class CellMaps:
         self.scaled_samples, self.factor_starts = np.unique(self.factor_sample, return_index=True)
         row, count, scales = np.argsort(order), len(order), len(sample)
         normsys, linear = (row[:scales], parameters[:scales]), (row[scales:], parameters[scales:])
-        powers = np.arange(interp.POWERS)
+        powers, coefficients = np.arange(interp.POWERS), cells.interpolation.polynomial(hi, lo)
+        in_exponent = cells.interpolation.in_exponent & (powers > 0)
+        as_factor = (normsys[0][:, None], powers, normsys[1][:, None], coefficients * ~in_exponent)
         self.polynomial = self._features(
-            count,
-            [
-                (
-                    normsys[0][:, None],
-                    powers,
-                    normsys[1][:, None],
-                    normsys_polynomial(hi, lo),
-                ),
-                (linear[0], interp.LINEAR, linear[1], 1.0),
-            ],
+            count, [as_factor, (linear[0], interp.LINEAR, linear[1], 1.0)]
         )
-        tails = ((interp.ABOVE, np.log(hi)), (interp.BELOW, np.log(lo)))
-        self.exponent = self._features(count, [(normsys[0], f, normsys[1], v) for f, v in tails])
-        self._sample_exponent = self._features(
-            self.samples, [(sample, f, normsys[1], v) for f, v in tails]
+        features = np.append(powers[in_exponent], [interp.ABOVE, interp.BELOW])
+        rates = np.column_stack([coefficients[:, in_exponent], np.log(hi), np.log(lo)])
+        self.exponent, self._sample_exponent = (
+            self._features(size, [(rows[:, None], features, normsys[1][:, None], rates)])
+            for size, rows in ((count, normsys[0]), (self.samples, sample))
         )
         self.linear = np.unique(linear[1])
         self.factors_to_parameters = _matrix((self.smooth, count), [(parameters, row, 1.0)])

@@ -1,12 +1,13 @@
 """A binned model flattened into cells: one for each bin of each sample.
 
-The yield of a cell is max(floor, nominal + histosys shifts) × (factors of its sample in its
-channel) × (per-bin factors). Any ``derived`` parameters come first.
+The yield of a cell is (nominal + histosys shifts) × (factors of its sample in its channel) ×
+(per-bin factors). ``shapes`` has what else can happen to the first bracket, such as a floor. Any
+``derived`` parameters come first.
 """
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import compress
 from typing import Any, NamedTuple
@@ -30,6 +31,17 @@ class Clipping(NamedTuple):
 
 
 NO_CLIPPING = Clipping()
+TEMPLATE, ADDED, IN_QUADRATURE = range(3)  # the roles of cells; the last two are MC errors
+
+
+class Shaping(NamedTuple):
+    """For each cell. A sample's error cells come after its others."""
+
+    floor: Array
+    logarithmic: Array  # whether its shifts are those of its logarithm
+    total: Array  # what its sample is scaled to, or 0
+    weight: Array  # a constant factor
+    role: Array
 
 
 @dataclass(frozen=True)
@@ -52,7 +64,8 @@ class Cells:
     clipping: Clipping
     # Whether a cell whose factors are negative is clipped from above, so that it keeps their sign.
     signed: bool = False
-    floors: Array = field(default_factory=lambda: np.zeros(0))  # of each cell, if any has one
+    shaping: Shaping | None = None
+    bin_floors: Array | None = None
     derived: Derived = NOTHING_DERIVED
     bending: tuple[int, ...] = ()  # the α that act through a derived parameter
 
@@ -69,6 +82,22 @@ class Cells:
     def acting_scales(self) -> tuple[Array, ...]:
         _, _, hi, lo = self.scales
         return tuple(column[(hi != 1.0) | (lo != 1.0)] for column in self.scales)
+
+    @cached_property
+    def least_in_bins(self) -> Array:
+        own = np.full(self.bins, -np.inf) if self.bin_floors is None else self.bin_floors
+        return np.maximum(own, self.clipping.bin)
+
+    @cached_property
+    def has_floors(self) -> bool:
+        """Of the model's own, unlike its ``clipping``."""
+        in_a_cell = self.shaping is not None and bool((self.shaping.floor > -np.inf).any())
+        return in_a_cell or self.bin_floors is not None
+
+    def without_floors(self) -> Cells:
+        """And without clipping."""
+        shaping = self.shaping and self.shaping._replace(floor=np.full(len(self.bin), -np.inf))
+        return replace(self, clipping=NO_CLIPPING, signed=False, shaping=shaping, bin_floors=None)
 
     @cached_property
     def spread(self) -> Array:
@@ -103,7 +132,8 @@ class Cells:
             per_bin=renumbered(self.per_bin, cells),
             labels=tuple(compress(self.labels, samples)),
             absent=self.absent[bins],
-            floors=self.floors[cells] if self.floors.size else self.floors,
+            shaping=self.shaping and Shaping(*(own[cells] for own in self.shaping)),
+            bin_floors=None if self.bin_floors is None else self.bin_floors[bins],
         )
 
     @cached_property

@@ -4,9 +4,10 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+from scipy import special
 
 from pyhf_gvm.likelihood import gvm
 from pyhf_gvm.likelihood.matrices import Symmetric
@@ -46,13 +47,22 @@ class Group:
         return bool((self.correlation != np.eye(len(self.correlation))).any())
 
 
+def _two_sided(normals: Array, skew: Array) -> Array:
+    """(u − θ)/width at the same quantiles. Below θ, u scatters with the σ above it."""
+    share = skew / (1.0 + skew)
+    below = special.ndtri(np.minimum(special.ndtr(normals) / (2.0 * share), 0.5))
+    above = -special.ndtri(np.minimum(special.ndtr(-normals) / (2.0 * (1.0 - share)), 0.5))
+    return below * np.sqrt(skew) + above / np.sqrt(skew)
+
+
 class Constraints:
     """The constraint terms of a model.
 
     ``index`` lists the constrained parameters: first those that are a source by themselves,
     then the members of one group for each matrix in ``correlations``. A parameter marked
     ``poisson`` is constrained by a count with mean θ/width², whose deviance takes the place of
-    the squared pull.
+    the squared pull. A two-sided Gaussian has the ``skew`` σ above ÷ σ below, and their geometric
+    mean as its width, which gives its information.
     """
 
     def __init__(
@@ -62,10 +72,13 @@ class Constraints:
         width: Array,
         poisson: Array,
         correlations: Sequence[Array] = (),
+        skew: Array | None = None,
     ) -> None:
         self.names = tuple(names)
         self.index, self.width = index, width
         self.is_poisson, self.poisson = poisson, np.flatnonzero(poisson)
+        self.skew = np.ones(len(index)) if skew is None else skew
+        self.two_sided = np.flatnonzero(self.skew != 1.0)
         self.rate = width[self.poisson] ** -2.0
         self.singles = len(names) - len(correlations)
         self.size = np.array([1] * self.singles + [len(matrix) for matrix in correlations], int)
@@ -87,16 +100,23 @@ class Constraints:
             np.delete(self.width, singles),
             np.delete(self.is_poisson, singles),
             [group.correlation for group in self.groups],
+            np.delete(self.skew, singles),
         )
 
     def by_source(self, values: Array) -> Array:
         """Sum values given per constrained parameter over the members of each source."""
         return np.add.reduceat(values, self._starts, axis=-1) if self.groups else values
 
+    def on_side(self, distances: Any, members: Any = slice(None), where: Any = np.where) -> Any:
+        """The factor of each squared pull, on the side of its centre that the parameter is on."""
+        if not self.two_sided.size:
+            return 1.0
+        return where(distances > 0.0, 1.0 / self.skew[members], self.skew[members])
+
     def _pulls(self, values: Array, aux: Array) -> tuple[Array, Array]:
         """Q per source, and ρ⁻¹ z per constrained parameter."""
         pull = (values - aux) / self.width
-        weighted = pull.copy() if self._correlated else pull
+        weighted = pull * self.on_side(pull)
         for group in self._correlated:
             weighted[..., group.members] = pull[..., group.members] @ group.precision
         squares = pull * weighted
@@ -114,7 +134,7 @@ class Constraints:
     def single_terms(self, data: Dataset, rows: Array, sources: Array, values: Array) -> Array:
         """The terms of single-parameter sources, each at the ``values`` along the last axis."""
         width, aux = self.width[sources, None], data.aux[rows, sources, None]
-        squares = ((values - aux) / width) ** 2
+        squares = ((values - aux) / width) ** 2 * self.on_side(values - aux, sources[..., None])
         counted = self.is_poisson[sources, None]
         if counted.any():
             squares = np.where(
@@ -154,10 +174,10 @@ class Constraints:
         if self.groups:
             weight = weight[:, self.source]
         first = weighted * (2.0 / self.width)
-        second = 2.0 / self.width**2
+        second = 2.0 / self.width**2 * self.on_side(values - data.aux)
         if self.poisson.size:
             slope, bend = PoissonNoise().slopes(*self._counts(values, data.aux))
-            second = np.repeat(second[None], len(x), axis=0)
+            second = second + np.zeros_like(first)
             first[:, self.poisson] = slope * self.rate
             second[:, self.poisson] = bend * self.rate**2
         return first * weight, weight, second
@@ -207,10 +227,17 @@ class Constraints:
                 self.index[group.members], weight[:, group.members.start, None, None] * block
             )
 
+    @property
+    def skew_normalisation(self) -> float:
+        """What the two-sided Gaussians add to −2 ln L, over plain ones of their width."""
+        skew = self.skew[self.two_sided]
+        return float(np.log((1.0 + skew) ** 2 / (4.0 * skew)).sum())
+
     def saturated(self, data: Dataset) -> float:
         """-2 ln L of the first row where every pull is zero, as normalised densities."""
         normal = np.delete(self.width, self.poisson)
         value = np.log(2.0 * np.pi * normal**2).sum()
+        value += self.skew_normalisation
         value += PoissonNoise().saturated(data.aux[0, self.poisson] * self.rate)
         value += sum(np.linalg.slogdet(group.correlation)[1] for group in self.groups)
         return float(value - 2.0 * gvm.log_normalisation(data.epsilon[0], self.size).sum())
@@ -228,6 +255,10 @@ class Constraints:
 
     def _scattered(self, values: Array, variances: Array, normals: Array) -> Array:
         pulls = normals.copy()
+        if self.two_sided.size:
+            pulls[:, self.two_sided] = _two_sided(
+                normals[:, self.two_sided], self.skew[self.two_sided]
+            )
         for group in self._correlated:
             pulls[:, group.members] @= np.linalg.cholesky(group.correlation).T
         return values + pulls * self.width * np.sqrt(variances)

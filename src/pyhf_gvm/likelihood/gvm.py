@@ -59,10 +59,13 @@ def pull_at(cost: Any, epsilon: Any, size: Any = 1, variance: Any = 1.0) -> Any:
     return np.sqrt(np.expm1(exponent) * variance / weight)
 
 
-def widened_bound(epsilon: Any) -> Any:
-    """The pull that costs as much as pyhf's bound of 5 does under a Gaussian, at most 100."""
+def widened_bound(epsilon: Any, usual: Any = GAUSSIAN_BOUND) -> Any:
+    """The pull that costs as much as pyhf's bound of 5 does under a Gaussian, at most 100.
+
+    It is no less than the ``usual`` bound, which holds without ε.
+    """
     wide = np.minimum(pull_at(GAUSSIAN_BOUND**2, epsilon), _WIDEST_BOUND)
-    return np.where(np.asarray(epsilon) > 0, np.maximum(wide, GAUSSIAN_BOUND), GAUSSIAN_BOUND)
+    return np.where(np.asarray(epsilon) > 0, np.maximum(wide, usual), usual)
 
 
 def log_normalisation(epsilon: Array, size: Array) -> Array:

@@ -13,6 +13,7 @@ from functools import cached_property
 
 import numpy as np
 
+from pyhf_gvm.documents.interpolations import log_polynomial, normsys_polynomial
 from pyhf_gvm.numerics.arrays import Array
 
 # Rows 0 to 6 are the powers of α where the normsys is a polynomial, and those of 0 elsewhere.
@@ -38,7 +39,16 @@ class Interpolation:
     even_powers: tuple[float, float, float] = (15 / 8, -10 / 8, 3 / 8)  # of α², α⁴ and α⁶
     # The odd part below and above the edges, and then the even part.
     tails: tuple[Line, ...] = ((0.0, 1.0), (0.0, 1.0), (0.0, -1.0), (0.0, 1.0))
+    in_exponent: bool = False  # whether a normsys' polynomial, less its 1, is in the exponent
     others_have_kinks: bool = False  # at 0, among those that are derived parameters
+
+    def polynomial(self, hi: Array, lo: Array) -> Array:
+        """Of each normsys: (entries, 7) coefficients."""
+        return (
+            log_polynomial(hi, lo, self.scale_edge)
+            if self.in_exponent
+            else normsys_polynomial(hi, lo)
+        )
 
     @cached_property
     def kinks(self) -> Array:

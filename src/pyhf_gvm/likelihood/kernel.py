@@ -7,12 +7,28 @@ from typing import Any
 
 import numpy as np
 
-from pyhf_gvm.documents.interpolations import normsys_polynomial
 from pyhf_gvm.likelihood.cells import Cells
 from pyhf_gvm.likelihood.constraints import Constraints
 from pyhf_gvm.likelihood.matrices import Jacobian, Layout, Symmetric
 from pyhf_gvm.numerics.arrays import Array
 from pyhf_gvm.numerics.extension import extension
+
+
+def _shaping(cells: Cells) -> tuple[Array, ...]:
+    """With, for each sample, whether its shifts leave its sum as it is."""
+    if cells.shaping is None:
+        return tuple(np.zeros(0, kind) for kind in (float, bool, float, float, int, bool))
+    (cell, parameter, parts), first = (
+        cells.shifts,
+        np.flatnonzero(np.diff(cells.sample, prepend=-1)),
+    )
+    pairs, pair = np.unique(
+        cells.sample[cell] * cells.parameter_count + parameter, return_inverse=True
+    )
+    sums = sum(np.abs(np.bincount(pair, part, len(pairs))) for part in parts)
+    moved = np.bincount(pairs // cells.parameter_count, sums, len(first))
+    keeps_its_sum = moved <= 1e-12 * cells.shaping.total[first]
+    return *cells.shaping, keeps_its_sum & ~cells.shaping.logarithmic[first]
 
 
 def cell_arrays(cells: Cells) -> tuple[Any, ...]:
@@ -22,7 +38,9 @@ def cell_arrays(cells: Cells) -> tuple[Any, ...]:
     parameter = np.concatenate([cells.factors[1][owner], cells.per_bin[1]])
     order = np.argsort(cell, kind="stable")
     sample, scaling, hi, lo = cells.acting_scales
-    scales = np.column_stack([normsys_polynomial(hi, lo)[:, 1:], np.log(hi), np.log(lo)])
+    scales = np.column_stack(
+        [cells.interpolation.polynomial(hi, lo)[:, 1:], np.log(hi), np.log(lo)]
+    )
     code, derived = cells.interpolation, cells.derived
     return (
         cells.parameter_count,
@@ -33,11 +51,21 @@ def cell_arrays(cells: Cells) -> tuple[Any, ...]:
         cells.shifts,
         (sample, scaling, scales),
         (cell[order], parameter[order]),
-        np.array([code.scale_edge, code.shift_edge, *code.even_powers, *np.ravel(code.tails)]),
-        *cells.clipping,
+        np.array(
+            [
+                code.scale_edge,
+                code.shift_edge,
+                *code.even_powers,
+                *np.ravel(code.tails),
+                code.in_exponent,
+            ]
+        ),
+        cells.clipping.cell,
+        cells.least_in_bins,
         cells.signed,
         cells.constant,
-        cells.floors,
+        cells.has_floors,
+        _shaping(cells),
         (derived.operation, derived.arguments, derived.number, derived.starts),
     )
 
@@ -85,7 +113,12 @@ def compiled_likelihood(compiled: Any, constraints: Constraints, derived: int) -
         for group in constraints.groups
     ]
     found = extension().Likelihood(
-        compiled, constraints.index + derived, constraints.width, constraints.is_poisson, groups
+        compiled,
+        constraints.index + derived,
+        constraints.width,
+        constraints.skew,
+        constraints.is_poisson,
+        groups,
     )
     return _WithDerived(found, derived) if derived else found
 
@@ -93,11 +126,14 @@ def compiled_likelihood(compiled: Any, constraints: Constraints, derived: int) -
 class CompiledExpansion:
     """Yields and their derivatives at a batch of points."""
 
-    def __init__(self, compiled: Any, layout: Layout, x: Array) -> None:
-        self._compiled, self._x = compiled, x.copy()
+    def __init__(self, compiled: Any, layout: Layout, x: Array, on_numpy: Any = None) -> None:
+        """``on_numpy`` makes the expansion for those second derivatives that the kernel lacks."""
+        self._compiled, self._x, self._on_numpy = compiled, x.copy(), on_numpy
         self.expected, *slopes = compiled.jacobian(x, layout.position, len(layout.shared))
         self.jacobian = Jacobian(layout, *slopes)
 
     def add_curvature(self, slopes: Array, hessian: Symmetric) -> None:
+        if self._on_numpy:
+            return self._on_numpy(self._x).add_curvature(slopes, hessian)
         blocks = hessian.shared, hessian.cross, hessian.local
         self._compiled.add_curvature(self._x, slopes, hessian.layout.position, *blocks)

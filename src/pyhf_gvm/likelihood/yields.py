@@ -9,18 +9,16 @@ from __future__ import annotations
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import sparse
 
 from pyhf_gvm.likelihood import interpolation as interp
 from pyhf_gvm.likelihood.cell_maps import CellMaps
-from pyhf_gvm.likelihood.cells import NO_CLIPPING
 from pyhf_gvm.likelihood.matrices import Jacobian, Symmetric, diagonal
+from pyhf_gvm.likelihood.shapes import Shapes
 from pyhf_gvm.numerics.arrays import Array
 
 # Derivatives divide a product by one of its factors. A factor of zero is replaced by this,
 # which the division removes again and which is far below the rounding of any yield.
 ALMOST_ZERO = 1e-40
-_SOFTEST_FLOOR = 0.1  # a softer one would take much of a small cell away
 
 
 class State(NamedTuple):
@@ -33,61 +31,42 @@ class State(NamedTuple):
     cells: Array
 
 
-class _Shapes(NamedTuple):
-    """The cells before their factors, with the slope and the bend of their floors."""
-
-    value: Array
-    slope: Any = 1.0
-    bend: Any = 0.0
-
-
 def _batch_first(values: Array, *shape: int) -> Array:
     return np.ascontiguousarray(values.T).reshape(values.shape[1], *shape)
 
 
+class _Forward(NamedTuple):
+    polynomial: Array  # of each factor of a sample
+    product: Array  # of all factors of each sample
+    multiplier: Array  # of each cell
+    shapes: Shapes
+
+
 def _forward(
     maps: CellMaps, features: Array, gammas: Array, softness: float, nudge: bool
-) -> tuple[Array, Array, _Shapes]:
-    """The polynomials of the sample factors, the product of each cell's factors, and the shapes."""
+) -> _Forward:
     stacked, factors = maps.forward @ features, len(maps.factor_sample)
     polynomial, product = stacked[:factors], np.exp(stacked[factors : factors + maps.samples])
     if nudge:
         polynomial[polynomial == 0.0] = gammas[gammas == 0.0] = ALMOST_ZERO
     if factors:
         product[maps.scaled_samples] *= np.multiply.reduceat(polynomial, maps.factor_starts)
-    multiplier = product.take(maps.sample, axis=0)
+    multiplier, shifts = product.take(maps.sample, axis=0), stacked[factors + maps.samples :]
     if len(gammas):
         padded = np.concatenate([gammas, np.ones((1, gammas.shape[1]))])
         for slots in maps.gamma_slots:
             multiplier *= padded.take(slots, axis=0)
-    return polynomial, multiplier, _shapes(maps, stacked[factors + maps.samples :], softness)
-
-
-def _shapes(maps: CellMaps, shifts: Array, softness: float) -> _Shapes:
-    value = maps.nominal + shifts
-    if not maps.floors.size:
-        return _Shapes(value)
-    found, rows = _Shapes(value, np.ones_like(value), np.zeros_like(value)), maps.floored
-    width = min(softness, _SOFTEST_FLOOR) * maps.floor_size[rows]
-    height, found.slope[rows], found.bend[rows] = _above(value[rows] - maps.floors[rows], width)
-    value[rows] = maps.floors[rows] + height
-    return found
-
-
-def _above(height: Array, width: Array) -> tuple[Array, Array, Array]:
-    """max(height, 0) and its derivatives. A ``width`` rounds it off above 0, and fills no bin."""
-    if not width.any():
-        return _clip(height, 0.0, width)
-    positive = np.maximum(height, 0.0)
-    root = np.hypot(positive, width)
-    return positive**2 / (root + width), positive / root, (height >= 0.0) * width**2 / root**3
+    if not maps.shaping:
+        return _Forward(polynomial, product, multiplier, Shapes(maps.nominal + shifts))
+    shapes = maps.shaping.shapes(shifts, product, softness)
+    return _Forward(polynomial, product, multiplier * maps.shaping.weight, shapes)
 
 
 def cells_and_factors(maps: CellMaps, x: Array, softness: float = 0.0) -> tuple[Array, Array]:
     """The yields before any clipping, and the product of their factors: (cells, rows)."""
     values = x.T.take(maps.order, axis=0)
     features = maps.features(values[: maps.smooth])[0]
-    _, multiplier, shapes = _forward(maps, features, values[maps.smooth :], softness, nudge=False)
+    *_, multiplier, shapes = _forward(maps, features, values[maps.smooth :], softness, nudge=False)
     return multiplier * shapes.value, multiplier
 
 
@@ -101,14 +80,16 @@ class Clipped(NamedTuple):
     bin_bend: Any = 0.0
 
 
-def _clip(values: Array, least: float, width: Array) -> tuple[Array, Array, Array]:
+def _clip(values: Array, least: Any, width: Array) -> tuple[Array, ...]:
     """max(values, least) and its two derivatives; a hyperbola if it has a ``width``."""
-    if least == -np.inf or not width.any():
-        return np.maximum(values, least), 1.0 * ~(values < least), np.zeros_like(values)
-    root = np.hypot(values - least, width)
-    rounding = 0.5 * width**2 / (root + np.abs(values - least))
-    above = np.maximum(values - least, 0.0) + rounding
-    return least + above, above / root, 0.5 * width**2 / root**3
+    sharp = np.maximum(values, least), 1.0 * ~(values < least), np.zeros_like(values)
+    if not (np.isfinite(least).any() and width.any()):
+        return sharp
+    height = values - np.where(np.isfinite(least), least, 0.0)
+    root = np.hypot(height, width)
+    above = np.maximum(height, 0.0) + 0.5 * width**2 / (root + np.abs(height))
+    soft = least + above, above / root, 0.5 * width**2 / root**3
+    return tuple(np.where(np.isfinite(least), *pair) for pair in zip(soft, sharp, strict=True))
 
 
 def clipped_cells(
@@ -124,11 +105,11 @@ def clipped_cells(
 
 
 def clipped_bins(maps: CellMaps, cells: Array, multiplier: Array, softness: float) -> Clipped:
-    if maps.clipping == NO_CLIPPING:
+    if not maps.clips:
         return Clipped(maps.to_bins @ cells)
     width = softness * maps.poisson_error
     cells, *of_cells = clipped_cells(maps, cells, multiplier, width[maps.bin])
-    bins, *of_bins = _clip(maps.to_bins @ cells + maps.constant, maps.clipping.bin, width)
+    bins, *of_bins = _clip(maps.to_bins @ cells + maps.constant, maps.least_in_bins, width)
     return Clipped(bins, *of_cells, *of_bins)
 
 
@@ -140,28 +121,26 @@ class SparseExpansion:
         values = x.T.take(maps.order, axis=0)
         self._features = value, slope, _ = maps.features(values[: maps.smooth], 3)
         self._gammas = values[maps.smooth :]
-        self._polynomial, self._multiplier, shapes = _forward(
+        self._polynomial, self._product, self._multiplier, self._shapes = _forward(
             maps, value, self._gammas, softness, nudge=True
         )
-        self._cells = self._multiplier * shapes.value
+        self._cells = self._multiplier * self._shapes.value
         self._clipped = clipped = clipped_bins(maps, self._cells, self._multiplier, softness)
         self.expected = clipped.expected.T
-        if maps.clipping != NO_CLIPPING:
+        if maps.clips:
             # Every derivative is proportional to these two, so the chain rule enters here.
             self._passed = clipped.cell_slope * clipped.bin_slope[maps.bin]
             self._multiplier *= self._passed
             self._cells *= self._passed
         self._shift_slopes = maps.shift @ slope
-        if maps.floors.size:
-            self._shape_bend = self._multiplier * shapes.bend
-            self._multiplier *= shapes.slope
+        of_shifts = self._multiplier * self._shapes.slope if maps.shaping else self._multiplier
 
         self._polynomial_slope = (maps.polynomial @ slope) / self._polynomial
         self._log_slope = self._polynomial_slope + maps.exponent @ slope
         self._entries = np.empty((len(maps.entry_bin), len(x)))
         start = 0
         for weight, cell, change in (
-            (self._multiplier, maps.shift_cell, self._shift_slopes),
+            (of_shifts, maps.shift_cell, self._shift_slopes),
             (self._cells, maps.pair_cell, self._log_slope.take(maps.pair_factor, axis=0)),
             (self._cells, maps.gamma_cell, 1.0 / self._gammas[maps.gamma_parameter - maps.smooth]),
         ):
@@ -171,18 +150,21 @@ class SparseExpansion:
         summed, shared = maps.to_jacobian @ self._entries, len(maps.layout.shared)
         end = maps.bins * shared
         dense = _batch_first(summed[:end], maps.bins, shared)
+        if maps.shaping:
+            self._renormalising = maps.shaping.renormalising_slopes(
+                self._shapes, self._shift_slopes
+            )
+            maps.shaping.add_to_jacobian(dense, self._cells, self._renormalising)
         self.jacobian = Jacobian(maps.layout, dense, summed[end:].T)
-        self.state = State(values, value, self._polynomial, self._multiplier, self._cells)
+        self.state = State(values, value, self._polynomial, of_shifts, self._cells)
 
     def add_curvature(self, slopes: Array, hessian: Symmetric) -> None:
         maps, slopes = self.maps, slopes.T
         smooth, scaling, shared = maps.smooth, maps.scaling, len(maps.layout.shared)
         entries = self._entries * slopes.take(maps.entry_bin, axis=0)
         cell_slopes = slopes.take(maps.bin, axis=0)
-        if self._softness and maps.clipping != NO_CLIPPING:
+        if self._softness and maps.clips:
             self._add_corners(slopes, hessian)
-        if self._softness and maps.floors.size:
-            self._add_shape_bends(cell_slopes * self._shape_bend, hessian)
 
         # A sample factor against any other factor or shift of that sample.
         log_slopes = np.zeros((slopes.shape[1], scaling, maps.samples))
@@ -192,12 +174,21 @@ class SparseExpansion:
         hessian.shared[:, :scaling, :smooth] += half
         hessian.shared[:, :smooth, :scaling] += half.transpose(0, 2, 1)
 
+        of_shapes = cell_slopes * self._multiplier
+        if maps.shaping:
+            cells = cell_slopes * self._cells
+            of_shapes -= maps.shaping.through_the_total(cells)
+            maps.shaping.add_bends(of_shapes * self._shapes.bend, self._shift_slopes, hessian)
+            maps.shaping.add_renormalising(cells, entries, self._renormalising, hessian)
+            maps.shaping.add_quadrature(cells, self._product, log_slopes, hessian)
+            of_shapes *= self._shapes.slope
+
         # The bend of each interpolation. For a factor f, (f′/f)² stands above in place of f″/f.
         bend = self._features[2]
         totals = (maps.to_samples @ (cell_slopes * self._cells)).take(maps.factor_sample, axis=0)
         excess = (maps.polynomial @ bend) / self._polynomial - self._polynomial_slope**2
-        own = maps.normsys_to_parameters @ (totals * excess)
-        even = maps.even_by_parameter @ (cell_slopes * self._multiplier)
+        own = maps.normsys_to_parameters @ (totals * (excess + maps.exponent @ bend))
+        even = maps.even_by_parameter @ of_shapes
         own += even * bend[interp.EVEN * smooth :]
         diagonal(hessian.shared)[:, :smooth] += own.T
 
@@ -209,15 +200,6 @@ class SparseExpansion:
             hessian.shared[:, :, smooth:] += rows[:, : shared - smooth].transpose(0, 2, 1)
             hessian.cross[...] += rows[:, shared - smooth :]
 
-    def _add_shape_bends(self, weights: Array, hessian: Symmetric) -> None:
-        """For each cell, its weight times the outer product of the slopes of its shifts."""
-        maps = self.maps
-        for row, (weight, slopes) in enumerate(zip(weights.T, self._shift_slopes.T, strict=True)):
-            where, shape = (maps.shift_cell, maps.shift_parameter), (len(weight), maps.smooth)
-            plain = sparse.csr_array((slopes, where), shape)
-            weighted = sparse.csr_array((slopes * weight[maps.shift_cell], where), shape)
-            hessian.shared[row, : maps.smooth, : maps.smooth] += (plain.T @ weighted).toarray()
-
     def _add_corners(self, slopes: Array, hessian: Symmetric) -> None:
         """The bend of a soft clipping, times the outer product of the slopes of what it clips."""
         maps, clipped = self.maps, self._clipped
@@ -226,6 +208,8 @@ class SparseExpansion:
             slopes * clipped.bin_bend / clipped.bin_slope**2, posinf=0.0, neginf=0.0
         )
         hessian.add(self.jacobian.gram(weights.T))
+        if maps.clipping.cell == -np.inf:
+            return
 
         bends = (slopes * clipped.bin_slope)[maps.bin] * clipped.cell_bend
         weights = np.nan_to_num(bends / self._passed**2, posinf=0.0, neginf=0.0).T

@@ -20,7 +20,7 @@ from pyhf_gvm.numerics.arrays import Array
 from pyhf_gvm.plugin.binned_variations import BinnedVariations
 from pyhf_gvm.plugin.engine import engine_of
 from pyhf_gvm.plugin.expected_data import blinded
-from pyhf_gvm.plugin.model import Model
+from pyhf_gvm.plugin.model import Model, spec_of
 from pyhf_gvm.plugin.model_cells import clipping_of
 from pyhf_gvm.plugin.refusals import MissingObservation, raised_as
 from pyhf_gvm.results import Notice
@@ -103,6 +103,11 @@ def as_built(
         poi=config.poi_index,
         optimizer="newton" if engine.sparse else "minuit",
         aliases={alias: full_name(*own) for alias, own in aliases_in(parameters).items()},
+        soft_bounds={
+            (index := config.par_slice(own["name"]).start): (lower[index], upper[index])
+            for own in spec_of(model).get("parameters", [])
+            if own.get("soft_bounds") and own["name"] in entries
+        },
         channels={name: config.channel_slices[name] for name in config.channels},
     )
     return problem, np.array([fixed for p in paramsets for fixed in p.suggested_fixed], bool)

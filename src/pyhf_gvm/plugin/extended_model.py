@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import defaultdict
 from typing import Any
 
 import numpy as np
@@ -18,23 +19,29 @@ class _Sample:
     """Its arrays have the modifiers on their first axis."""
 
     def __init__(self, sample: Spec, first: list[int], config: Any) -> None:
-        self._config, self._floor = config, sample.get("floor")
+        self._config, self._sample = config, sample
         self._nominal, defaults = np.array(sample["data"], float), default_kinds(config)
         chain, _ = interpolations.chained(sample, defaults["normsys"])
         self._terms = [
             interpolations.normsys_factor(chain, defaults["normsys"], sample.get("normsys_floor"))
         ]
-        self._factors, in_chain = [], set(map(id, chain))
-        grouped: dict[tuple[str, str], list[tuple[int, Spec]]] = {}
+        self._factors: list[slice] = []
+        self._per_bin: list[slice] = []
+        self.in_one_bin: list[tuple[Spec, int]] = []
+        grouped: dict[tuple[str, str, float], list[tuple[int, Spec]]] = {}
+        in_chain = set(map(id, chain))
         for modifier, index in zip(sample["modifiers"], first, strict=True):
             kind = modifier["type"]
             if "formula" in modifier:
                 self._terms.append(formulas.parse(modifier["formula"]))
+            elif kind in ("normfactor", "lumi"):
+                self._factors.append(slice(index, index + 1))
+            elif "bin" in modifier:
+                self.in_one_bin.append((modifier, index))
             elif kind not in defaults:
-                is_scalar = kind in ("normfactor", "lumi")
-                self._factors.append(slice(index, index + (1 if is_scalar else len(self._nominal))))
+                self._per_bin.append(slice(index, index + len(self._nominal)))
             elif id(modifier) not in in_chain:
-                key = kind, modifier.get("interpolation", defaults[kind])
+                key = kind, *interpolations.kind_of(modifier, defaults[kind])
                 grouped.setdefault(key, []).append((index, modifier["data"]))
         self._interpolated = {
             key: (
@@ -45,24 +52,58 @@ class _Sample:
             for ends in [("hi", "lo") if key[0] == "normsys" else ("hi_data", "lo_data")]
         }
 
-    def yields(self, xp: Any, pars: Any) -> Any:
-        shape, factor = self._nominal + 0.0 * pars[..., :1], 1.0
-        for (kind, interpolation), (index, hi, lo) in self._interpolated.items():
-            alpha = pars[..., index]
-            if kind == "histosys":
-                even = interpolations.even_part(interpolation, Term.parameter("α"))
-                even = even.evaluate(xp, {"α": alpha}.get)
-                shape = shape + 0.5 * (alpha @ (hi - lo) + even @ (hi + lo - 2.0 * self._nominal))
-            else:
-                each = interpolations.factors(interpolation, hi, lo, xp, alpha)
-                factor = factor * xp.prod(each, axis=-1, keepdims=True)
+    def factor(self, xp: Any, pars: Any) -> Any:
+        """Of the whole sample."""
+        found = xp.ones_like(pars[..., :1])
+        for (kind, interpolation, width), (index, hi, lo) in self._interpolated.items():
+            if kind == "normsys":
+                each = interpolations.factors(interpolation, width, hi, lo, xp, pars[..., index])
+                found = found * xp.prod(each, axis=-1, keepdims=True)
         for where in self._factors:
-            factor = factor * pars[..., where]
+            found = found * pars[..., where]
         for term in self._terms:
-            factor = factor * term.evaluate(
-                xp, lambda name: pars[..., self._config.par_slice(name)]
-            )
-        return factor * (shape if self._floor is None else xp.maximum(shape, self._floor))
+            found = found * term.evaluate(xp, lambda name: pars[..., self._config.par_slice(name)])
+        return found
+
+    def _shape(self, xp: Any, pars: Any) -> Any:
+        nominal, sample = self._nominal, self._sample
+        shift, is_logarithmic = xp.zeros_like(pars[..., :1]), sample.get("morph") == "logarithmic"
+        for (kind, interpolation, width), (index, *ends) in self._interpolated.items():
+            if kind == "histosys":
+                hi, lo = (
+                    interpolations.log_ratios(own, nominal) if is_logarithmic else own - nominal
+                    for own in ends
+                )
+                alpha, even = (
+                    pars[..., index],
+                    interpolations.even_part(interpolation, Term.parameter("α"), width),
+                )
+                shift = shift + 0.5 * (
+                    alpha @ (hi - lo) + even.evaluate(xp, {"α": alpha}.get) @ (hi + lo)
+                )
+        found = nominal * xp.exp(shift) if is_logarithmic else nominal + shift
+        found = xp.maximum(found, sample["floor"]) if "floor" in sample else found
+        return (
+            found * sample["total"] / found.sum(axis=-1, keepdims=True)
+            if "total" in sample
+            else found
+        )
+
+    def yields(self, xp: Any, pars: Any, factor: Any, squares: dict[int, Any]) -> Any:
+        """``squares`` has Σ(factor × error)² for each parameter that adds errors in quadrature."""
+        found, added, bins = factor * self._shape(xp, pars), 0.0, np.arange(len(self._nominal))
+        for where in self._per_bin:
+            found = found * pars[..., where]
+        for modifier, index in self.in_one_bin:
+            value, is_here = pars[..., index : index + 1], bins == modifier["bin"]
+            error = factor * modifier["data"][0]
+            if not modifier.get("additive"):
+                found = found * xp.where(is_here, value / modifier.get("unit", 1.0), 1.0)
+                continue
+            if index in squares:
+                error = error**2 / xp.sqrt(xp.where(squares[index] > 0.0, squares[index], 1.0))
+            added = added + is_here * value * error
+        return found + added
 
 
 class ExtendedMainModel:
@@ -78,6 +119,9 @@ class ExtendedMainModel:
         for channel, sample in ordered:
             row, bins = config.samples.index(sample["name"]), config.channel_slices[channel]
             self.nominal_rates[0, row, :, bins] = sample["data"]
+        self._floors = np.full(config.nmaindata, -np.inf)
+        for channel in spec["channels"]:
+            self._floors[config.channel_slices[channel["name"]]] = channel.get("floor", -np.inf)
         self._samples = {
             (channel, sample["name"]): _Sample(sample, first, config)
             for (channel, sample), first in zip(
@@ -88,9 +132,16 @@ class ExtendedMainModel:
     def expected_data(self, pars: Any, return_by_sample: bool = False) -> Any:
         xp, config, pars = array_module(), self.config, pyhf.tensorlib.astensor(pars)
 
+        factors = {key: sample.factor(xp, pars) for key, sample in self._samples.items()}
+        squares: dict[int, Any] = defaultdict(float)
+        for key, sample in self._samples.items():
+            for modifier, index in sample.in_one_bin:
+                if modifier.get("additive") and modifier["type"] == "staterror":
+                    squares[index] += (factors[key] * modifier["data"][0]) ** 2
+
         def of_sample(name: str) -> Any:
             parts = [
-                self._samples[channel, name].yields(xp, pars)
+                self._samples[channel, name].yields(xp, pars, factors[channel, name], squares)
                 if (channel, name) in self._samples
                 else xp.zeros((*pars.shape[:-1], config.channel_nbins[channel]))
                 for channel in config.channels
@@ -102,7 +153,7 @@ class ExtendedMainModel:
             by_sample = xp.maximum(by_sample, self.clip_sample_data)
         if return_by_sample:
             return by_sample
-        total = by_sample.sum(axis=-2)
+        total = xp.maximum(by_sample.sum(axis=-2), self._floors)
         return total if self.clip_bin_data is None else xp.maximum(total, self.clip_bin_data)
 
     def has_pdf(self) -> bool:

@@ -35,15 +35,17 @@ class Copied(dict[str, Any]):
         return dict(self)
 
 
-def default_bounded(spec: Spec, config: Any) -> list[str]:
-    """The normsys and histosys parameters whose bounds the specification leaves to pyhf."""
-    chosen = {
-        entry["name"]
-        for entry in spec.get("parameters", [])
-        if entry.keys() & {"bounds", "constraint"}
-    }
+def default_bounded(spec: Spec, config: Any) -> dict[str, float]:
+    """The normsys and histosys parameters whose bounds nobody chose, with those without ε."""
     interpolated = {name for name, kind in config.modifiers if kind in INTERPOLATED}
-    return sorted((interpolated & config.par_map.keys()) - chosen)
+    found = dict.fromkeys(sorted(interpolated & config.par_map.keys()), gvm.GAUSSIAN_BOUND)
+    for entry in (own for own in spec.get("parameters", []) if own["name"] in found):
+        low, high = entry.get("bounds", [[0.0, 1.0]])[0]
+        if entry.get("soft_bounds") and low == -high and "constraint" not in entry:
+            found[entry["name"]] = high
+        elif entry.keys() & {"bounds", "constraint"}:
+            del found[entry["name"]]
+    return found
 
 
 def _as_built(config: Any, named: dict[str, Parameter]) -> dict[str, Parameter]:
@@ -132,15 +134,25 @@ class Model(pyhf.Model):
                 raise InputError(
                     f"'{name}' has no constraint, so it cannot have epsilon. Remove it."
                 )
-        self.sources = Sources.of(self.config, self.assignment)
-        if self.sources.epsilon.any() or self.assignment.groups:
+        settings = [entry for entry in own.get("parameters", []) if entry["name"] in parameters]
+        below = {
+            entry["name"]: entry["sigmas_below"]
+            for entry in settings
+            if self.has_new_terms and "sigmas_below" in entry
+        }
+        self.sources = Sources.of(self.config, self.assignment, below)
+        if self.sources.epsilon.any() or self.assignment.groups or below:
             self.constraint_model: Any = GammaVarianceConstraint(
                 self.constraint_model, self.sources
             )
-        widened = [
-            name for name in default_bounded(own, self.config) if name in self.assignment.values
-        ]
-        bounds = gvm.widened_bound(np.array([self.assignment.values[name][0] for name in widened]))
+        self._widen_bounds()
+
+    def _widen_bounds(self) -> None:
+        usual, epsilon = default_bounded(self.built_from, self.config), self.assignment.values
+        widened = [name for name in usual if name in epsilon]
+        bounds = gvm.widened_bound(
+            np.array([epsilon[name][0] for name in widened]), [usual[name] for name in widened]
+        )
         for name, bound in zip(widened, bounds.tolist(), strict=True):
             self.config.param_set(name).suggested_bounds = [(-bound, bound)]
 
@@ -166,6 +178,12 @@ class Model(pyhf.Model):
                 raise InputError(f"A {kind} has no interpolation '{code}'. Use {listing(codes)}.")
             if code == "code2" and self.has_new_terms:
                 raise InputError("pyhf's code2 cannot go with terms that pyhf lacks. Use another.")
+        if self.clipping[0] is not None and any(
+            own.get("additive")
+            for _, sample in samples(self.built_from)
+            for own in sample["modifiers"]
+        ):
+            raise InputError("samples with added MC errors cannot be clipped. Drop --clip-samples.")
         del self.main_model
         return Ledger.of_modifiers(self.built_from)
 

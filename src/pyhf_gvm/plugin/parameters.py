@@ -48,7 +48,7 @@ class _AllParameters:
         met, staterrors = set(), []
         for channel, sample in sorted(samples(spec), key=lambda pair: (pair[0], pair[1]["name"])):
             new = [m for m in sample["modifiers"] if (m["type"], m["name"]) not in met]
-            new = [modifier for modifier in new if not is_formula(modifier)]
+            new = [own for own in new if not (is_formula(own) or "bin" in own)]
             for modifier in sorted(new, key=lambda modifier: modifier["name"]):
                 kind, name = modifier["type"], modifier["name"]
                 entry = f"{kind}/{name}", channel, sample["name"], modifier, sample
@@ -61,12 +61,15 @@ class _AllParameters:
             builders["staterror"].append(*entry)
         builders["staterror"].finalize()
         self.required_parsets: dict[str, list[Any]] = {}
-        for name, parameter in parameters_of(spec).items():
-            if not parameter.modifiers:
-                self.required_parsets[name] = [pyhf.modifiers.normfactor.required_parset([], None)]
+        named, single = parameters_of(spec), pyhf.modifiers.normfactor.required_parset([], None)
+        self.required_parsets |= {
+            name: [single] for name, own in named.items() if not own.modifiers
+        }
         for builder in builders.values():
             for name, requirements in builder.required_parsets.items():
                 self.required_parsets.setdefault(name, []).extend(requirements)
+        # The kernel wants the parameters of single bins last.
+        self.required_parsets |= {name: [single] for name, own in named.items() if own.in_one_bin}
         for setting in settings_of(spec):
             if "constraint" in setting and (asked := self.required_parsets.get(setting["name"])):
                 asked[:] = [_constrained(asked[0], setting["constraint"])]
@@ -116,7 +119,7 @@ def first_parameters(ordered: list[tuple[str, Spec]], config: Any) -> Iterator[l
     for channel, sample in ordered:
         found = [-1 if is_formula(own) else start[own["name"]] for own in sample["modifiers"]]
         for place, modifier in enumerate(sample["modifiers"]):
-            if modifier["type"] == "staterror":
+            if modifier["type"] == "staterror" and "bin" not in modifier:
                 seen = offsets.setdefault(modifier["name"], {})
                 used = sum(config.channel_nbins[name] for name in seen)
                 found[place] += seen.setdefault(channel, used)

@@ -32,6 +32,12 @@ class Samples:
     def yields(self, x: Array) -> Array:
         """(rows of ``x``, cells)."""
         if isinstance(self._response, BinnedYields):
-            return np.maximum(self._response.cell_yields(x), self._response.cells.clipping.cell)
+            cells = self._response.cells
+            found = np.maximum(self._response.cell_yields(x), cells.clipping.cell)
+            if len(cells.bin) == len(self.bin):
+                return found
+            # An added MC error counts towards its sample's yield in that bin.
+            place = np.unique(cells.sample * cells.bins + cells.bin, return_inverse=True)[1]
+            return np.array([np.bincount(place, row) for row in found])
         main = self._model.main_model
         return np.array([yields_by_sample(main, row)[self._row, self.bin] for row in x])

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -23,7 +24,10 @@ class Sources:
     widthless: Array  # parameters that must stay fixed. Any width does for those, so theirs is 1.
 
     @classmethod
-    def of(cls, config: Any, assignment: Assignment) -> Sources:
+    def of(
+        cls, config: Any, assignment: Assignment, below: Mapping[str, Any] | None = None
+    ) -> Sources:
+        """``below`` has the widths below the centre, of the Gaussians that have two."""
         names = config.par_names
         index: list[int] = []
         width: list[float] = []
@@ -55,7 +59,10 @@ class Sources:
         grouped = {int(entry) for _, members in groups for entry in members}
         singles = [entry for entry in range(len(index)) if entry not in grouped]
         position = np.concatenate([np.array(singles, int), *(members for _, members in groups)])
-        widths = np.array(width, float)
+        widths, skew = np.array(width, float), np.ones(len(width))
+        for name, own in (below or {}).items():
+            skew[entries[name]] = widths[entries[name]] / own
+        widths /= np.sqrt(skew)
         usable = (widths > 0.0) & (widths < np.inf)
         constraints = Constraints(
             [*(names[index[entry]] for entry in singles), *(name for name, _ in groups)],
@@ -63,6 +70,7 @@ class Sources:
             np.where(usable, widths, 1.0)[position],
             np.array(poisson, bool)[position],
             correlations,
+            skew[position],
         )
         firsts = [*singles, *(members[0] for _, members in groups)]
         by_source = np.array([epsilon[entry] for entry in firsts], float)

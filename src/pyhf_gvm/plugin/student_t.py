@@ -72,13 +72,20 @@ class StudentConstraints:
             order = np.arange(len(constraints.index))
             order[constraints.poisson] = len(order) + np.arange(len(constraints.poisson))
             squares = xp.concatenate([squares, deviance], axis=-1)[..., order]
+        # pyhf has a two-sided Gaussian with the width above its centre.
+        stock, squares = (
+            squares / constraints.skew,
+            squares * constraints.on_side(-pulls, where=xp.where),
+        )
         own = squares[..., : constraints.singles]
-        change = (gvm.term(own, epsilon[: constraints.singles], log1p=xp.log1p) - own).sum(axis=-1)
+        change = gvm.term(own, epsilon[: constraints.singles], log1p=xp.log1p).sum(axis=-1)
+        change = change - stock.sum(axis=-1)
+        change = change + constraints.skew_normalisation - np.log(constraints.skew).sum()
         for group in constraints.groups:
             part, plain = pulls[..., group.members], squares[..., group.members].sum(axis=-1)
             size = len(group.precision)
             q = plain + ((part @ (group.precision - np.eye(size))) * part).sum(axis=-1)
-            change = change + gvm.term(q, epsilon[group.source], size, log1p=xp.log1p) - plain
+            change = change + gvm.term(q, epsilon[group.source], size, log1p=xp.log1p)
             change = change + np.linalg.slogdet(group.correlation)[1]
         constant = gvm.log_normalisation(epsilon, constraints.size).sum()
         return self._stock.log_prob(value) - 0.5 * change + constant

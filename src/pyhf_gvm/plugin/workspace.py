@@ -4,8 +4,10 @@ from __future__ import annotations
 
 import logging
 from collections.abc import Iterable, Mapping, Sequence
+from os import fspath
 from typing import Any
 
+import numpy as np
 import pyhf
 
 from pyhf_gvm.documents import schema
@@ -25,7 +27,7 @@ from pyhf_gvm.documents.structure import (
 )
 from pyhf_gvm.errors import blaming, suggestion
 from pyhf_gvm.formats import files, recognition
-from pyhf_gvm.formats.choices import Choice
+from pyhf_gvm.formats.choices import Choice, labelled
 from pyhf_gvm.likelihood import gvm
 from pyhf_gvm.pickles import PickledByName
 from pyhf_gvm.plugin import refusals
@@ -78,19 +80,30 @@ class Workspace(PickledByName, pyhf.Workspace):
     @classmethod
     def read(
         cls,
-        path: files.StrPath,
+        path: files.StrPath | Sequence[files.StrPath] | Mapping[str, files.StrPath],
         *,
         measurement: str | None = None,
         data: str | None = None,
         poi: str | None = None,
+        mass: float | None = None,
     ) -> Workspace:
-        """Load a workspace, an HS3 file or a top-level XML file, gzipped or not.
+        """Load a workspace, an HS3 file, a top-level XML file or a datacard, gzipped or not.
 
-        ``-`` is standard input. The keywords choose among the measurements or analyses, the data
-        sets and the parameters of interest of the last two; see docs/formats.md.
+        Args:
+            path: the file, or ``-`` for standard input. Datacards are combined if given as a
+                list, or as a mapping from names for their channels.
+            measurement: the measurement of an XML file, or the analysis of an HS3 file.
+            data: the data set, by default the observed one.
+            poi: the parameter of interest, where a file has several.
+            mass: the ``$MASS`` of a datacard, by default 120.
         """
-        with blaming(path):
-            return cls(recognition.read_model(path, Choice(measurement, data, poi)))
+        choice = Choice(measurement, data, poi, mass)
+        if isinstance(path, Mapping):
+            return cls(recognition.read_cards([(n, fspath(p)) for n, p in path.items()], choice))
+        if isinstance(path, list | tuple):
+            return cls(recognition.read_cards(list(map(labelled, path)), choice))
+        with blaming(path := fspath(path)):  # type: ignore[arg-type]
+            return cls(recognition.read_model(path, choice))
 
     def _own(self, spec: Spec) -> Copied:
         """A copy for a workspace or a model made from this one, which must not change with it."""
@@ -282,8 +295,9 @@ class Workspace(PickledByName, pyhf.Workspace):
                 schema.plain_copy(paramset.suggested_bounds),
             )
             # Written out, a default bound would count as chosen and no longer follow ε.
-            default = float(gvm.widened_bound(epsilon.get(parameter, [0.0])[0]))
-            if parameter not in automatic or bounds != [[-default, default]]:
+            usual = automatic.get(parameter, np.nan)
+            default = float(gvm.widened_bound(epsilon.get(parameter, [0.0])[0], usual))
+            if bounds != [[-default, default]]:
                 entry["bounds"] = bounds
             if len(set(paramset.suggested_fixed)) == 1:
                 entry["fixed"] = paramset.suggested_fixed[0]

@@ -45,8 +45,11 @@ def fingerprint(problem: Problem) -> Fingerprint:
     described: tuple[Any, ...] = (problem.names, [array.tolist() for array in exact])
     if cells:  # the points above may never be clipped
         described += (tuple(cells.clipping),)
-    if cells and (cells.floors.size or len(cells.derived)):
-        described += (cells.floors.tolist(), cells.derived.parts)
+    if cells and (cells.shaping or cells.has_floors or len(cells.derived)):
+        shaping = [own.tolist() for own in cells.shaping or ()]
+        described += (shaping, cells.least_in_bins.tolist(), cells.derived.parts)
+    if constraints.two_sided.size:
+        described += (constraints.skew.tolist(),)
     text = repr(described)
     digests = {1: version_1.model_digests(problem), 2: [hashlib.sha256(text.encode()).hexdigest()]}
     return Fingerprint(digests, [*numbers[:8], sum(numbers[8:])])

@@ -139,5 +139,7 @@ def without_clipping(likelihood: Likelihood, task: Task, x: Array) -> Starts:
         return Starts(np.zeros(0, int), x[:0])
     row = np.flatnonzero(clipped)
     nominal = np.repeat(1.0 * ~response.interpolated[None], len(row), axis=0)
+    if response.cells.has_floors:  # such a model may have rates and counts among its parameters
+        nominal = np.where(response.interpolated, 0.0, x[row])
     unclipped = replace(likelihood, response=response.unclipped)
     return Starts(row, rough_fits(unclipped, take(task, row), nominal, _FAIR).x)
