@@ -12,6 +12,8 @@ import pyhf_gvm
 
 OURS = ROOT / "tests" / "cases" / "datacards"
 OTHERS = SHARED / "formats" / "datacards"
+# At 29σ this has minima at 833.28, 842.92 and 844.75, from 200 random starts. Combine has 834.31.
+LOWER_THAN_COMBINE = {"ci-large-yields": {"0": 833.276}}
 UNCONSTRAINED = ("free", "RooUniform")
 
 
@@ -57,7 +59,8 @@ def test_against_combine(engine, path, expected):
     assert fit["r"][0] == pytest.approx(expected["best_fit"], abs=0.005 * (high - low))
     values = list(map(float, expected["w"]))
     scan = pyhf_gvm.scan(workspace, values=values, bounds=bounds, correction="none")
-    assert scan.statistic == pytest.approx(list(expected["w"].values()), abs=0.005)
+    wanted = expected["w"] | LOWER_THAN_COMBINE.get(path.parent.name, {})
+    assert scan.statistic == pytest.approx(list(wanted.values()), abs=0.005)
     limit = pyhf_gvm.upper_limit(workspace)
     assert limit.limit_obs == pytest.approx(expected["limit_observed"], rel=0.005)
     assert limit.limit_exp[2] == pytest.approx(expected["limit_expected"][2], rel=0.005)

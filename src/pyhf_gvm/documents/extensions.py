@@ -77,6 +77,7 @@ def _ranges(workspace: Spec) -> dict[str, list[float]]:
     is_alone = len(workspace["measurements"]) == 1
     for entry in settings_of(workspace):
         ends = [*entry.get("bounds", [_PYHF_BOUNDS])[0], *entry.get("inits", [])]
+        ends += [-np.inf, np.inf] if entry.get("soft_bounds") else []
         ends += [] if is_alone else found[entry["name"]]
         found[entry["name"]] = [min(ends), max(ends)]
     return found

@@ -23,6 +23,7 @@ from pyhf_gvm.numerics.arrays import Array, put, take
 _SOFTNESS = 10.0 ** -np.arange(2.0, 20.0, 1.5)
 _LEAST_SOFT = 1e-7
 _PATIENT = 1000
+_SETTLED = 1e-4
 # The promise of a step at which the compiled minimiser stops. Asimov data and toys are made from
 # the parameters of a fit to data, so those must be precise; of a toy only the deviance is wanted.
 _PRECISE, _FOR_TOYS = 1e-13, 1e-8
@@ -45,6 +46,7 @@ class Descent:
     likelihood: Likelihood
     optimizer: str = "newton"
     for_toys: bool = False
+    rivals: tuple[int, ...] = ()  # of the problem, for the search
 
     def __call__(self, task: Task, start: Array, persist: bool = True) -> Fits:
         """Try each method on the rows that the ones before it left unconverged.
@@ -93,13 +95,16 @@ class Descent:
         """An interior-point path, for minima on an edge such as a yield of zero."""
         x = task.clip(start)
         value = self.likelihood.deviance(x, task.data)
-        first = np.maximum(value, 10.0)
+        first, converged = np.maximum(value, 10.0), np.zeros(len(x), bool)
         for share in _SOFTNESS:
             least = np.maximum(_LEAST_SOFT, 1e-9 * value)
             level = np.maximum(share * first, least)[:, None]
             likelihood, data = self.likelihood.softened(level, x, task.data)
+            before = np.where(converged & self.likelihood.has_floors, value, np.inf)
             x, _, converged = newton(likelihood, task._replace(data=data), x, patience=_PATIENT)
             value = self.likelihood.deviance(x, task.data)
+            # Steps cannot settle in a very sharp corner. The path has ended if that gains nothing.
+            converged |= np.abs(before - value) < _SETTLED
             if (share * first <= least).all():
                 break
         return Fits(x, value, converged & np.isfinite(value))
@@ -108,7 +113,7 @@ class Descent:
         """MIGRAD, finished by Newton steps, which land exactly on a bound and leave a saddle."""
         rough = migrad(self.likelihood, task, start)
         fits = newton(self.likelihood, task, rough.x)
-        settled = rough.converged & (rough.deviance - fits.deviance < 1e-4)
+        settled = rough.converged & (rough.deviance - fits.deviance < _SETTLED)
         return fits._replace(converged=fits.converged | settled)
 
     def _on_unknown_kinks(self, task: Task, start: Array) -> Fits:

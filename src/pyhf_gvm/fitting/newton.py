@@ -140,7 +140,7 @@ def _line_search(
     promise: Array,
     last: Array,
 ) -> tuple[Array, Array, Array]:
-    """Halve each step until it descends; also tell whether an impossible region cut it short."""
+    """Halve each step until it descends; also tell whether a wall or a floor cut it short."""
     result, lowest, blocked = x.copy(), value.copy(), np.zeros(len(x), bool)
     rows = np.arange(len(x))
     for halving in range(MOST_HALVINGS):
@@ -154,5 +154,5 @@ def _line_search(
             break
         rows, task, x, value = rows[again], take(task, again), x[again], value[again]
         promise, last, target = promise[again], last[again], 0.5 * (x + target[again])
-        blocked[rows] = np.isinf(trial[again])
+        blocked[rows] = np.isinf(trial[again]) | (halving >= 2 and likelihood.has_floors)
     return result, lowest, blocked

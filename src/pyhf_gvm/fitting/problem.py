@@ -11,6 +11,7 @@ import numpy as np
 from pyhf_gvm.errors import InputError, listing, suggestion
 from pyhf_gvm.fitting.descent import Descent
 from pyhf_gvm.fitting.task import Task
+from pyhf_gvm.likelihood import gvm
 from pyhf_gvm.likelihood.constraints import Dataset
 from pyhf_gvm.likelihood.core import Likelihood
 from pyhf_gvm.numerics.arrays import Array
@@ -43,8 +44,9 @@ class Problem:
     stand_in: StandIn | None = None  # how it is made, as long as the data hold any of it
     parameters_by_channel: dict[str, Array] = field(default_factory=dict)  # for masking
     aliases: dict[str, str] = field(default_factory=dict)  # other words for some of the names
-    # Bounds that are only another program's default, which a limit may pass without a warning.
+    # Combine's default ranges. A limit may pass that of the POI; the others hold for CLs alone.
     soft_bounds: dict[int, tuple[float, ...]] = field(default_factory=dict)
+    rivals: tuple[int, ...] = ()  # free normalisations, of which a fit may switch off the wrong one
 
     @property
     def data(self) -> Dataset:
@@ -52,11 +54,11 @@ class Problem:
 
     @property
     def descent(self) -> Descent:
-        return Descent(self.likelihood, self.optimizer)
+        return Descent(self.likelihood, self.optimizer, rivals=self.rivals)
 
     @property
     def toy_descent(self) -> Descent:
-        return Descent(self.likelihood, self.optimizer, for_toys=True)
+        return Descent(self.likelihood, self.optimizer, for_toys=True, rivals=self.rivals)
 
     @cached_property
     def floating(self) -> Array:
@@ -105,6 +107,23 @@ class Problem:
     def with_bounds(self, index: int, low: float, high: float) -> Problem:
         lower, upper = self.task.lower.copy(), self.task.upper.copy()
         lower[0, index], upper[0, index] = low, high
+        task = Task(self.data, lower, upper)
+        return replace(self, task=task, start=task.clip(self.start))
+
+    def within_soft_bounds(self) -> Problem:
+        """Unless the user chose others. With ε they are as wide as costs the same."""
+        constraints, lower, upper = self.likelihood.constraints, *(a.copy() for a in self.task[1:])
+        for entry in np.flatnonzero(np.isin(constraints.index, list(self.soft_bounds))):
+            index, width = constraints.index[entry], constraints.width[entry]
+            if np.isclose(upper[0, index] - lower[0, index], 2.0 * gvm.WIDEST_BOUND * width):
+                centre, ends = (
+                    0.5 * (upper[0, index] + lower[0, index]),
+                    np.array(self.soft_bounds[index]),
+                )
+                if epsilon := self.data.epsilon[0, constraints.source[entry]]:
+                    pulls = gvm.pull_at(((ends - centre) / width) ** 2, epsilon)
+                    ends = centre + np.minimum(pulls, gvm.WIDEST_BOUND) * [-width, width]
+                lower[0, index], upper[0, index] = ends
         task = Task(self.data, lower, upper)
         return replace(self, task=task, start=task.clip(self.start))
 

@@ -61,9 +61,8 @@ class Exclusion:
         low, high = 0.0 if self.bounded else low, high if highest is None else highest
         key = self.poi, low, high, data is None
         if key not in run.shared:
-            run.shared[key] = _Fits(
-                (data or run.problem).with_bounds(self.poi, low, high), self.poi
-            )
+            problem = (data or run.problem).within_soft_bounds()
+            run.shared[key] = _Fits(problem.with_bounds(self.poi, low, high), self.poi)
         self._fits: _Fits = run.shared[key]
         self.profile, self.background = self._fits.profile, self._fits.background
         self.problem = self.profile.problem

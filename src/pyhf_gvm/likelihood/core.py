@@ -150,6 +150,10 @@ class Likelihood:
                 found = BinCovariance.of(jacobian, noise, prior * floating, free)
         return found or Covariance(self.information(x, variances[None]), floating)
 
+    @property
+    def has_floors(self) -> bool:
+        return isinstance(self.response, BinnedYields) and self.response.cells.has_floors
+
     def softened(self, level: Array, x: Array, data: Dataset) -> tuple[Likelihood, Dataset]:
         """A nearby problem without hard edges, which tends to this one with ``level``."""
         noise, observed = self.noise.softened(level, self.response.expected(x), data.observed)

@@ -15,7 +15,7 @@ from scipy.special import gammaln
 from pyhf_gvm.numerics.arrays import Array
 
 GAUSSIAN_BOUND = 5.0
-_WIDEST_BOUND = 100.0
+WIDEST_BOUND = 100.0
 
 
 def tail_weight(epsilon: Any) -> Any:
@@ -59,13 +59,10 @@ def pull_at(cost: Any, epsilon: Any, size: Any = 1, variance: Any = 1.0) -> Any:
     return np.sqrt(np.expm1(exponent) * variance / weight)
 
 
-def widened_bound(epsilon: Any, usual: Any = GAUSSIAN_BOUND) -> Any:
-    """The pull that costs as much as pyhf's bound of 5 does under a Gaussian, at most 100.
-
-    It is no less than the ``usual`` bound, which holds without ε.
-    """
-    wide = np.minimum(pull_at(GAUSSIAN_BOUND**2, epsilon), _WIDEST_BOUND)
-    return np.where(np.asarray(epsilon) > 0, np.maximum(wide, usual), usual)
+def widened_bound(epsilon: Any) -> Any:
+    """The pull that costs as much as pyhf's bound of 5 does under a Gaussian, at most 100."""
+    wide = np.minimum(pull_at(GAUSSIAN_BOUND**2, epsilon), WIDEST_BOUND)
+    return np.where(np.asarray(epsilon) > 0, np.maximum(wide, GAUSSIAN_BOUND), GAUSSIAN_BOUND)
 
 
 def log_normalisation(epsilon: Array, size: Array) -> Array:

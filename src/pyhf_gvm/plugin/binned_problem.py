@@ -11,11 +11,12 @@ import pyhf
 
 from pyhf_gvm.documents.aliases import aliases_in, full_name
 from pyhf_gvm.documents.blinding import Blinding
-from pyhf_gvm.documents.structure import check_observations, parameters_of
+from pyhf_gvm.documents.structure import Parameter, check_observations, parameters_of
 from pyhf_gvm.errors import InputError
 from pyhf_gvm.fitting.problem import Problem
 from pyhf_gvm.fitting.starts import possible_start
 from pyhf_gvm.fitting.task import Task
+from pyhf_gvm.likelihood import gvm
 from pyhf_gvm.numerics.arrays import Array
 from pyhf_gvm.plugin.binned_variations import BinnedVariations
 from pyhf_gvm.plugin.engine import engine_of
@@ -61,6 +62,32 @@ def _data_of(workspace: pyhf.Workspace, model: pyhf.Model, blinding: Blinding) -
     return [*(n for name in model.config.channels for n in counts[name]), *model.config.auxdata]
 
 
+def _soften_bounds(model: pyhf.Model, lower: Array, upper: Array) -> dict[int, tuple[float, ...]]:
+    """Return them as stated. Where a Gaussian constraint holds the parameter, lift them."""
+    config, found = model.config, dict[int, tuple[float, ...]]()
+    for own in spec_of(model).get("parameters", []):
+        if (
+            own.get("soft_bounds")
+            and own["name"] in config.par_map
+            and len(own.get("bounds", ())) == 1
+        ):
+            paramset, where = config.param_set(own["name"]), config.par_slice(own["name"])
+            found[where.start] = lower[where.start], upper[where.start]
+            if getattr(paramset, "pdf_type", None) == "normal":
+                reach = gvm.WIDEST_BOUND * np.array(paramset.width())
+                lower[where], upper[where] = paramset.auxdata - reach, paramset.auxdata + reach
+    return found
+
+
+def _rivals(parameters: dict[str, Parameter], config: Any) -> tuple[int, ...]:
+    """The free normalisations of the backgrounds, if MC errors are added that grow with them."""
+    if not any(own.in_one_bin for own in parameters.values()):
+        return ()
+    free = [name for name, own in parameters.items() if not (own.constrained or own.bins)]
+    names = [name for name in free if "normfactor" in parameters[name].types]
+    return tuple(config.par_slice(name).start for name in names if name != config.poi_name)
+
+
 def as_built(
     data: Any, model: pyhf.Model, blinding: Blinding | None = None
 ) -> tuple[Problem, Array]:
@@ -94,6 +121,7 @@ def as_built(
         .T.copy()
     )
     parameters = model.named if isinstance(model, Model) else parameters_of(model.spec)
+    soft_bounds = _soften_bounds(model, lower, upper)
     problem = Problem(
         likelihood=engine.likelihood,
         task=Task(dataset, lower[None], upper[None]),
@@ -103,11 +131,8 @@ def as_built(
         poi=config.poi_index,
         optimizer="newton" if engine.sparse else "minuit",
         aliases={alias: full_name(*own) for alias, own in aliases_in(parameters).items()},
-        soft_bounds={
-            (index := config.par_slice(own["name"]).start): (lower[index], upper[index])
-            for own in spec_of(model).get("parameters", [])
-            if own.get("soft_bounds") and own["name"] in entries
-        },
+        soft_bounds=soft_bounds,
+        rivals=_rivals(parameters, config),
         channels={name: config.channel_slices[name] for name in config.channels},
     )
     return problem, np.array([fixed for p in paramsets for fixed in p.suggested_fixed], bool)

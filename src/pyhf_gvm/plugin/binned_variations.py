@@ -35,13 +35,9 @@ class BinnedVariations:
         usual = (constraints.by_source(1 * scalar) > 0) | (epsilon > 0)
         self.usual = [name for name, source in self._source.items() if usual[source]]
         # The bounds that nobody chose follow ε, as they would in a model built with it.
-        automatic = default_bounded(spec_of(model), model.config)
-        self._usual = np.array([automatic.get(name, 0.0) for name in names])
-        bound, index = (
-            gvm.widened_bound(epsilon[constraints.source], self._usual),
-            constraints.index,
-        )
-        self._widening = np.isin(names, list(automatic.keys() - set(bounded)))
+        automatic = set(default_bounded(spec_of(model), model.config)) - set(bounded)
+        bound, index = gvm.widened_bound(epsilon[constraints.source]), constraints.index
+        self._widening = np.isin(names, list(automatic))
         self._widening &= np.isclose(problem.task.upper[0, index], bound)
         self._widening &= np.isclose(problem.task.lower[0, index], -bound)
 
@@ -50,7 +46,7 @@ class BinnedVariations:
         problem, constraints = self._problem, self._problem.likelihood.constraints
         epsilon, lower, upper = (a.copy() for a in (problem.data.epsilon, *problem.task[1:]))
         epsilon[0, [self._source[name] for name in values]] = list(values.values())
-        bound = gvm.widened_bound(epsilon[0, constraints.source], self._usual)[self._widening]
+        bound = gvm.widened_bound(epsilon[0, constraints.source])[self._widening]
         index = constraints.index[self._widening]
         lower[0, index], upper[0, index] = -bound, bound
         task = Task(problem.data._replace(epsilon=epsilon), lower, upper)

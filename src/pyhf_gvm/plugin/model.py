@@ -35,17 +35,15 @@ class Copied(dict[str, Any]):
         return dict(self)
 
 
-def default_bounded(spec: Spec, config: Any) -> dict[str, float]:
-    """The normsys and histosys parameters whose bounds nobody chose, with those without ε."""
+def default_bounded(spec: Spec, config: Any) -> list[str]:
+    """The normsys and histosys parameters whose bounds the specification leaves to pyhf."""
+    chosen = {
+        entry["name"]
+        for entry in spec.get("parameters", [])
+        if entry.keys() & {"bounds", "constraint"}
+    }
     interpolated = {name for name, kind in config.modifiers if kind in INTERPOLATED}
-    found = dict.fromkeys(sorted(interpolated & config.par_map.keys()), gvm.GAUSSIAN_BOUND)
-    for entry in (own for own in spec.get("parameters", []) if own["name"] in found):
-        low, high = entry.get("bounds", [[0.0, 1.0]])[0]
-        if entry.get("soft_bounds") and low == -high and "constraint" not in entry:
-            found[entry["name"]] = high
-        elif entry.keys() & {"bounds", "constraint"}:
-            del found[entry["name"]]
-    return found
+    return sorted((interpolated & config.par_map.keys()) - chosen)
 
 
 def _as_built(config: Any, named: dict[str, Parameter]) -> dict[str, Parameter]:
@@ -148,11 +146,11 @@ class Model(pyhf.Model):
         self._widen_bounds()
 
     def _widen_bounds(self) -> None:
-        usual, epsilon = default_bounded(self.built_from, self.config), self.assignment.values
-        widened = [name for name in usual if name in epsilon]
-        bounds = gvm.widened_bound(
-            np.array([epsilon[name][0] for name in widened]), [usual[name] for name in widened]
-        )
+        epsilon = self.assignment.values
+        widened = [
+            name for name in default_bounded(self.built_from, self.config) if name in epsilon
+        ]
+        bounds = gvm.widened_bound(np.array([epsilon[name][0] for name in widened]))
         for name, bound in zip(widened, bounds.tolist(), strict=True):
             self.config.param_set(name).suggested_bounds = [(-bound, bound)]
 

@@ -7,7 +7,6 @@ from collections.abc import Iterable, Mapping, Sequence
 from os import fspath
 from typing import Any
 
-import numpy as np
 import pyhf
 
 from pyhf_gvm.documents import schema
@@ -295,9 +294,8 @@ class Workspace(PickledByName, pyhf.Workspace):
                 schema.plain_copy(paramset.suggested_bounds),
             )
             # Written out, a default bound would count as chosen and no longer follow ε.
-            usual = automatic.get(parameter, np.nan)
-            default = float(gvm.widened_bound(epsilon.get(parameter, [0.0])[0], usual))
-            if bounds != [[-default, default]]:
+            default = float(gvm.widened_bound(epsilon.get(parameter, [0.0])[0]))
+            if parameter not in automatic or bounds != [[-default, default]]:
                 entry["bounds"] = bounds
             if len(set(paramset.suggested_fixed)) == 1:
                 entry["fixed"] = paramset.suggested_fixed[0]

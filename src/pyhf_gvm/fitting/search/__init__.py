@@ -14,7 +14,8 @@ Starting from a local minimum, each round (``rounds``) takes these steps:
    effect on the expected values (``excursions``). A cheap bound rules out most scans. Along the
    others the profile is predicted, with all other parameters responding linearly (``relaxation``).
 4. Steer a source to each predicted minimum (``moves``). A group has no single direction to scan,
-   so it is loosened instead. A clipped model is also fitted without its clipping.
+   so it is loosened instead. A clipped model is also fitted without its clipping, and one with
+   added MC errors with another of its free normalisations switched off.
 5. Fit from where steps 2 and 4 ended, with the true constraints.
 6. If one of those fits ends lower, start the next round there.
 

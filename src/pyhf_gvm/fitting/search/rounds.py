@@ -56,9 +56,7 @@ def search(
         effort.far_tail + np.zeros(len(fits.x)),
     )
     for _ in range(_MOST_ROUNDS):
-        starts = _starts(
-            descent.likelihood, task, fits, rows, effort._replace(far_tail=far_tail[rows])
-        )
+        starts = _starts(descent, task, fits, rows, effort._replace(far_tail=far_tail[rows]))
         if starts is None:
             break
         # Of a toy only the lowest minimum is wanted.
@@ -86,10 +84,9 @@ def _distance(likelihood: Likelihood, first: Array, second: Array) -> Array:
     return (np.abs(first[:, index] - second[:, index]) / width).max(axis=1, initial=0.0)
 
 
-def _starts(
-    likelihood: Likelihood, task: Task, fits: Fits, rows: Array, effort: Effort
-) -> Starts | None:
+def _starts(descent: Descent, task: Task, fits: Fits, rows: Array, effort: Effort) -> Starts | None:
     """The starting points that are worth a fit, for the given rows."""
+    likelihood = descent.likelihood
     if not rows.size:
         return None
     if len(rows) < len(fits.x):
@@ -98,6 +95,8 @@ def _starts(
     one_sided = effort.one_sided & (goal > _NO_TENSION) & ~in_far_tail
     concave, scanned = _sources_to_move(likelihood, task, goal, one_sided)
     found = [moves.without_clipping(likelihood, task, x)]
+    if descent.rivals:
+        found.append(moves.rivals_exchanged(likelihood, task, x, np.array(descent.rivals)))
     bases = Bases(np.arange(len(x)), task, x, fits.deviance, np.full(len(x), -1), fits.converged)
     if concave.any():
         far = concave & (likelihood.constraints.expansion_parameters(x, task.data) > _RETURNS_FROM)

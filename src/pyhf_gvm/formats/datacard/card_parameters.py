@@ -27,9 +27,14 @@ def _free(name: str, start: float, bounds: tuple[float, float]) -> Spec:
     return found | {"fixed": True} if low == high else found
 
 
-def gaussian(name: str, mean: float, width: float, bounds: tuple[float, float]) -> Spec:
+def _gaussian(name: str, mean: float, width: float, bounds: tuple[float, float]) -> Spec:
     constraint = {"constraint": "gaussian", "auxdata": [mean], "sigmas": [width]}
     return _free(name, mean, bounds) | constraint
+
+
+def unit_gaussian(name: str, reach: float = REACH) -> Spec:
+    """Combine keeps this range for a limit, and removes it for a fit or a scan."""
+    return _gaussian(name, 0.0, 1.0, (-reach, reach)) | {"soft_bounds": True}
 
 
 def poisson(
@@ -66,16 +71,15 @@ def _of_nuisance(own: Nuisance) -> Spec:
     if own.kind == "trG":
         low = max([-REACH, *(-1.0 / value for value in values if value > 0.0)])
         high = min([REACH, *(-1.0 / value for value in values if value < 0.0)])
-        return gaussian(own.name, 0.0, 1.0, (low, high))
-    reach = _SHAPE_REACH if own.kind == "shape" else REACH
-    return gaussian(own.name, 0.0, 1.0, (-reach, reach)) | {"soft_bounds": True}
+        return _gaussian(own.name, 0.0, 1.0, (low, high))
+    return unit_gaussian(own.name, _SHAPE_REACH if own.kind == "shape" else REACH)
 
 
 def _of_value(name: str, value: Value) -> Spec:
     if not value.widths:
         return _free(name, value.start, value.bounds or _UNBOUNDED)
     below, above = value.widths
-    found = gaussian(name, value.start, above, value.bounds or _UNBOUNDED)
+    found = _gaussian(name, value.start, above, value.bounds or _UNBOUNDED)
     return found if below == above else found | {"sigmas_below": [below]}
 
 

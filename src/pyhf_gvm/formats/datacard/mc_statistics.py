@@ -11,7 +11,7 @@ from scipy import special
 
 from pyhf_gvm.documents.structure import Spec
 from pyhf_gvm.formats.datacard.card_model import MCStatistics
-from pyhf_gvm.formats.datacard.card_parameters import REACH, gaussian, poisson
+from pyhf_gvm.formats.datacard.card_parameters import REACH, poisson, unit_gaussian
 from pyhf_gvm.formats.datacard.morphing import at_the_start
 from pyhf_gvm.numerics.arrays import Array
 
@@ -36,7 +36,7 @@ def _of_one_process(own: Simulated, name: str, index: int, value: float, thresho
     events = _effective_events(value, own.errors[index])
     if value < 0.999 * own.errors[index] or events > threshold:
         _add(own, name, "shapesys", index, additive=True)
-        return gaussian(name, 0.0, 1.0, (-REACH, REACH))
+        return unit_gaussian(name)
     _add(own, name, "shapesys", index, unit=events)
     tail = float(special.ndtr(-REACH))
     ends = special.gammaincinv([events, events + 1.0], [tail, 1.0 - tail])
@@ -62,7 +62,7 @@ def add_parameters(
         if _effective_events(totals[index], math.sqrt(variances[index])) > choice.threshold:
             for own, _ in present:
                 _add(own, name, "staterror", index, additive=True)
-            yield gaussian(name, 0.0, 1.0, (-REACH, REACH))
+            yield unit_gaussian(name)
         else:
             for own, value in present:
                 label = f"{name}_{own.sample['name']}"
