@@ -3,7 +3,8 @@
     pip install -r benchmarks/requirements.txt
     python benchmarks/run.py DATA [SECTION...]
 
-DATA holds workspaces/*.json.gz, grids/1Lbb and combinations/top_mass. Every comparison checks
+DATA holds workspaces/*.json.gz, grids/1Lbb, combinations/top_mass and formats/datacards.
+ Every comparison checks
 that the answers agree before it gives a ratio. Earlier releases are installed from this clone.
 Linux only, for the pinning to one core.
 """
@@ -11,6 +12,7 @@ Linux only, for the pinning to one core.
 import logging
 import os
 import sys
+from importlib import import_module
 from pathlib import Path
 
 CORES = os.sched_getaffinity(0)
@@ -23,11 +25,11 @@ os.environ.update(
 
 def main(data, *wanted):
     import calibration
+    import datacards
     import hs3
     import release
     import roofit
     import scaling
-    import top_mass
     import toys
     import workspaces
 
@@ -50,11 +52,15 @@ def main(data, *wanted):
         "calibrated-reports": lambda: calibration.reports(Path(data)),
         "calibrated-grid": lambda: calibration.grid(Path(data)),
         "hs3": hs3.published_size,
+        "datacards": lambda: datacards.limits(Path(data) / "formats" / "datacards"),
+        "datacard-scaling": datacards.scaling,
         "first-run": release.first_run,
         "loading": lambda: workspaces.loading(paths),
         "process": lambda: workspaces.process(folder / "atlas_1Lbb.json.gz"),
         "toys": lambda: toys.rates(sbottom),
-        "top-mass": lambda: top_mass.top_mass(Path(data) / "combinations/top_mass/LHC_comb.yaml"),
+        "top-mass": lambda: import_module("top_mass").top_mass(
+            Path(data) / "combinations/top_mass/LHC_comb.yaml"
+        ),
         "scaling": scaling.scaling,
         "processes": on_all_cores,
     }

@@ -1,13 +1,11 @@
 """Fit time and memory against the number of bins, each size in a process of its own."""
 
 import json
-import re
 import sys
-from pathlib import Path
 
 import numpy as np
 from release import printed, released
-from timing import header, row, timed
+from timing import header, peak_memory, row, timed
 
 import pyhf_gvm
 
@@ -52,11 +50,10 @@ def measure(bins, epsilon):
     first, (model, result) = timed(build_and_fit, budget=0, warm=False)
     data = workspace.data(model)
     later, _ = timed(lambda: pyhf_gvm.fit(data, model), budget=3, warm=False)
-    # Not ru_maxrss, which a process inherits from the one that started it.
-    peak = int(re.search(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[1])
+    peak = peak_memory()
     # The check makes pyhf build its own tables, so it comes after the memory is read.
     assert abs(result.twice_nll + 2 * model.logpdf(result.parameters, data)[0]) < 1e-6
-    return first, later, peak / 2**10
+    return first, later, peak
 
 
 def scaling():

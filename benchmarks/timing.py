@@ -1,7 +1,9 @@
 """Timing, and the bookkeeping of a comparison."""
 
+import re
 import statistics
 import time
+from pathlib import Path
 
 import numpy as np
 
@@ -16,6 +18,11 @@ def timed(function, budget=1.0, warm=True):
         result = function()
         times.append(time.perf_counter() - start)
     return statistics.median(times), result
+
+
+def peak_memory():
+    """In MiB. Not ru_maxrss, which a process inherits from the one that started it."""
+    return int(re.search(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[1]) / 2**10
 
 
 class Ratios:

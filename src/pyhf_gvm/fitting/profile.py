@@ -10,7 +10,7 @@ import numpy as np
 
 from pyhf_gvm.errors import FitError, InputError
 from pyhf_gvm.fitting.problem import Problem
-from pyhf_gvm.fitting.search import FULL, Effort, search
+from pyhf_gvm.fitting.search import FULL, Effort, is_near, search
 from pyhf_gvm.fitting.search.brute_force import lowest_by_brute_force
 from pyhf_gvm.fitting.task import Fits, Task
 from pyhf_gvm.numerics.arrays import Array
@@ -77,6 +77,7 @@ class Profile:
         self.best = best or minimise(problem, problem.task, _first_start(problem), effort)
         self._points: dict[tuple[float, ...], Point] = {}
         self._confirmed: set[Point] = set()
+        self._lonely: tuple[Array, ...] = ()
 
     def at(self, *values: float, effort: Effort | None = None) -> Point:
         if values in self._points:
@@ -84,8 +85,17 @@ class Profile:
         if values == tuple(self.best.x[0, self.tested]):
             return self.best
         task = self.problem.task.fixing(self.tested, np.array(values))
-        effort = effort or self._effort._replace(reach=0.0)
-        return self._keep(values, minimise(self.problem, task, self._start(task, values), effort))
+        effort = (effort or self._effort._replace(reach=0.0))._replace(lonely=self._lonely)
+        point = minimise(self.problem, task, self._start(task, values), effort)
+        self._note_if_lonely(point)
+        return self._keep(values, point)
+
+    def _note_if_lonely(self, point: Point) -> None:
+        """With floors every fit would start afresh once more. Its near neighbours need not."""
+        likelihood = self.problem.likelihood
+        gap = min((other.deviance for other in point.others), default=np.inf) - point.deviance
+        if likelihood.has_floors and gap > 1.0 and not is_near(likelihood, point.x, self._lonely):
+            self._lonely += (point.x,)
 
     def confirm(self, *values: float) -> None:
         """Search by brute force for a lower best fit, and for a lower fit at each of the values."""

@@ -22,6 +22,6 @@ Starting from a local minimum, each round (``rounds``) takes these steps:
 ``brute_force`` tries every source without predicting, to confirm a few fits that matter most.
 """
 
-from pyhf_gvm.fitting.search.rounds import FAR_TAIL, FULL, Effort, Minima, search
+from pyhf_gvm.fitting.search.rounds import FAR_TAIL, FULL, Effort, Minima, is_near, search
 
-__all__ = ["FAR_TAIL", "FULL", "Effort", "Minima", "search"]
+__all__ = ["FAR_TAIL", "FULL", "Effort", "Minima", "is_near", "search"]

@@ -24,6 +24,7 @@ _MOST_ROUNDS = 100
 _RETURNS_FROM = 0.6  # the value of 2ε²Q/v from which bringing a source back is tried
 _LOWER = 1e-5  # by how much a minimum must be lower to replace another
 _APART = 0.05  # in widths of a constraint: two minima nearer than this are one
+_NEARBY = 0.25  # likewise, for a fit that a neighbour can speak for
 
 
 class Minima(NamedTuple):
@@ -40,6 +41,7 @@ class Effort(NamedTuple):
     reach: float = 0.0  # also find the minima up to this far above the lowest
     one_sided: bool = True  # also look where no logarithmic term could turn concave
     far_tail: Array | float = np.inf  # a deviance above which only large improvements matter
+    lonely: tuple[Array, ...] = ()  # fits for which starting afresh led to no minimum as low
 
 
 FULL = Effort()
@@ -84,6 +86,11 @@ def _distance(likelihood: Likelihood, first: Array, second: Array) -> Array:
     return (np.abs(first[:, index] - second[:, index]) / width).max(axis=1, initial=0.0)
 
 
+def is_near(likelihood: Likelihood, x: Array, others: tuple[Array, ...]) -> bool:
+    """For one row."""
+    return bool(others) and bool(_distance(likelihood, np.concatenate(others), x).min() < _NEARBY)
+
+
 def _starts(descent: Descent, task: Task, fits: Fits, rows: Array, effort: Effort) -> Starts | None:
     """The starting points that are worth a fit, for the given rows."""
     likelihood = descent.likelihood
@@ -94,9 +101,11 @@ def _starts(descent: Descent, task: Task, fits: Fits, rows: Array, effort: Effor
     x, goal, in_far_tail = fits.x, fits.deviance + effort.reach, fits.deviance > effort.far_tail
     one_sided = effort.one_sided & (goal > _NO_TENSION) & ~in_far_tail
     concave, scanned = _sources_to_move(likelihood, task, goal, one_sided)
-    found = [moves.without_clipping(likelihood, task, x)]
-    if descent.rivals:
-        found.append(moves.rivals_exchanged(likelihood, task, x, np.array(descent.rivals)))
+    found = []
+    if not is_near(likelihood, x, effort.lonely):
+        found.append(moves.without_clipping(likelihood, task, x))
+        if descent.rivals:
+            found.append(moves.rivals_exchanged(likelihood, task, x, np.array(descent.rivals)))
     bases = Bases(np.arange(len(x)), task, x, fits.deviance, np.full(len(x), -1), fits.converged)
     if concave.any():
         far = concave & (likelihood.constraints.expansion_parameters(x, task.data) > _RETURNS_FROM)
