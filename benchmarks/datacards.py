@@ -120,12 +120,12 @@ def measure(bins):
         _write_card(Path(folder), bins)
         before = peak_memory()
         read, card = timed(lambda: pyhf_gvm.Workspace.read(Path(folder) / "card.txt"), 0, False)
-    card = card.with_epsilon({"*": 0.3})
+    card = card.with_epsilon({"*": 0.1})
     return read, timed(lambda: pyhf_gvm.upper_limit(card), 0, False)[0], peak_memory() - before
 
 
 def scaling():
-    header("Bins", "Read [s]", "Limit with ε [s]", "Added memory [MiB]")
+    header("Bins", "Read [s]", "Limit with ε = 0.1 [s]", "Added memory [MiB]")
     found = [printed(sys.executable, __file__, bins) for bins in (500, 5000)]
     for name, own in zip((500, 5000, "Ratio"), [*found, np.divide(*found[::-1])], strict=True):
         row(name, *(f"{value:.1f}" for value in own))

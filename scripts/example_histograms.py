@@ -26,6 +26,23 @@ HISTOGRAMS = {
     "CR/top_JES_down": [357, 142],
     "CR/fakes": ([25, 9], [3, 2]),
 }
+TEMPLATES = {
+    "SR/data_obs": [103, 46, 29, 8, 4],
+    "SR/higgs120": ([1.5, 4, 7.5, 5, 1.2], [0.1, 0.15, 0.2, 0.15, 0.1]),
+    "SR/higgs120_JESUp": [1.2, 3.7, 7.6, 5.5, 1.5],
+    "SR/higgs120_JESDown": [1.8, 4.3, 7.2, 4.5, 1],
+    "SR/top": ([62, 33, 14, 4.6, 1.3], [2.2, 1.6, 1, 0.6, 0.5]),
+    "SR/top_JESUp": [62.5, 34.5, 15.2, 5.2, 1.5],
+    "SR/top_JESDown": [61, 31.8, 13, 4.1, 1.1],
+    "SR/Zjets": ([30, 15, 7, 2.8, 0.9], [2.5, 1.7, 1.1, 0.7, 0.6]),
+    "SR/Zjets_QCDscale_ZUp": [33, 17.4, 8.6, 3.7, 1.25],
+    "SR/Zjets_QCDscale_ZDown": [27.5, 13.1, 5.8, 2.2, 0.65],
+    "CR/data_obs": [419, 171],
+    "CR/top": ([385, 142], [6, 4]),
+    "CR/top_JESUp": [391, 149],
+    "CR/top_JESDown": [379, 136],
+    "CR/Zjets": ([26, 9], [2.4, 1.4]),
+}
 
 
 def histogram(contents, errors=None):
@@ -44,3 +61,4 @@ def write(path, histograms):
 
 if __name__ == "__main__":
     write(EXAMPLES / "histfactory" / "histograms.root", HISTOGRAMS)
+    write(EXAMPLES / "datacard" / "shapes.root", TEMPLATES)

@@ -7,6 +7,7 @@ import os
 import random
 
 import pytest
+from cards import every_term
 from support import ROOT, generated, normsys, sample, signal, with_every_term, workspace
 
 ROUNDS = int(os.environ.get("MUTATIONS", 100))
@@ -16,6 +17,13 @@ ODD = [
     *(0, -1, 0.5, 2, 1e-300, 1e-12, 1e12, 1e99, -1e99, 1e300, 10**400, float("nan"), float("inf")),
 ]
 BASE = workspace([75], signal([10]), sample("b", [50], normsys("x", 1.1)))
+EDITS = """\
+nuisance edit add qcd long extra lnN 1.1 overwrite
+nuisance edit rename top mc lumi other
+nuisance edit changepdf extra trG
+nuisance edit freeze skew
+# gvm-epsilon: jes=0.3
+"""
 PATCH = [
     {"op": "replace", "path": "/observations/0/data", "value": [60]},
     {"op": "add", "path": "/channels/0/samples/1/modifiers/0/epsilon", "value": 0.3},
@@ -82,6 +90,20 @@ def damaged_folder(rng, folder):
     return files["top.xml"]
 
 
+def damaged_card(rng, folder):
+    text = every_term(folder, 0).read_text() + EDITS
+    if rng.random() < 0.15:
+        table = folder / "shapes.csv"
+        table.write_bytes(mutated_bytes(table.read_text(), rng))
+        return text
+    if rng.random() < 0.3:
+        return mutated_bytes(text, rng)
+    lines = [line.split() for line in text.splitlines()]
+    words = rng.choice(lines)
+    words[rng.randrange(len(words))] = str(rng.choice(rng.choice([ODD, text.split(), ["*", "("]])))
+    return "\n".join(map(" ".join, lines))
+
+
 def case(kind, rng, base):
     """The content of a damaged file, and the command line that takes it last."""
     if kind == "workspace":
@@ -104,6 +126,8 @@ def case(kind, rng, base):
         ]
     if kind == "xml":
         return damaged_folder(rng, base.parent), ["fit"]
+    if kind == "datacard":
+        return damaged_card(rng, base.parent), [rng.choice(["fit", "convert"])]
     if kind == "combination":
         return mutated_document(COMBINATION, rng), ["average"]
     return mutated_bytes((ROOT / "examples" / kind).read_text(), rng), ["average"]
@@ -121,6 +145,7 @@ def case(kind, rng, base):
         "muon_g2.yaml",
         "hs3",
         "xml",
+        "datacard",
         "new terms",
     ],
 )

@@ -43,12 +43,7 @@ def test_value_and_derivatives(engine, seed, bins):
     check_derivatives(problem, x)
 
 
-@settings(max_examples=8)
-@given(seeds, sizes)
-def test_the_kernel_equals_numpy(seed, bins):
-    space = with_every_term(seed, bins)
-    problem = problem_of(space)
-    x = random_point(space.model(), np.random.default_rng(seed))[None]
+def check_kernel(problem, x):
     ours, theirs = (
         own.likelihood.derivatives(x, own.data) for own in (problem, problem.on_numpy())
     )
@@ -61,6 +56,13 @@ def test_the_kernel_equals_numpy(seed, bins):
         second = problem.on_numpy().descent(problem.task, first.x)
     assert [first.converged, second.converged] == [True, True]
     assert first.deviance == pytest.approx(second.deviance, abs=1e-4)
+
+
+@settings(max_examples=8)
+@given(seeds, sizes)
+def test_the_kernel_equals_numpy(seed, bins):
+    space = with_every_term(seed, bins)
+    check_kernel(problem_of(space), random_point(space.model(), np.random.default_rng(seed))[None])
 
 
 def test_a_source_of_a_formula_can_take_the_blame(engine):

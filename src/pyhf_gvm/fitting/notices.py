@@ -46,7 +46,7 @@ class Notices:
                 self._outside[name] = max(self._outside.get(name, 0.0), float(ratio[source]))
         self._negative |= dict.fromkeys(problem.likelihood.response.negative_samples(point.x))
         for other in point.others:
-            moved = np.abs(other.x[0] - x)[constraints.index] / constraints.width
+            moved = np.abs(other.x[0] - x)[constraints.index] / constraints.sigma
             name = constraints.names[constraints.source[moved.argmax()]]
             gap = max(other.deviance - point.deviance, 0.0)
             self._rivals[name] = min(self._rivals.get(name, np.inf), gap)

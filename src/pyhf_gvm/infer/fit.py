@@ -20,7 +20,7 @@ def _correlations(problem: Problem, found: Uncertainties) -> Correlations:
 
 
 def _pulls(problem: Problem, values: Array, errors: Array) -> dict[str, tuple[float, float]]:
-    index, width = problem.likelihood.constraints.index, problem.likelihood.constraints.width
+    index, width = problem.likelihood.constraints.index, problem.likelihood.constraints.sigma
     pulls, sizes = (values[index] - problem.data.aux[0]) / width, errors[index] / width
     rows = sorted(zip(index.tolist(), pulls.tolist(), sizes.tolist(), strict=True))
     return {problem.names[i]: (pull, size) for i, pull, size in rows if problem.floating[i]}

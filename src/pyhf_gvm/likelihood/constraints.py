@@ -62,7 +62,8 @@ class Constraints:
     then the members of one group for each matrix in ``correlations``. A parameter marked
     ``poisson`` is constrained by a count with mean θ/width², whose deviance takes the place of
     the squared pull. A two-sided Gaussian has the ``skew`` σ above ÷ σ below, and their geometric
-    mean as its width, which gives its information.
+    mean as its width, which gives its information. ``sigma`` is the unit of pulls: the width,
+    unless the parameter is a count, which is not near 1.
     """
 
     def __init__(
@@ -73,9 +74,11 @@ class Constraints:
         poisson: Array,
         correlations: Sequence[Array] = (),
         skew: Array | None = None,
+        sigma: Array | None = None,
     ) -> None:
         self.names = tuple(names)
         self.index, self.width = index, width
+        self.sigma = width if sigma is None else sigma
         self.is_poisson, self.poisson = poisson, np.flatnonzero(poisson)
         self.skew = np.ones(len(index)) if skew is None else skew
         self.two_sided = np.flatnonzero(self.skew != 1.0)
@@ -101,6 +104,7 @@ class Constraints:
             np.delete(self.is_poisson, singles),
             [group.correlation for group in self.groups],
             np.delete(self.skew, singles),
+            np.delete(self.sigma, singles),
         )
 
     def by_source(self, values: Array) -> Array:

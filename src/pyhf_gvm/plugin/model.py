@@ -138,7 +138,12 @@ class Model(pyhf.Model):
             for entry in settings
             if self.has_new_terms and "sigmas_below" in entry
         }
-        self.sources = Sources.of(self.config, self.assignment, below)
+        counts = [
+            name
+            for name, one in parameters.items()
+            if one.constraint == "poisson" and (one.in_one_bin or not one.bins)
+        ]
+        self.sources = Sources.of(self.config, self.assignment, below, counts)
         if self.sources.epsilon.any() or self.assignment.groups or below:
             self.constraint_model: Any = GammaVarianceConstraint(
                 self.constraint_model, self.sources

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -25,9 +25,16 @@ class Sources:
 
     @classmethod
     def of(
-        cls, config: Any, assignment: Assignment, below: Mapping[str, Any] | None = None
+        cls,
+        config: Any,
+        assignment: Assignment,
+        below: Mapping[str, Any] | None = None,
+        counts: Iterable[str] = (),
     ) -> Sources:
-        """``below`` has the widths below the centre, of the Gaussians that have two."""
+        """``below`` has the widths below the centre, of the Gaussians that have two.
+
+        ``counts`` are the single parameters with a Poisson constraint.
+        """
         names = config.par_names
         index: list[int] = []
         width: list[float] = []
@@ -63,6 +70,10 @@ class Sources:
         for name, own in (below or {}).items():
             skew[entries[name]] = widths[entries[name]] / own
         widths /= np.sqrt(skew)
+        sigmas = widths.copy()
+        for name in counts:
+            own = config.param_set(name)
+            sigmas[entries[name]] = np.sqrt(own.auxdata[0] or 1.0) / own.factors[0]
         usable = (widths > 0.0) & (widths < np.inf)
         constraints = Constraints(
             [*(names[index[entry]] for entry in singles), *(name for name, _ in groups)],
@@ -71,6 +82,7 @@ class Sources:
             np.array(poisson, bool)[position],
             correlations,
             skew[position],
+            np.where(usable, sigmas, 1.0)[position],
         )
         firsts = [*singles, *(members[0] for _, members in groups)]
         by_source = np.array([epsilon[entry] for entry in firsts], float)

@@ -69,7 +69,7 @@ def _predictions(
 def _before(problem: Problem, samples: Samples) -> dict[str, Prediction]:
     constraints, x = problem.likelihood.constraints, problem.nominal()
     errors, correlations = np.zeros(x.size), np.eye(len(constraints.index))
-    errors[constraints.index] = constraints.width
+    errors[constraints.index] = constraints.sigma
     for group in constraints.groups:
         correlations[group.members, group.members] = group.correlation
     errors *= problem.floating

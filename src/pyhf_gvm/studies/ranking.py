@@ -61,7 +61,7 @@ def _parameter(
     constraints, value = problem.likelihood.constraints, float(best.x[0, index])
     source = pull = pulls = None
     for position in np.flatnonzero(constraints.index == index):
-        aux, width = problem.data.aux[0, position], constraints.width[position]
+        aux, width = problem.data.aux[0, position], constraints.sigma[position]
         source, pull = constraints.names[constraints.source[position]], float((value - aux) / width)
         pulls = tuple(
             (float((low - aux) / width), float((high - aux) / width))

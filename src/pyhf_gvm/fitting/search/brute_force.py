@@ -55,7 +55,7 @@ def _altered(likelihood: Likelihood, task: Task, x: Array) -> Task:
     sent = row[len(sources) :], source[len(sources) :]
     moved = (
         altered.data.aux[sent]
-        + np.repeat([_FAR_PULL, -_FAR_PULL], len(single)) * constraints.width[sent[1]]
+        + np.repeat([_FAR_PULL, -_FAR_PULL], len(single)) * constraints.sigma[sent[1]]
     )
     altered.data.aux[sent] = np.where(
         constraints.is_poisson[sent[1]], np.maximum(moved, 0.0), moved

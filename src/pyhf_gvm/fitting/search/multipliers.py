@@ -59,7 +59,7 @@ def _find(cells: Cells, constraints: Constraints) -> _Multipliers:
         np.full(cells.parameter_count, np.inf),
         len(cells.derived),
     )
-    width[:derived], width[derived + constraints.index] = 0.0, constraints.width
+    width[:derived], width[derived + constraints.index] = 0.0, constraints.sigma
     normsys, pull = (per_sample[cells.sample] for per_sample in _largest_normsys(cells))
     # Rows of: cell, factor, two parameters, and their values.
     rows: list[tuple[Any, ...]] = []

@@ -82,7 +82,7 @@ def search(
 
 
 def _distance(likelihood: Likelihood, first: Array, second: Array) -> Array:
-    index, width = likelihood.constraints.index, likelihood.constraints.width
+    index, width = likelihood.constraints.index, likelihood.constraints.sigma
     return (np.abs(first[:, index] - second[:, index]) / width).max(axis=1, initial=0.0)
 
 
