@@ -79,6 +79,6 @@ def test_toys_draw_every_auxiliary_measurement(tmp_path):
 def test_the_pool_agrees_with_plain_toys(tmp_path):
     space = card(tmp_path, 3, 0.2).prune(channels=["long", "short"])
     options = {"seed": 2, "calctype": "toybased"}
-    pooled = pyhf_gvm.upper_limit(space, precision=0.1, only="observed", **options)
-    plain = pyhf_gvm.hypotest(pooled.limit_obs, space, ntoys=800, **options)
-    assert plain.cls_obs == pytest.approx(0.05, abs=0.03)
+    pooled = pyhf_gvm.upper_limit(space, precision=0.04, only="observed", **options)
+    plain = pyhf_gvm.hypotest(pooled.limit_obs, space, ntoys=5000, **options)
+    assert plain.cls_obs == pytest.approx(0.05, abs=0.015)

@@ -147,11 +147,16 @@ class Run(ExitStack):
                 f"'{self.method}' is not defined for {quantity}. Use --correction {others}{toys}."
             )
 
-    def inspect(self, *points: Point, tested: Sequence[int] = ()) -> None:
-        """Note the caveats of fits behind the result, apart from the bounds of ``tested``."""
+    def inspect(
+        self, *points: Point, tested: Sequence[int] = (), of: Problem | None = None
+    ) -> None:
+        """Note the caveats of fits behind the result, apart from the bounds of ``tested``.
+
+        ``of`` is their problem, if that has other bounds than the run's.
+        """
         for point in points:
             self.fits[point] = None
-            self.notices.inspect(self.problem, point, self.method != "toybased", tested)
+            self.notices.inspect(of or self.problem, point, self.method != "toybased", tested)
 
     def inspect_expansion(self, asimov: Problem, point: Point) -> None:
         """The same for a fit to Asimov data, which only "auto" looks at."""

@@ -126,7 +126,8 @@ class Exclusion:
     def inspect(self, value: float) -> None:
         """Note the caveats of a test at ``value``."""
         best = self.profile.best
-        self.run.inspect(best, self.background, self.profile.at(value), tested=[self.poi])
+        fits = best, self.background, self.profile.at(value)
+        self.run.inspect(*fits, tested=[self.poi], of=self.problem)
         fitted, name = best.x[0, self.poi], self.problem.names[self.poi]
         low, high = self.problem.bounds(self.poi)
         if self.bounded and fitted == 0.0 and self.run.problem.bounds(self.poi)[0] < 0.0 < value:

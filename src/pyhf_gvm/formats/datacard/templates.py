@@ -18,6 +18,10 @@ _OTHER_TABLES = (".json", ".html", ".pkl", ".xlsx", ".h5", ".parquet")
 _COLUMNS = "sum_w:sum_ww"
 
 
+def _is_csv(path: files.StrPath) -> bool:
+    return Path(path).suffix.lower() == ".csv"
+
+
 class _Table:
     """Rows of labels, a bin, a sum of weights and a sum of their squares.
 
@@ -93,9 +97,9 @@ class Templates(RootFiles):
             file, name = file.replace(f"${word}", value), name.replace(f"${word}", value)
         if "$" in file + name:
             raise line.fault("only $PROCESS, $CHANNEL, $SYSTEMATIC and $MASS are known. Use those.")
-        if file.endswith(_OTHER_TABLES):
+        if file.lower().endswith(_OTHER_TABLES):
             raise line.fault(f"'{file}' is neither ROOT nor CSV. Save it as one of those.")
-        if ":" in name and not file.endswith(".csv"):
+        if ":" in name and not _is_csv(file):
             raise line.fault(
                 f"'{name}' is in a RooWorkspace, which ROOT alone can read. Binned shapes can be "
                 "saved as TH1 and named here; parametric shapes and unbinned data are not read."
@@ -115,7 +119,7 @@ class Templates(RootFiles):
             return False
         path, name = self._where(line, channel, process, variation)
         with blaming(path):
-            return self._table(path).has(name) if path.suffix == ".csv" else self.has(path, name)
+            return self._table(path).has(name) if _is_csv(path) else self.has(path, name)
 
     def read(
         self, place: str, line: Line, channel: Channel, process: str, variation: str = ""
@@ -130,7 +134,7 @@ class Templates(RootFiles):
         if "$MASS" in "".join(line.words):
             place += f", at --mass {self._mass}"
         with blaming(place), blaming(path):
-            if path.suffix == ".csv":
+            if _is_csv(path):
                 return self._table(path).histogram(name, channel.name)
             found = self.histogram(path, name)
             if found.contents.ndim > 1:
