@@ -1,4 +1,4 @@
-"""Results by toys at ε = 0.3 and the default precision, beside the release that has no pool."""
+"""Results by toys at ε = 0.3 and the default precision, beside their floor and the last release."""
 
 import json
 import logging
@@ -8,14 +8,12 @@ import subprocess
 import sys
 import tempfile
 import time
-from functools import cache
 from pathlib import Path
 
 import numpy as np
-from release import CHECKOUT, installed
+from release import released
 from timing import Ratios, header, row
 
-RELEASE = "ac673da"
 SEARCHES = (
     "atlas_displaced_leptons",
     "atlas_2Ljets_DRInt",
@@ -30,13 +28,8 @@ SEARCHES = (
 EXCESSES = ("atlas_ttZ_4L", "fourtop", "more/belle2_BKnunu")
 # The release would take hours on the largest. It is stopped at this many times our time, or else
 # after this many seconds.
-PATIENCE, LONGEST = 60, 750
+PATIENCE, LONGEST = 60, 1500
 EPSILON = ["--epsilon", "*=0.3", "--seed", "1"]
-
-
-@cache
-def released():
-    return installed("without-pool", f"pyhf-gvm[plot] @ git+{CHECKOUT.as_uri()}@{RELEASE}")
 
 
 def _stop_at(seconds):
@@ -44,7 +37,24 @@ def _stop_at(seconds):
     resource.setrlimit(resource.RLIMIT_CPU, (int(seconds) + 1,) * 2)
 
 
-def measured(quantity, path, most):
+def _floor(workspace, model, count=200):
+    """The CPU time of the least that a toy needs: one free and one fixed descent, no search."""
+    from pyhf_gvm.api.runs import running
+    from pyhf_gvm.calibration.generating_values import GeneratingValues
+    from pyhf_gvm.calibration.toys.statistics import toy_tasks
+    from pyhf_gvm.fitting.profile import Profile
+
+    with running(workspace, model, {}) as run:
+        problem, tested = run.problem, np.array([run.problem.poi])
+        generating = GeneratingValues.at(problem, Profile(problem, tested).at(0.0).x, tested)
+        task = toy_tasks(problem, generating, np.random.SeedSequence(1), count)
+        start = time.process_time()
+        for own in (task, task.fixing(tested, 0.0)):
+            problem.toy_descent(own, np.repeat(generating.x, count, axis=0))
+    return (time.process_time() - start) / count
+
+
+def measured(quantity, path, most, with_floor=False):
     """In this process: the CPU time with the model loaded, the results, and the memory in MB."""
     import pyhf_gvm
 
@@ -62,7 +72,9 @@ def measured(quantity, path, most):
         values = [found.limit_obs, *found.limit_exp]
         errors = [found.limit_obs_error, *found.limit_exp_error]
     memory = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
-    return time.process_time() - start, values, [error or 0.0 for error in errors], memory
+    spent = time.process_time() - start
+    toys = [found.toys_in_all, _floor(workspace, model), model.config.npars] if with_floor else []
+    return spent, values, [error or 0.0 for error in errors], memory, *toys
 
 
 def _in_a_process(python, *arguments):
@@ -71,6 +83,18 @@ def _in_a_process(python, *arguments):
     if done.returncode > 0:
         sys.exit(done.stderr.decode())
     return None if done.returncode else json.loads(done.stdout)
+
+
+def times(data):
+    header("Workspace", "Result", "Parameters", "Time [s]", "Toys", "÷ floor", "Mean error", "MB")
+    for quantity, names in (("upper_limit", SEARCHES), ("significance", EXCESSES)):
+        for name in names:
+            path = data / f"workspaces/{name}.json.gz"
+            found = _in_a_process(sys.executable, quantity, path, 1e6, "with the floor")
+            spent, values, errors, memory, toys, floor, parameters = found
+            cells = f"{spent:.1f}", f"{toys:,}", f"{spent / (toys * floor):.1f}"
+            error, kind = np.mean(np.divide(errors, values)), quantity.removeprefix("upper_")
+            row(Path(name).name, kind, parameters, *cells, f"{error:.1%}", f"{memory:.0f}")
 
 
 def _compare(quantity, data, names, patience):

@@ -6,8 +6,7 @@ import tempfile
 from pathlib import Path
 
 import numpy as np
-from release import printed
-from timing import header, peak_memory, row, timed
+from timing import header, peak_memory, printed, row, timed
 
 import pyhf_gvm
 from pyhf_gvm.documents.formulas import names_in, parse

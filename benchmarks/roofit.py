@@ -1,21 +1,27 @@
 """A free fit and one with the POI fixed, without ε, beside RooFit with Minuit2.
 
-ROOT's wheel has no XML parser, so the HistFactory measurement is filled from the JSON.
+ROOT's HistFactory is not pyhf's: it has a floor, other ranges, and Lumi on every sample. So the
+model is built in ROOT, exported as HS3 and read by us, and the two are compared at fixed points
+before any fit. ROOT's wheel has no XML parser, so its measurement is filled from the JSON.
 """
 
 import gzip
 import json
+import logging
 import subprocess
 import sys
+import tempfile
 from pathlib import Path
 
 import numpy as np
 from timing import Ratios, header, row, timed
 
 import pyhf_gvm
+from pyhf_gvm.api.problems import problem_from
 
-AGREEMENT = 0.02  # in w, at a value where it is about 4
-PATIENCE = 90  # seconds, to build the model and fit it
+AGREEMENT = 0.02  # in −2 ln L, at a minimum
+SAME = 1e-3  # in −2 ln L, at fixed points
+PATIENCE = 150  # seconds, to build the model and fit it
 
 
 def histogram(ROOT, values, errors=None):
@@ -95,63 +101,112 @@ def root_workspace(ROOT, spec):
     ]
 
 
-def measure(path, value):
-    """The time of both fits, with the likelihood built, and their w."""
-    import ROOT
+class RooFit:
+    """One model in RooFit, and as ``ours``."""
 
-    ROOT.TH1.AddDirectory(False)
-    ROOT.RooMsgService.instance().setGlobalKillBelow(ROOT.RooFit.FATAL)
-    workspace, name = root_workspace(ROOT, json.loads(gzip.decompress(Path(path).read_bytes())))
-    model, poi = workspace["ModelConfig"], workspace[name]
-    nll = model.GetPdf().createNLL(
-        workspace["obsData"], GlobalObservables=model.GetGlobalObservables(), Offset="initial"
-    )
-    parameters = nll.getVariables()
-    initial = parameters.snapshot()
+    def __init__(self, path):
+        import ROOT
 
-    def minimum():
-        minimizer = ROOT.RooMinimizer(nll)
+        ROOT.TH1.AddDirectory(False)
+        ROOT.RooMsgService.instance().setGlobalKillBelow(ROOT.RooFit.FATAL)
+        spec = json.loads(gzip.decompress(Path(path).read_bytes()))
+        self._root, (self._workspace, self.poi) = ROOT, root_workspace(ROOT, spec)
+        with tempfile.TemporaryDirectory() as folder:
+            ROOT.RooJSONFactoryWSTool(self._workspace).exportJSON(f"{folder}/model.json")
+            self.ours = pyhf_gvm.Workspace.read(f"{folder}/model.json", poi=self.poi)
+        model = self._workspace["ModelConfig"]
+        for observable in model.GetGlobalObservables():  # or each Gaussian would be truncated
+            if "gamma_stat" in observable.GetName() or "Lumi" in observable.GetName():
+                observable.setRange(-1e3, 1e3)
+        self._nll = model.GetPdf().createNLL(
+            self._workspace["obsData"],
+            GlobalObservables=model.GetGlobalObservables(),
+            Offset="initial",
+        )
+        self._variables = self._nll.getVariables()
+        self.problem = problem_from(self.ours, None, {})
+        self._floating = {
+            self.problem.index(own.GetName()): own
+            for own in self._variables
+            if own.GetName() in (*self.problem.names, *self.problem.aliases)
+            and not own.isConstant()
+        }
+        self._initial = self._variables.snapshot()
+
+    def at(self, x):
+        for index, variable in self._floating.items():
+            variable.setVal(x[index])
+        return 2 * self._nll.getVal()
+
+    def gap(self):
+        """The largest difference of the two in −2 Δ ln L, over a few random points."""
+        problem, rng = self.problem, np.random.default_rng(1)
+        noise = rng.normal(size=(5, problem.start.size))
+        x = np.where(problem.start == 0, 0.3 * noise, problem.start * np.exp(0.01 * noise))
+        x = problem.task.clip(x)
+        gaps = [problem.likelihood.deviance(own[None], problem.data)[0] - self.at(own) for own in x]
+        return float(np.ptp(gaps))
+
+    def _minimum(self):
+        minimizer = self._root.RooMinimizer(self._nll)
         minimizer.setPrintLevel(-1)
         minimizer.setStrategy(0)
         minimizer.minimize("Minuit2", "Migrad")
-        return 2 * nll.getVal()
+        return 2 * self._nll.getVal()
 
-    def both():
-        parameters.assign(initial)
-        free = minimum()
+    def minima(self, value):
+        """Free, and with the POI at the value."""
+        self._variables.assign(self._initial)
+        free, poi = self._minimum(), self._workspace[self.poi]
         poi.setVal(value)
         poi.setConstant(True)
-        return minimum() - free
-
-    return timed(both, warm=False)
+        return free, self._minimum()
 
 
-def with_roofit(path, value, ours):
-    """In a process of its own, which ROOT may crash."""
-    line = [sys.executable, __file__, str(path), str(value)]
-    try:
-        printed = subprocess.run(line, capture_output=True, timeout=PATIENCE, check=True).stdout
-    except subprocess.TimeoutExpired:
-        return f"over {PATIENCE} s"
-    except subprocess.CalledProcessError:
-        return "fails"
-    seconds, w = json.loads(printed.rpartition(b"RESULT")[2].splitlines()[0])
-    return seconds if abs(w - ours) < AGREEMENT else f"w off by {abs(w - ours):.1g}"
+def measure(path):
+    """Both times, the gap at fixed points, and by how much Minuit's two minima lie above ours."""
+    logging.disable(logging.ERROR)
+    peer = RooFit(path)
+    gap, model = peer.gap(), peer.ours.model()
+    both = peer.ours.data(model), model
+    value = pyhf_gvm.interval(*both, cl=0.95).intervals[-1][1]
+    ours, _ = timed(lambda: pyhf_gvm.scan(*both, values=[value]))
+    theirs, minima = timed(lambda: peer.minima(value), warm=False)
+    fits = pyhf_gvm.fit(*both), pyhf_gvm.fit(*both, fix={peer.poi: value})
+    return (
+        ours,
+        theirs,
+        gap,
+        np.subtract(minima, [peer.at(own.parameters) for own in fits]).tolist(),
+    )
 
 
 def fits(paths):
-    header("Workspace", "Ours [ms]", "RooFit ÷ ours")
+    header(
+        "Workspace", "Gap at fixed points", "Ours [ms]", "RooFit ÷ ours", "Minuit's minima − ours"
+    )
     ratios = Ratios()
     for path in paths:
-        workspace = pyhf_gvm.Workspace.read(path)
-        model = workspace.model()
-        data = workspace.data(model)
-        value = pyhf_gvm.interval(data, model, cl=0.95).intervals[-1][1]
-        ours, result = timed(lambda a=(data, model), v=value: pyhf_gvm.scan(*a, values=[v]))
-        peer = with_roofit(path, value, result.statistic[0])
-        row(path.name.split(".")[0], f"{1e3 * ours:.1f}", ratios.cell(ours, peer))
-    row("Geometric mean", "", ratios.mean())
+        name, line = path.name.split(".")[0], [sys.executable, __file__, str(path)]
+        try:  # in a process of its own, which ROOT may crash
+            output = subprocess.run(line, capture_output=True, timeout=PATIENCE, check=True).stdout
+        except subprocess.SubprocessError as error:
+            is_slow = isinstance(error, subprocess.TimeoutExpired)
+            row(name, "", "", f"over {PATIENCE} s" if is_slow else "fails", "")
+            continue
+        ours, theirs, gap, above = json.loads(output.rpartition(b"RESULT")[2].splitlines()[0])
+        # A Minuit that stops early has done less than we, so its time still counts.
+        fault = (
+            "another likelihood" if gap > SAME else "we miss one" if min(above) < -AGREEMENT else ""
+        )
+        minima = (
+            ", ".join(f"{own:+.2f}" for own in above)
+            if max(map(abs, above)) > AGREEMENT
+            else "same"
+        )
+        row(name, f"{gap:.0e}", f"{1e3 * ours:.1f}", ratios.cell(ours, fault or theirs), minima)
+    row("Geometric mean", "", "", ratios.mean(), "")
 
 
 if __name__ == "__main__":
-    print("RESULT", json.dumps(measure(sys.argv[1], float(sys.argv[2]))), flush=True)
+    print("RESULT", json.dumps(measure(sys.argv[1])), flush=True)

@@ -5,7 +5,7 @@
 
 DATA holds workspaces/*.json.gz, grids/1Lbb, combinations/top_mass and formats/datacards.
  Every comparison checks
-that the answers agree before it gives a ratio. Earlier releases are installed from this clone.
+that the answers agree before it gives a ratio. The last release is installed from this clone.
 Linux only, for the pinning to one core.
 """
 
@@ -44,17 +44,16 @@ def main(data, *wanted):
     sections = {
         "cls": lambda: workspaces.cls(paths),
         "roofit": lambda: roofit.fits(paths),
-        "release-toys": lambda: release.toys(paths),
-        "release-jobs": lambda: release.jobs(Path(data)),
-        "calibrated-limits": lambda: calibration.limits(Path(data)),
-        "calibrated-significances": lambda: calibration.significances(Path(data)),
+        "calibrated": lambda: calibration.times(Path(data)),
+        "release": lambda: release.no_slower(paths),
+        "release-limits": lambda: calibration.limits(Path(data)),
+        "release-significances": lambda: calibration.significances(Path(data)),
         "calibrated-process": lambda: calibration.beside_pyhf(Path(data)),
-        "calibrated-reports": lambda: calibration.reports(Path(data)),
+        "release-reports": lambda: calibration.reports(Path(data)),
         "calibrated-grid": lambda: calibration.grid(Path(data)),
         "hs3": hs3.published_size,
         "datacards": lambda: datacards.limits(Path(data) / "formats" / "datacards"),
         "datacard-scaling": datacards.scaling,
-        "first-run": release.first_run,
         "loading": lambda: workspaces.loading(paths),
         "process": lambda: workspaces.process(folder / "atlas_1Lbb.json.gz"),
         "toys": lambda: toys.rates(sbottom),

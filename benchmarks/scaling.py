@@ -4,8 +4,7 @@ import json
 import sys
 
 import numpy as np
-from release import printed, released
-from timing import header, peak_memory, row, timed
+from timing import header, peak_memory, printed, row, timed
 
 import pyhf_gvm
 
@@ -57,20 +56,10 @@ def measure(bins, epsilon):
 
 
 def scaling():
-    header(
-        "ε",
-        "Bins",
-        "Build and fit [s]",
-        "Release ÷ ours",
-        "Fit [s]",
-        "Release ÷ ours",
-        "Whole process [MiB]",
-        "Release [MiB]",
-    )
+    header("Bins", "ε", "Fit [s]", "With the build [s]", "Whole process [MiB]")
     for epsilon, bins in ((0, 500), (0, 5000), (0.3, 5000)):
-        ours, peer = (printed(p, __file__, bins, epsilon) for p in (sys.executable, released()))
-        times = [text for i in (0, 1) for text in (f"{ours[i]:.2f}", f"{peer[i] / ours[i]:.1f}")]
-        row(epsilon, bins, *times, f"{ours[2]:.0f}", f"{peer[2]:.0f}")
+        first, later, memory = printed(sys.executable, __file__, bins, epsilon)
+        row(bins, epsilon, f"{later:.2f}", f"{first:.2f}", f"{memory:.0f}")
 
 
 if __name__ == "__main__":

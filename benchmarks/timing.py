@@ -1,7 +1,9 @@
 """Timing, and the bookkeeping of a comparison."""
 
+import json
 import re
 import statistics
+import subprocess
 import time
 from pathlib import Path
 
@@ -18,6 +20,11 @@ def timed(function, budget=1.0, warm=True):
         result = function()
         times.append(time.perf_counter() - start)
     return statistics.median(times), result
+
+
+def printed(*line):
+    """The JSON of a process."""
+    return json.loads(subprocess.run(list(map(str, line)), check=True, capture_output=True).stdout)
 
 
 def peak_memory():

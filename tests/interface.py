@@ -9,7 +9,6 @@ import inspect
 import json
 import typing
 
-import click
 from click.testing import CliRunner
 
 import pyhf_gvm
@@ -159,7 +158,7 @@ def _flag(option):
 def command_flags():
     return {
         name: {
-            flag if isinstance(option, click.Option) else "FILE": _flag(option)
+            "FILE" if flag == "workspace" else flag: _flag(option)
             for option in command.params
             for flag in option.opts
         }

@@ -33,6 +33,7 @@ LINES = [
     "inspect",
     "annotate --epsilon JES=0.3",
     "strip",
+    "convert",
     "report --calctype asymptotics --seed 1 --output-file r.html",
 ]
 

@@ -154,7 +154,7 @@ def nearly_linear(space):
 
 def test_the_bartlett_factor_is_the_mean_of_toys():
     space = nearly_linear(with_every_term(3, bins=2, epsilon=0.2))
-    space = space.with_epsilon({"stat_Z": 0.2, "shape_A": 0.2})
+    space = space.with_epsilon({"stat_Z": 0.2, "shape_A": 0.2, "k": 0.2})
     options = {"fix": {"loose": 0}, "bounds": {"mu": (-10, 10)}, "asimov": 1}
     analytic = pyhf_gvm.interval(space, **options)
     toys = pyhf_gvm.interval(space, correction="bartlett-mc", ntoys=6000, seed=1, **options)

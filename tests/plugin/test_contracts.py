@@ -1,6 +1,7 @@
 """What a script written for pyhf relies on: its exceptions, patches, copies and optimizers."""
 
 import copy
+import io
 import json
 import pickle
 
@@ -51,7 +52,11 @@ def test_our_errors_are_pyhfs_too(fault):
     with pytest.raises(theirs.type) as ours:
         FAULTS[fault](pyhf_gvm)
     assert isinstance(ours.value, pyhf_gvm.InputError)
-    assert str(pickle.loads(pickle.dumps(ours.value))) == str(ours.value)
+    # Once Dask is imported, its tblib would pickle the errors that led to this one too.
+    pickler = pickle.Pickler(stream := io.BytesIO())
+    pickler.dispatch_table = {}
+    pickler.dump(ours.value)
+    assert str(pickle.loads(stream.getvalue())) == str(ours.value)
 
 
 def test_a_refusal_inside_pyhfs_workspace_is_caught(monkeypatch):

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import inspect
 import logging
 from collections.abc import Iterable, Mapping, Sequence
 from os import fspath
@@ -40,6 +41,13 @@ from pyhf_gvm.plugin.refusals import (
 )
 
 log = logging.getLogger(__name__)
+
+
+def _arguments(method: Any, args: Any, kwargs: Any, default: Any) -> dict[str, Any]:
+    """Every argument of one of pyhf's methods, by name."""
+    bound = inspect.signature(method).bind(*args, **kwargs)
+    bound.apply_defaults()
+    return {name: value or default for name, value in bound.arguments.items()}
 
 
 class Workspace(PickledByName, pyhf.Workspace):
@@ -194,22 +202,9 @@ class Workspace(PickledByName, pyhf.Workspace):
             check_observations(self, model.config.channel_nbins)
         return super().data(model, include_auxdata)
 
-    def prune(
-        self,
-        modifiers: Sequence[str] | None = None,
-        modifier_types: Sequence[str] | None = None,
-        samples: Sequence[str] | None = None,
-        channels: Sequence[str] | None = None,
-        measurements: Sequence[str] | None = None,
-    ) -> Workspace:
+    def prune(self, *args: Any, **kwargs: Any) -> Workspace:
         """As in pyhf. A parameter keeps its ε for as long as any of its modifiers remains."""
-        gone = {
-            "modifiers": modifiers or [],
-            "modifier_types": modifier_types or [],
-            "samples": samples or [],
-            "channels": channels or [],
-            "measurements": measurements or [],
-        }
+        gone = _arguments(super().prune, args, kwargs, [])
         if self["version"] == schema.EXTENDED_VERSION:
             plain = type(self)(pruned(stripped(self), gone))
         else:
