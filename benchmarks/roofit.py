@@ -181,6 +181,15 @@ def measure(path):
     )
 
 
+def _no_comparison(gap, above):
+    """Why, if so. A Minuit that stops a little early has done less than we, and still counts."""
+    if gap > SAME:
+        return "another likelihood"
+    if min(above) < -AGREEMENT:
+        return "we miss a minimum"
+    return "Minuit fails" if max(above) > 1 else ""
+
+
 def fits(paths):
     header(
         "Workspace", "Gap at fixed points", "Ours [ms]", "RooFit ÷ ours", "Minuit's minima − ours"
@@ -195,10 +204,7 @@ def fits(paths):
             row(name, "", "", f"over {PATIENCE} s" if is_slow else "fails", "")
             continue
         ours, theirs, gap, above = json.loads(output.rpartition(b"RESULT")[2].splitlines()[0])
-        # A Minuit that stops early has done less than we, so its time still counts.
-        fault = (
-            "another likelihood" if gap > SAME else "we miss one" if min(above) < -AGREEMENT else ""
-        )
+        fault = _no_comparison(gap, above)
         minima = (
             ", ".join(f"{own:+.2f}" for own in above)
             if max(map(abs, above)) > AGREEMENT

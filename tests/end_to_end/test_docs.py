@@ -56,7 +56,9 @@ def words(lines, tolerance):
     return texts, pytest.approx(numbers, **tolerance) if tolerance else numbers
 
 
-@pytest.mark.parametrize("name", ["tutorial.md", "examples.md"])
+@pytest.mark.parametrize(
+    "name", [p.name for p in PAGES if manual.CONSOLE.search(p.read_text("utf-8"))]
+)
 def test_commands_print_what_the_manual_shows(name):
     text = (ROOT / "docs" / name).read_text("utf-8")
     for line, shown in (s for block in manual.CONSOLE.findall(text) for s in manual.steps(block)):
@@ -74,14 +76,14 @@ def test_links_lead_somewhere():
             assert target.exists(), (page.name, name)
             if anchor:
                 headings = re.findall(r"^#+ (.*)", target.read_text("utf-8"), re.MULTILINE)
-                assert anchor in [h.lower().replace(" ", "-") for h in headings], page.name
+                assert anchor in [
+                    re.sub(r"[^\w-]", "", h.lower().replace(" ", "-")) for h in headings
+                ], page.name
 
 
 def test_every_public_name_is_in_the_manual():
-    python, commands = (
-        (ROOT / "docs" / f"{p}.md").read_text("utf-8") for p in ("python", "commands")
-    )
-    assert [name for name in pyhf_gvm.__all__ if name not in python] == []
+    python, commands = ((ROOT / "docs" / f"{p}.md").read_text("utf-8") for p in ("api", "commands"))
+    assert [name for name in pyhf_gvm.__all__ if f"pyhf_gvm.{name}\n" not in python] == []
     assert [name for name in cli.commands if f"| `{name}` |" not in commands] == []
 
 

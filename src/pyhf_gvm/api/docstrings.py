@@ -38,8 +38,8 @@ def documented(function: Function) -> Function:
     texts = {
         "    {data and model}": _DATA_AND_MODEL,
         "    {shared keywords}": _attributes(shared),
-        "    {result}": f"    {result.__name__}, with these fields. ``x_error`` is the Monte Carlo "
-        f"error of a field ``x``.\n\n{_attributes(result.__mro__)}",
+        "    {result}": f"    {result.__name__}. Its ``x_error`` is the Monte Carlo "
+        f"error of a field ``x``.\n\nFields of the result:\n{_attributes(result.__mro__)}",
     }
     lines = inspect.cleandoc(function.__doc__ or "").splitlines()
     function.__doc__ = "\n".join(texts.get(line, line) for line in lines)

@@ -58,7 +58,10 @@ def _cite(context: click.Context, _option: click.Parameter, wanted: bool) -> Non
     help="Print the papers to cite.",
 )
 def cli() -> None:
-    """Errors on errors for pyhf workspaces: the Gamma Variance Model, Bartlett-corrected.
+    """Errors on errors for binned likelihoods: the Gamma Variance Model.
+
+    MODEL is a pyhf workspace, an HS3 file, HistFactory XML or a Combine datacard. Further cards
+    are combined with it, and NAME=card.txt names the channels of one.
 
     \b
     Example:
