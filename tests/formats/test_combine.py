@@ -1,6 +1,7 @@
 """Datacards against the values of Combine 10.6, and through ``convert``."""
 
 import json
+from functools import cache
 
 import numpy as np
 import pytest
@@ -29,6 +30,11 @@ def cases():
 every_card = pytest.mark.parametrize(("path", "expected"), list(cases()))
 
 
+@cache
+def read(path, mass):
+    return pyhf_gvm.Workspace.read(path, mass=mass)
+
+
 def check_likelihood(workspace, expected):
     model, problem = workspace.model(), problem_of(workspace)
     assert set(np.array(problem.names)[problem.floating]) <= expected["parameters"].keys()
@@ -49,8 +55,10 @@ def check_likelihood(workspace, expected):
 
 
 @every_card
-def test_against_combine(engine, path, expected):
-    workspace = pyhf_gvm.Workspace.read(path, mass=expected["mass"])
+def test_against_combine(engine, monkeypatch, path, expected):
+    # The curve follows the limits, and Combine gives none to compare it with.
+    monkeypatch.setattr("pyhf_gvm.infer.limit_curve._POINTS", 2)
+    workspace = read(path, expected["mass"])
     check_likelihood(workspace, expected)
     if "best_fit" not in expected:
         return
@@ -72,7 +80,7 @@ def test_convert_gives_the_same_likelihood(command, saved, path, expected):
     given = path, "--mass", expected["mass"]
     converted = saved(command.json("convert", *given))
     check_likelihood(pyhf_gvm.Workspace.read(converted), expected)
-    direct = pyhf_gvm.Workspace.read(path, mass=expected["mass"]).with_epsilon({"*": 0.3})
+    direct = read(path, expected["mass"]).with_epsilon({"*": 0.3})
     again = pyhf_gvm.Workspace.read(saved(command.json("convert", *given, "--epsilon", "*=0.3")))
     deviances = [
         own.likelihood.deviance(at(own, expected["point"]["values"]), own.data)

@@ -3,6 +3,7 @@
 import copy
 import pickle
 
+import jax
 import numpy as np
 import pyhf
 import pytest
@@ -38,7 +39,11 @@ def test_logpdf_is_student_t(backend):
     data, model = built(generated(5))
     assert isinstance(model, pyhf.Model)
     x = random_point(model, np.random.default_rng(5))
-    assert float(model.logpdf(x, data)[0]) == pytest.approx(scipy_logpdf(model, x, data), rel=1e-12)
+    # jax compiles a whole function much faster than its steps one by one.
+    logpdf = jax.jit(model.logpdf) if backend == "jax" else model.logpdf
+    ours = float(logpdf(x, np.array(data))[0])
+    pyhf.set_backend("numpy")
+    assert ours == pytest.approx(scipy_logpdf(model, x, data), rel=1e-12)
 
 
 def test_batches(backend):
@@ -46,10 +51,11 @@ def test_batches(backend):
     _, batched = built(generated(6), batch_size=3)
     rng = np.random.default_rng(6)
     points = np.array([random_point(model, rng) for _ in range(3)])
-    wanted = [float(model.logpdf(x, data)[0]) for x in points]
-    np.testing.assert_allclose(batched.logpdf(points, [data] * 3), wanted, rtol=1e-12)
+    ours = np.asarray(batched.logpdf(points, [data] * 3))
     assert batched.make_pdf(pyhf.tensorlib.astensor(points)).sample((2,)).shape == (2, 3, len(data))
     assert pyhf_gvm.fit(data, batched) == pyhf_gvm.fit(data, model)
+    pyhf.set_backend("numpy")
+    np.testing.assert_allclose(ours, [model.logpdf(x, data)[0] for x in points], rtol=1e-12)
 
 
 @pytest.mark.parametrize("epsilon", [0.0, 1e-200, 1e-9])

@@ -63,6 +63,12 @@ def test_a_search_an_excess_and_a_measurement(no_figures):
     assert not search.failures | excess.failures
 
 
+def test_a_source_too_flat_to_follow_has_not_failed(no_figures):
+    background = sample("background", [500], normsys("rate", 1.06), normsys("tiny", 1.0001))
+    search = pyhf_gvm.Workspace(workspace([490], signal([10]), background))
+    assert pyhf_gvm.report(search, **QUICK).conclusion.endswith("takes the limit across 1.")
+
+
 def test_it_uses_toys_where_auto_does(no_figures):
     few = pyhf_gvm.Workspace(workspace([9], signal([5]), sample("background", [1.5])))
     options = {"seed": 1, "precision": 0.3}

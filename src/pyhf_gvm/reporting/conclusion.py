@@ -141,7 +141,9 @@ def stress_test(result: StressResult, shown: Callable[[str], str]) -> str:
             f"No single source takes the {analytic}{what} across {threshold} up to ε = "
             f"{largest:g}, but all together do at ε = {breaking_epsilon(result.all)}."
         )
-    if any(np.isnan(curve.values).any() for curve in [result.all, *result.sources]):
+    # A value may also be missing because its source is too flat to follow, which is no failure.
+    curves = [result.all, *result.sources]
+    if any("failed" in codes for curve in curves for codes in curve.warnings):
         return f"The {what} does not cross {threshold} where it could be computed; some ε failed."
     return f"No ε up to {largest:g}, on one source or on all, takes the {what} across {threshold}."
 
