@@ -43,7 +43,15 @@ def _as_plain_text(_app, _context, lines):
             lines[index] = line.replace("*", r"\*")
 
 
+def _with_dashes(_app, tree):
+    """Sphinx puts two hyphens after the name of an argument, and leaves them to smartquotes."""
+    for text in list(tree.findall(nodes.Text)):
+        if text == " -- ":
+            text.parent.replace(text, nodes.Text(" – "))
+
+
 def setup(app):
+    app.connect("doctree-read", _with_dashes)
     for part in ("description", "options"):
         app.connect(f"sphinx-click-process-{part}", _as_plain_text)
     app.add_html_math_renderer("mathml", (_as_mathml, None), (_as_mathml, None))

@@ -3,7 +3,8 @@
     python3.10 scripts/oldest_versions.py [arguments for pytest]
 
 Start it with the oldest Python that is allowed. It makes a virtual environment in which every
-lower bound is an exact version, those of the build too, and exits with the status of the tests.
+lower bound is an exact version, those of the build too. It builds the manual there, and exits with
+the status of the tests.
 """
 
 import re
@@ -35,6 +36,8 @@ def main(arguments):
         version = subprocess.check_output([python, "-m", "pyhf_gvm", "--version"], text=True)
         if "compiled kernel" not in version:
             return "The kernel was not built."
+        site = ["sphinx", "-W", "-q", ROOT / "docs", Path(folder) / "site"]
+        subprocess.run([python, "-m", *site], check=True)
         return subprocess.run([python, "-m", "pytest", "-q", *arguments], cwd=ROOT).returncode
 
 
