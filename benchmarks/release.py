@@ -19,9 +19,10 @@ _FOLDER = tempfile.TemporaryDirectory()
 @cache
 def released():
     """The Python of a new environment that has it."""
-    folder, wanted = Path(_FOLDER.name), f"pyhf-gvm[plot] @ git+{CHECKOUT.as_uri()}@{RELEASE}"
+    folder = Path(_FOLDER.name)
     subprocess.run([sys.executable, "-m", "venv", folder], check=True)
-    subprocess.run([folder / "bin/pip", "install", "-q", wanted], check=True, capture_output=True)
+    wanted = f"git+{CHECKOUT.as_uri()}@{RELEASE}", "matplotlib", "mplhep"
+    subprocess.run([folder / "bin/pip", "install", "-q", *wanted], check=True, capture_output=True)
     return folder / "bin/python"
 
 
