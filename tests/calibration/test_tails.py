@@ -71,7 +71,7 @@ def test_toys_from_normal_numbers_are_the_plain_toys():
     assert np.corrcoef(ours.aux[:, -2:].T)[0, 1] == pytest.approx(0.7, abs=0.03)
 
 
-@pytest.mark.parametrize(("sigmas", "epsilon"), [(1.5, 0.4), (3, 0.6), (5, 0.2)])
+@pytest.mark.parametrize(("sigmas", "epsilon"), [(1.5, 0.4), (3, 0.6), (5, 0.2), (5, 0.6)])
 def test_the_significance_of_one_measurement_is_students(sigmas, epsilon):
     one = pyhf_gvm.Combination([student(sigmas, epsilon)], syst=1, epsilon=epsilon)
     result = pyhf_gvm.significance(one, **ROUGH)
@@ -80,6 +80,15 @@ def test_the_significance_of_one_measurement_is_students(sigmas, epsilon):
     assert 0.0 < result.expected_significance_error <= 0.1
     assert result.method == "toybased"
     assert result.ntoys < 30_000
+
+
+def test_the_bartlett_factor_survives_a_huge_pull():
+    found = [
+        pyhf_gvm.significance(pyhf_gvm.Combination([pull], syst=1, epsilon=0.6))
+        for pull in (1e2, student(5, 0.6), 1e7)
+    ]
+    assert np.ptp([own.bartlett_factor for own in found]) < 1e-3
+    assert found[1].significance == pytest.approx(5.0, abs=0.3)
 
 
 @pytest.mark.parametrize(("observed", "background"), [(15, 2.5), (4, 0.1), (160, 100)])

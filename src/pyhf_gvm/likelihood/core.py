@@ -13,10 +13,11 @@ from pyhf_gvm.likelihood.binned import BinnedYields
 from pyhf_gvm.likelihood.constraints import Constraints, Dataset
 from pyhf_gvm.likelihood.kernel import compiled_likelihood
 from pyhf_gvm.likelihood.matrices import Covariance, Jacobian, Layout, Symmetric
-from pyhf_gvm.likelihood.noise import Noise
+from pyhf_gvm.likelihood.noise import Noise, PoissonNoise
 from pyhf_gvm.numerics.arrays import Array
 
 _MANY_PARAMETERS = 50  # from which the space of the bins is worth trying
+_RESOLVED_SHARE = 1e-11
 
 
 class Expansion(Protocol):
@@ -131,7 +132,13 @@ class Likelihood:
     def information(self, x: Array, variances: Array) -> Symmetric:
         """The expected information, with Gaussian constraints of the given σ² per source."""
         point = self.response.expand(x)
-        matrix = point.jacobian.gram(1.0 / self.noise.variance(point.expected))
+        noise = self.noise.variance(point.expected)
+        if not isinstance(self.noise, PoissonNoise):
+            # Beside a variance that a huge pull has inflated, rounding would lose a tiny error.
+            shifts = point.jacobian.columns(self.constraints.index)
+            inflated = shifts**2 @ variances[:, self.constraints.source, None]
+            noise = np.maximum(noise, _RESOLVED_SHARE * inflated[..., 0])
+        matrix = point.jacobian.gram(1.0 / noise)
         self.constraints.add_information(x, variances, matrix)
         return matrix
 

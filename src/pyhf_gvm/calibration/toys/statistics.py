@@ -19,6 +19,7 @@ from pyhf_gvm.likelihood.constraints import Dataset
 from pyhf_gvm.numerics.arrays import Array, put, take
 
 _QUICK = 3e-3  # the tolerance of a quick fit, whose last step is still taken
+_FAR_PULL = 30.0  # in σ. Beyond it a log term is so flat that a quick fit can stall on it
 
 
 class ToyStatistic(Protocol):
@@ -105,11 +106,9 @@ def free_fits(
     generating: GeneratingValues,
     low_enough: float = -np.inf,
 ) -> Fits:
-    start, likelihood = generating.x, problem.likelihood
-    if task.data.epsilon.any() and not likelihood.kernel:
-        # A toy's pulls can lie where a term is concave, and there Newton's steps are short.
-        gaussian = task._replace(data=task.data.gaussian())
-        start = rough_fits(likelihood, gaussian, np.broadcast_to(start, task.lower.shape), 1e-3).x
+    start = generating.x
+    if task.data.epsilon.any() and not problem.likelihood.kernel:
+        start = _without_far_pulls(problem, task, start)
     return fit_all(problem.toy_descent, task, start, spare=problem.start, low_enough=low_enough)
 
 
@@ -126,7 +125,23 @@ def quick_fits(problem: Problem, task: Task, *starts: Array, tolerance: float = 
         put(fits, every[lower], take(other, lower))
     if (rows := np.flatnonzero(np.isinf(fits.deviance))).size:
         put(fits, rows, problem.toy_descent(take(task, rows), fits.x[rows]))
+    constraints = likelihood.constraints
+    squares = constraints.squared_pulls(fits.x[:, constraints.index], task.data.aux)
+    is_far = ((squares > _FAR_PULL**2) & (task.data.epsilon > 0.0)).any(axis=1)
+    if (rows := np.flatnonzero(is_far)).size:
+        far = take(task, rows)
+        keep_lower(
+            fits, rows, problem.toy_descent(far, _without_far_pulls(problem, far, fits.x[rows]))
+        )
     return fits
+
+
+def _without_far_pulls(problem: Problem, task: Task, start: Array) -> Array:
+    """The fit with Gaussian constraints. Where a term is concave, Newton's steps are short."""
+    gaussian = task._replace(data=task.data.gaussian())
+    return rough_fits(
+        problem.likelihood, gaussian, np.broadcast_to(start, task.lower.shape), 1e-3
+    ).x
 
 
 def held_fits(
