@@ -142,7 +142,10 @@ class RooFit:
         """The largest difference of the two in −2 Δ ln L, over a few random points."""
         problem, rng = self.problem, np.random.default_rng(1)
         noise = rng.normal(size=(5, problem.start.size))
-        x = np.where(problem.start == 0, 0.3 * noise, problem.start * np.exp(0.01 * noise))
+        # RooFit's Gaussian underflows far from its centre, and some constraints are very narrow.
+        step, constraints = np.full(problem.start.size, 0.01), problem.likelihood.constraints
+        step[constraints.index] = np.minimum(0.01, constraints.width)
+        x = np.where(problem.start == 0, 0.3 * noise, problem.start * np.exp(step * noise))
         x = problem.task.clip(x)
         gaps = [problem.likelihood.deviance(own[None], problem.data)[0] - self.at(own) for own in x]
         return float(np.ptp(gaps))
