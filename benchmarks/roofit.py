@@ -142,9 +142,10 @@ class RooFit:
         """The largest difference of the two in −2 Δ ln L, over a few random points."""
         problem, rng = self.problem, np.random.default_rng(1)
         noise = rng.normal(size=(5, problem.start.size))
-        # RooFit's Gaussian underflows far from its centre, and some constraints are very narrow.
+        # One constraint of atlas_3L_eRJR is a Poisson term of 2·10¹¹ events. In RooFit a step of 1%
+        # underflows it, and a smaller one is rounded at 10⁻³. So a term that narrow stays put.
         step, constraints = np.full(problem.start.size, 0.01), problem.likelihood.constraints
-        step[constraints.index] = np.minimum(0.01, constraints.width)
+        step[constraints.index[constraints.width < 1e-5]] = 0.0
         x = np.where(problem.start == 0, 0.3 * noise, problem.start * np.exp(step * noise))
         x = problem.task.clip(x)
         gaps = [problem.likelihood.deviance(own[None], problem.data)[0] - self.at(own) for own in x]
