@@ -9,9 +9,8 @@ from typing import Any
 import numpy as np
 import pyhf
 
-from pyhf_gvm.documents.aliases import aliases_in, full_name
 from pyhf_gvm.documents.blinding import Blinding
-from pyhf_gvm.documents.structure import Parameter, check_observations, parameters_of
+from pyhf_gvm.documents.structure import check_observations
 from pyhf_gvm.errors import InputError
 from pyhf_gvm.fitting.problem import Problem
 from pyhf_gvm.fitting.starts import possible_start
@@ -21,7 +20,7 @@ from pyhf_gvm.numerics.arrays import Array
 from pyhf_gvm.plugin.binned_variations import BinnedVariations
 from pyhf_gvm.plugin.engine import engine_of
 from pyhf_gvm.plugin.expected_data import blinded
-from pyhf_gvm.plugin.model import Model, spec_of
+from pyhf_gvm.plugin.model import spec_of
 from pyhf_gvm.plugin.model_cells import clipping_of
 from pyhf_gvm.plugin.refusals import MissingObservation, raised_as
 from pyhf_gvm.results import Notice
@@ -79,15 +78,6 @@ def _soften_bounds(model: pyhf.Model, lower: Array, upper: Array) -> dict[int, t
     return found
 
 
-def _rivals(parameters: dict[str, Parameter], config: Any) -> tuple[int, ...]:
-    """The free normalisations of the backgrounds, if MC errors are added that grow with them."""
-    if not any(own.in_one_bin for own in parameters.values()):
-        return ()
-    free = [name for name, own in parameters.items() if not (own.constrained or own.bins)]
-    names = [name for name in free if "normfactor" in parameters[name].types]
-    return tuple(config.par_slice(name).start for name in names if name != config.poi_name)
-
-
 def as_built(
     data: Any, model: pyhf.Model, blinding: Blinding | None = None
 ) -> tuple[Problem, Array]:
@@ -120,7 +110,6 @@ def as_built(
         .reshape(-1, 2)
         .T.copy()
     )
-    parameters = model.named if isinstance(model, Model) else parameters_of(model.spec)
     soft_bounds = _soften_bounds(model, lower, upper)
     problem = Problem(
         likelihood=engine.likelihood,
@@ -130,9 +119,9 @@ def as_built(
         sets={name: entry["slice"] for name, entry in entries.items()},
         poi=config.poi_index,
         optimizer="newton" if engine.sparse else "minuit",
-        aliases={alias: full_name(*own) for alias, own in aliases_in(parameters).items()},
+        aliases=engine.aliases,
         soft_bounds=soft_bounds,
-        rivals=_rivals(parameters, config),
+        rivals=tuple(index for index in engine.rivals if index != config.poi_index),
         channels={name: config.channel_slices[name] for name in config.channels},
     )
     return problem, np.array([fixed for p in paramsets for fixed in p.suggested_fixed], bool)

@@ -15,9 +15,16 @@ from weakref import WeakKeyDictionary
 import numpy as np
 import pyhf
 
+from pyhf_gvm.documents.aliases import aliases_in, full_name
 from pyhf_gvm.documents.epsilon import Assignment, Ledger
 from pyhf_gvm.documents.extensions import new_terms
-from pyhf_gvm.documents.structure import BIN_CONSTRAINED, STOCK, check_model
+from pyhf_gvm.documents.structure import (
+    BIN_CONSTRAINED,
+    STOCK,
+    Parameter,
+    check_model,
+    parameters_of,
+)
 from pyhf_gvm.errors import InputError
 from pyhf_gvm.likelihood.binned import BinnedYields
 from pyhf_gvm.likelihood.core import Likelihood
@@ -36,6 +43,8 @@ class Engine:
     sources: Sources
     names: tuple[str, ...]
     sparse: bool
+    aliases: dict[str, str]
+    rivals: tuple[int, ...]
 
 
 _ENGINES: WeakKeyDictionary[Any, Engine] = WeakKeyDictionary()
@@ -60,11 +69,13 @@ def engine_of(model: pyhf.Model) -> Engine:
         return _ENGINES[model]
     sources = model.sources if isinstance(model, Model) else _plain_sources(model)
     constraints, names = sources.constraints, tuple(model.config.par_names)
+    parameters = model.named if isinstance(model, Model) else parameters_of(model.spec)
+    aliases = {alias: full_name(*own) for alias, own in aliases_in(parameters).items()}
+    rivals = _rivals(parameters, model.config)
     response = _binned_response(model, constraints.index[constraints.singles :])
     if response is not None:
-        _ENGINES[model] = Engine(
-            Likelihood(response, PoissonNoise(), constraints), sources, names, True
-        )
+        likelihood = Likelihood(response, PoissonNoise(), constraints)
+        _ENGINES[model] = Engine(likelihood, sources, names, True, aliases, rivals)
         return _ENGINES[model]
     if pyhf.tensorlib.precision != "64b":
         raise InputError("This model is evaluated by pyhf, whose backend must then be 64-bit.")
@@ -76,7 +87,16 @@ def engine_of(model: pyhf.Model) -> Engine:
             interpolated[model.config.par_slice(name)] = False
     # Not cached: it refers to the model, which could then never be freed.
     numeric = NumericResponse(partial(_yields, model), scale, interpolated)
-    return Engine(Likelihood(numeric, PoissonNoise(), constraints), sources, names, False)
+    likelihood = Likelihood(numeric, PoissonNoise(), constraints)
+    return Engine(likelihood, sources, names, False, aliases, rivals)
+
+
+def _rivals(parameters: dict[str, Parameter], config: Any) -> tuple[int, ...]:
+    """The free normalisations, if MC errors are added that grow with them."""
+    if not any(own.in_one_bin for own in parameters.values()):
+        return ()
+    free = [name for name, own in parameters.items() if not (own.constrained or own.bins)]
+    return tuple(config.par_slice(n).start for n in free if "normfactor" in parameters[n].types)
 
 
 def _binned_response(model: pyhf.Model, coupled: Array) -> BinnedYields | None:
