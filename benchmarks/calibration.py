@@ -147,8 +147,9 @@ def beside_pyhf(data):
         plain.write(gzip.decompress((data / "workspaces/atlas_1Lbb.json.gz").read_bytes()))
         plain.flush()
         limit = ["limit", plain.name, "--calctype", "auto", *EPSILON]
-        ours, _ = _process(sys.executable, "-m", "pyhf_gvm", *limit)
-        peer, _ = _process(Path(sys.executable).with_name("pyhf"), "cls", plain.name)
+        pyhf = Path(sys.executable).with_name("pyhf"), "cls", plain.name
+        lines = (sys.executable, "-m", "pyhf_gvm", *limit), pyhf
+        ours, peer = np.median([[_process(*line)[0] for line in lines] for _ in range(3)], axis=0)
     header("Whole process", "Ours [s]", "`pyhf cls` ÷ ours")
     row("`limit --calctype auto` on `atlas_1Lbb`", f"{ours:.1f}", f"{peer / ours:.2f}")
 

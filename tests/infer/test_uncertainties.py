@@ -33,6 +33,14 @@ def test_the_band_of_a_large_count(engine, rules):
     assert total.sum_uncertainty == pytest.approx(1000, rel=1e-4)
 
 
+def test_a_poisson_constraint_of_under_one_event_is_checked_in_a_full_bin():
+    scarce = sample("top", [0.01], modifier("mc", "shapesys", [0.05]))
+    result = pyhf_gvm.fit(*built(workspace([105.01], signal([5]), sample("b", [100]), scarce)))
+    # The curvature gives 5. Upwards the bound comes first, and downwards γ all but vanishes.
+    assert result.uncertainties["mc"][0] == pytest.approx(1.0, abs=0.01)
+    assert "not-parabolic" in codes(result)
+
+
 @given(st.integers(0, 10**6))
 def test_a_free_overall_normalisation_gives_the_total_a_poisson_error(engine, seed):
     spec, scale = generated(seed), 10.0 ** (seed % 4)

@@ -19,6 +19,7 @@ from pyhf_gvm.fitting.notices import Notices
 from pyhf_gvm.fitting.problem import Problem
 from pyhf_gvm.fitting.profile import Point, Profile
 from pyhf_gvm.fitting.search import Effort
+from pyhf_gvm.likelihood.binned import BinnedYields
 from pyhf_gvm.likelihood.matrices import Covariance
 from pyhf_gvm.likelihood.noise import PoissonNoise
 from pyhf_gvm.numerics.arrays import Array, blocks
@@ -26,7 +27,7 @@ from pyhf_gvm.numerics.roots import root_between, walk_out
 
 _TOO_FLAT, _TOO_STEEP = 0.5, 2.25  # rises in −2 ln L that put the curvature in doubt
 _MISLEADING = 1.5  # the factor between the two widths from which the profile's is taken
-_EMPTY = 0.1  # expected events
+_EMPTY, _FULL = 0.1, 10.0  # expected events
 _FARTHEST = 1e12  # in units of the curvature's width
 _NEAREST_MINIMUM = Effort(one_sided=False)
 
@@ -104,10 +105,19 @@ def _in_doubt(problem: Problem, best: Point, covariance: Covariances, indices: A
 
 
 def _worth_checking(problem: Problem, best: Point, covariance: Covariances) -> Array:
-    """The many parameters of single bins matter only if a bin is nearly empty."""
-    wanted = problem.floating & ~covariance.undetermined
-    if _least_count(problem, best) >= 1.0:
-        wanted[problem.likelihood.response.layout.local] = False
+    """The many parameters of single bins matter only if a bin is nearly empty.
+
+    Nor do those with a Gaussian constraint, if every bin is full and the yields are smooth.
+    """
+    wanted, response = problem.floating & ~covariance.undetermined, problem.likelihood.response
+    least = _least_count(problem, best)
+    if least >= 1.0:
+        wanted[response.layout.local] = False
+    is_smooth = isinstance(response, BinnedYields) and not response.has_corners
+    if least >= _FULL and is_smooth and not response.kinks.size:
+        constraints = problem.likelihood.constraints
+        systematics = constraints.index[~constraints.is_poisson & (constraints.skew == 1.0)]
+        wanted[systematics[systematics != problem.poi]] = False
     return np.flatnonzero(wanted)
 
 

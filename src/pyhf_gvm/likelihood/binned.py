@@ -83,8 +83,12 @@ class BinnedYields:
             return self
         return replace(self, cells=replace(self.cells, signed=True))
 
+    @property
+    def has_corners(self) -> bool:
+        return self.cells.clipping != NO_CLIPPING or self.cells.has_floors
+
     def softened(self, softness: float) -> BinnedYields:
-        if self.cells.clipping == NO_CLIPPING and not self.cells.has_floors:
+        if not self.has_corners:
             return self
         softer = replace(self, softness=softness)
         softer.maps = self.maps
