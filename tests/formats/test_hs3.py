@@ -179,7 +179,9 @@ def test_epsilon_is_stored_where_root_ignores_it(command, saved, document):
     assert annotated["misc"]["ROOT_internal"]["attributes"]["alpha_JES"] == {
         "dict": {"epsilon": "0.3"}
     }
-    assert {key: annotated[key] for key in annotated.keys() - {"misc"}} == document
+    without = json.loads(json.dumps(annotated))
+    del without["misc"]["ROOT_internal"]["attributes"]
+    assert without == document
     wanted = command.json("cls", EXAMPLE, *rules)
     assert command.json("cls", saved(annotated)) == wanted
     assert (
