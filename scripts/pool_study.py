@@ -33,6 +33,8 @@ def study(path, reference, seeds):
     scatter, wanted = limits.std(axis=0, ddof=1), six(reference)
     of_the_mean = np.hypot(scatter / np.sqrt(seeds), six(reference, "_error"))
     pulls = (limits - wanted) / np.hypot(errors, six(reference, "_error"))
+    analytic = six(pyhf_gvm.upper_limit(workspace.data(model), model).to_dict())
+    print(f"Analytic limits of {path.name}:", analytic.round(3), file=sys.stderr)
     print(f"Means of {path.name}:", limits.mean(axis=0).round(3), file=sys.stderr)
     return (
         " ".join(f"{ratio:.1f}" for ratio in scatter / np.sqrt(np.mean(errors**2, axis=0))),

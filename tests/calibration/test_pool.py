@@ -154,11 +154,15 @@ def test_a_grid_has_the_contours_of_its_calibrated_limits():
 @realdata
 @pytest.mark.parametrize(
     "row",
-    [row for row in reference("toy_limits.json") if "eRJR" not in row["workspace"]],
+    [
+        r
+        for r in reference("toy_limits.json")
+        if "eRJR" not in r["workspace"] and r["epsilon"] < 0.6
+    ],
     ids=lambda row: row["workspace"],
 )
 def test_published_searches_against_toys_that_share_nothing(row):
-    """``scripts/pool_study.py`` has the slow row too."""
+    """``scripts/pool_study.py`` has the slow rows too."""
     arguments = published(row["workspace"].removeprefix("workspaces/"), row["epsilon"])
     limits, errors = six(pyhf_gvm.upper_limit(*arguments, calctype="auto", seed=1))
     wanted = [row["limit_obs"], *row["limit_exp"]]
