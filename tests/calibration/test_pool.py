@@ -7,6 +7,7 @@ from support import (
     built,
     example,
     generated,
+    histosys,
     modifier,
     normsys,
     published,
@@ -168,3 +169,19 @@ def test_published_searches_against_toys_that_share_nothing(row):
     wanted = [row["limit_obs"], *row["limit_exp"]]
     errors = np.hypot(errors, [row["limit_obs_error"], *row["limit_exp_error"]])
     assert (np.abs(limits - wanted) < 3 * errors).all()
+
+
+def test_a_signal_that_a_pull_can_hide_is_not_excluded_for_good():
+    hidden = signal([10.0], histosys("acceptance", [12.0], [8.0]))
+    settings = [{"name": "mu", "bounds": [[0, 1000]]}]
+    spec = workspace([17], hidden, sample("b", [20.0]), parameters=settings)
+    arguments = built(spec, {"acceptance": 0.7})
+    result = pyhf_gvm.upper_limit(*arguments, **ROUGH)
+    plain = pyhf_gvm.hypotest(100.0, *arguments, calctype="toybased", ntoys=2000, seed=2)
+    assert result.limit_obs < 2
+    assert plain.cls_obs > 0.05 + 3 * plain.cls_obs_error
+    assert any("rises above the level again" in own.message for own in result.warnings)
+    # The search for the top band ends on the plateau, well short of 70 times its guess.
+    assert result.limit_exp[4] == np.inf
+    assert plain.cls_exp[4] > 0.05
+    assert max(result.curve.values) < 60

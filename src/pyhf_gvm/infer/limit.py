@@ -94,7 +94,9 @@ def _limits(test: Exclusion, cl: float, wanted: tuple[int, ...]) -> Limits:
         test.note_no_sensitivity()
         return Limits(dict.fromkeys(wanted, Estimate(np.inf)), {})
     if run.method == "toybased":
-        return _toy_based(test, cl, wanted, sensitivity)
+        by_toys = _toy_based(test, cl, wanted, sensitivity)
+        _note_a_gap_in_the_curve(run, cl, by_toys)
+        return by_toys
     compute = cache(partial(_asymptotic_limits, test, cl, sensitivity, wanted))
     run.shared[cl, wanted] = compute(1.0)
     central = compute(1.0)[wanted.index(0 if 0 in wanted else _MEDIAN)]
@@ -114,12 +116,25 @@ def _note_a_gap(test: Exclusion, cl: float, limit: float, scale: float) -> None:
     for value in (1.5 * limit, 3.0 * limit):
         possible = np.isfinite(test.profile.statistic(value))
         if possible and test.observed(value, scale).ratio > np.log1p(-cl):
-            test.run.notices.add(
-                "no-limit",
-                f"CLs rises above the level again at {value:.3g}, so not every value beyond the "
-                "limit is excluded. Check it with toys: --calctype auto.",
-            )
+            _note_a_rise(test.run, value, "Check it with toys: --calctype auto.")
             return
+
+
+def _note_a_gap_in_the_curve(run: Run, cl: float, found: Limits) -> None:
+    """Toys show it only as far as their curve goes."""
+    limit = found.limits[0].value if 0 in found.limits else np.inf
+    for value, ((cls, error), *_) in sorted(found.curve.items()):
+        if value > limit and error is not None and cls - 3.0 * error > 1.0 - cl:
+            _note_a_rise(run, value, "Quote the excluded range, which the curve shows.")
+            return
+
+
+def _note_a_rise(run: Run, value: float, remedy: str) -> None:
+    run.notices.add(
+        "no-limit",
+        f"CLs rises above the level again at {value:.3g}, so not every value beyond the limit is "
+        f"excluded. {remedy}",
+    )
 
 
 def _note_few_toys(run: Run, cl: float) -> None:

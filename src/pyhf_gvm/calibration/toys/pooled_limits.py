@@ -26,6 +26,9 @@ from pyhf_gvm.numerics.arrays import Array
 _LATTICE, _STEPS_PER_RUNG = 1.125, 6
 _ABOVE_THE_GUESSES = 2  # steps
 _FARTHEST = 36  # steps from a guess, which is a factor of 70
+# CLs has levelled off if, this many steps above the guess, it has fallen by under 0.1σ within
+# a factor of four. A pull that hides the signal does that, and toys further out are very slow.
+_PLATEAU_FROM, _PLATEAU_WIDTH, _PLATEAU_FALL = 18, 12, 0.1
 _SMOOTH = 0.6  # the least overlap of neighbouring hypotheses that is no jump
 _FINEST = 0.125  # of a step, to which a jump is located
 _MOST_ADDITIONS, _MOST_ROUNDS = 6, 30
@@ -121,11 +124,17 @@ class _Search:
             return True
         return self._cls.overlap(self._value(low), self._value(high)) < _SMOOTH
 
+    def _has_levelled_off(self, step: float, which: int) -> bool:
+        if step < self._starts[which] + _PLATEAU_FROM:
+            return False
+        now, before = self._excess(step, which), self._excess(step - _PLATEAU_WIDTH, which)
+        return now < min(before + _PLATEAU_FALL, -_PLATEAU_FALL)
+
     def _crossing(self, which: int) -> _Crossing | None:
         low = float(np.floor(self._steps[which]))
         while not self._excess(low, which) < 0.0 <= self._excess(low + 1.0, which):
             low += 1.0 if self._excess(low, which) < 0.0 else -1.0
-            if abs(low - self._starts[which]) > _FARTHEST:
+            if abs(low - self._starts[which]) > _FARTHEST or self._has_levelled_off(low, which):
                 return None
         self._steps[which], high = low, low + 1.0
         while high - low > _FINEST and self._jumps(low, high):
