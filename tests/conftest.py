@@ -1,3 +1,4 @@
+import gc
 import json
 import os
 
@@ -11,6 +12,10 @@ from pyhf_gvm.likelihood import binned
 
 # Each function is called a few times only, so compiling it well would not pay.
 os.environ.setdefault("JAX_DISABLE_MOST_OPTIMIZATIONS", "1")
+# There is a worker for each core, and each inherits this.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+# Big workspaces are millions of small objects, which the collector would walk again and again.
+gc.set_threshold(100_000, 20, 20)
 
 settings.register_profile(
     "seeded",

@@ -212,8 +212,10 @@ def lowest_twice_nll(data, model, mu=None, starts=3):
         return -2 * (poisson.sum() + model.constraint_logpdf(data[len(counts) :], x))
 
     found, rng = [np.inf], np.random.default_rng(0)
-    for start in range(starts):
-        x = np.clip(random_point(model, rng, spread=start), *np.transpose(bounds))
+    for start in range(4 * starts):
+        if start >= starts and len(found) > 1:  # the further starts are for when all have failed
+            break
+        x = np.clip(random_point(model, rng, spread=min(start, starts)), *np.transpose(bounds))
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
             fit = optimize.minimize(

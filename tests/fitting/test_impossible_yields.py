@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from hypothesis import given
+from hypothesis import example, given
 from hypothesis import strategies as st
 from support import (
     built,
@@ -85,6 +85,7 @@ def with_empty_bins(seed):
 
 
 @given(st.integers(0, 10**6))
+@example(233661)
 def test_negative_signals_against_a_constrained_minimiser(seed):
     spec, mu = with_empty_bins(seed)
     data, model = built(spec)

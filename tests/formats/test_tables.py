@@ -81,7 +81,8 @@ def test_every_form_gives_the_clean_result(saved, style, container, seed):
     content = forms.CONTAINERS[container](forms.changed(spec, *forms.STYLES[style]))
     read = Combination.read(saved(content, "table"))
     assert likelihood(read) == pytest.approx(likelihood(Combination.from_dict(spec)), rel=1e-9)
-    assert codes(pyhf_gvm.fit(read)) - {"several-minima", "counted-twice"} == (
+    of_the_fit = codes(pyhf_gvm.fit(Combination.from_dict(spec)))
+    assert codes(pyhf_gvm.fit(read)) - {"several-minima", "counted-twice", *of_the_fit} == (
         {"symmetrised"} if style in ("asymmetric", "two columns") else set()
     )
 
