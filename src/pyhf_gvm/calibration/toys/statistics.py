@@ -19,6 +19,7 @@ from pyhf_gvm.likelihood.constraints import Dataset
 from pyhf_gvm.numerics.arrays import Array, put, take
 
 _QUICK = 3e-3  # the tolerance of a quick fit, whose last step is still taken
+_KEPT_OF_A_START = (0.9, 0.7, 0.4, 0.0)
 _FAR_PULL = 30.0  # in σ. Beyond it a log term is so flat that a quick fit can stall on it
 
 
@@ -123,6 +124,11 @@ def quick_fits(problem: Problem, task: Task, *starts: Array, tolerance: float = 
     for other in others:
         lower = other.deviance < fits.deviance
         put(fits, every[lower], take(other, lower))
+    # A start with a negative yield is drawn towards the nominal model, before the slow way.
+    for share in _KEPT_OF_A_START:
+        if (rows := np.flatnonzero(np.isinf(fits.deviance))).size:
+            nearer = problem.start + share * (fits.x[rows] - problem.start)
+            keep_lower(fits, rows, descent(take(task, rows), nearer))
     if (rows := np.flatnonzero(np.isinf(fits.deviance))).size:
         put(fits, rows, problem.toy_descent(take(task, rows), fits.x[rows]))
     constraints = likelihood.constraints
