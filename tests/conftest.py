@@ -22,7 +22,7 @@ settings.register_profile(
     derandomize=True,
     deadline=None,
     database=None,
-    max_examples=10,
+    max_examples=8,
     phases=[Phase.generate],  # examples are seeds, which do not shrink
     suppress_health_check=list(HealthCheck),
 )

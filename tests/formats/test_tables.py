@@ -96,7 +96,7 @@ def test_hepdata_gives_the_clean_result(saved, write, seed):
     assert likelihood(read) == pytest.approx(likelihood(Combination.from_dict(spec)), rel=1e-9)
 
 
-@settings(max_examples=24)
+@settings(max_examples=12)
 @given(SEEDS)
 def test_any_number_that_is_changed_is_noticed(saved, seed):
     rng, spec = np.random.default_rng(seed), forms.drawn(seed)

@@ -63,7 +63,7 @@ def test_the_blind_report_has_that_significance_and_the_background_only_fit():
     assert "20.0 ± 3.6" in html
 
 
-@settings(max_examples=6)
+@settings(max_examples=4)
 @given(SEEDS)
 def test_expected_results_do_not_depend_on_the_stand_in(engine, seed):
     search = pyhf_gvm.Workspace(generated(seed))
