@@ -10,7 +10,7 @@ import pytest
 from cards import every_term
 from support import ROOT, generated, normsys, sample, signal, with_every_term, workspace
 
-ROUNDS = int(os.environ.get("MUTATIONS", 40))
+ROUNDS = int(os.environ.get("MUTATIONS", 60))
 HISTFACTORY = ROOT / "tests" / "cases" / "histfactory"
 ODD = [
     *(None, True, "", "x", "ugly", "mu", [], {}, [[]], [0], [1, 2, 3], {"name": 1}),
