@@ -13,7 +13,7 @@ from pyhf_gvm.cli import flags as shared
 from pyhf_gvm.cli.analysis import prepare
 from pyhf_gvm.documents.aliases import aliases_in
 from pyhf_gvm.documents.blinding import Blinding
-from pyhf_gvm.documents.structure import negative_yields
+from pyhf_gvm.documents.model_checks import negative_yields
 from pyhf_gvm.errors import InputError, blaming, suggestion
 
 if TYPE_CHECKING:

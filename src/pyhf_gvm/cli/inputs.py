@@ -8,7 +8,8 @@ from dataclasses import dataclass, field, fields, replace
 from typing import TYPE_CHECKING, Any, TypeVar
 
 from pyhf_gvm.documents.blinding import Blinding
-from pyhf_gvm.documents.structure import Spec, check_size_first, parameters_of
+from pyhf_gvm.documents.model_checks import check_size_first
+from pyhf_gvm.documents.structure import Spec, parameters_of
 from pyhf_gvm.errors import InputError, blaming
 from pyhf_gvm.formats import files
 from pyhf_gvm.formats.choices import Choice, Converted, labelled

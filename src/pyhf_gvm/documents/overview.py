@@ -9,9 +9,10 @@ import numpy as np
 from pyhf_gvm.documents import measurements
 from pyhf_gvm.documents.correlations import undecided
 from pyhf_gvm.documents.epsilon import Ledger, assign
+from pyhf_gvm.documents.model_checks import check_model
 from pyhf_gvm.documents.rules import Rule, apply_rules
 from pyhf_gvm.documents.schema import plain_copy
-from pyhf_gvm.documents.structure import Spec, check_model, parameters_of
+from pyhf_gvm.documents.structure import Spec, parameters_of
 
 
 def _one_or_all(values: list[float]) -> float | list[float]:

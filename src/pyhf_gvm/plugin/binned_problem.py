@@ -10,7 +10,7 @@ import numpy as np
 import pyhf
 
 from pyhf_gvm.documents.blinding import Blinding
-from pyhf_gvm.documents.structure import check_observations
+from pyhf_gvm.documents.model_checks import check_observations
 from pyhf_gvm.errors import InputError
 from pyhf_gvm.fitting.problem import Problem
 from pyhf_gvm.fitting.starts import possible_start

@@ -18,13 +18,8 @@ import pyhf
 from pyhf_gvm.documents.aliases import aliases_in, full_name
 from pyhf_gvm.documents.epsilon import Assignment, Ledger
 from pyhf_gvm.documents.extensions import new_terms
-from pyhf_gvm.documents.structure import (
-    BIN_CONSTRAINED,
-    STOCK,
-    Parameter,
-    check_model,
-    parameters_of,
-)
+from pyhf_gvm.documents.model_checks import check_model
+from pyhf_gvm.documents.structure import BIN_CONSTRAINED, STOCK, Parameter, parameters_of
 from pyhf_gvm.errors import InputError
 from pyhf_gvm.likelihood.binned import BinnedYields
 from pyhf_gvm.likelihood.core import Likelihood

@@ -13,7 +13,8 @@ from pyhf import exceptions
 from pyhf_gvm.documents import schema
 from pyhf_gvm.documents.epsilon import Ledger, assign
 from pyhf_gvm.documents.extensions import has_new_terms, new_terms
-from pyhf_gvm.documents.structure import INTERPOLATED, STOCK, Parameter, Spec, check_model, samples
+from pyhf_gvm.documents.model_checks import check_model
+from pyhf_gvm.documents.structure import INTERPOLATED, STOCK, Parameter, Spec, samples
 from pyhf_gvm.errors import GVMError, InputError, listing
 from pyhf_gvm.likelihood import gvm
 from pyhf_gvm.pickles import called

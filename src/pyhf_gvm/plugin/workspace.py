@@ -14,17 +14,11 @@ from pyhf_gvm.documents import schema
 from pyhf_gvm.documents.annotations import Annotations, annotatable, stripped
 from pyhf_gvm.documents.epsilon import Ledger, spread
 from pyhf_gvm.documents.extensions import as_plain_pyhf, version_for
+from pyhf_gvm.documents.model_checks import check_observations
 from pyhf_gvm.documents.patches import InvalidPatch, patched
 from pyhf_gvm.documents.pruning import pruned, renamed
 from pyhf_gvm.documents.rules import Rule, Rules, apply_rules, parse_rules
-from pyhf_gvm.documents.structure import (
-    ADDITIVE,
-    Spec,
-    check_observations,
-    parameters_of,
-    refuse_duplicates,
-    samples,
-)
+from pyhf_gvm.documents.structure import ADDITIVE, Spec, parameters_of, refuse_duplicates, samples
 from pyhf_gvm.errors import blaming, suggestion
 from pyhf_gvm.formats import files, recognition
 from pyhf_gvm.formats.choices import Choice, labelled
