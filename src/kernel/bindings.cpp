@@ -38,7 +38,8 @@ void construct_cells(
     double least_cell, const Vector& least_bin, bool is_signed, const Vector& constant,
     bool has_corners,
     const std::tuple<Vector, Input<bool, 1>, Vector, Vector, IndexVector, Input<bool, 1>>& shaping,
-    const std::tuple<IndexVector, Input<std::int64_t, 2>, Vector, IndexVector>& formulas) {
+    const std::tuple<IndexVector, Input<std::int64_t, 2>, Vector, IndexVector>& formulas,
+    const std::tuple<IndexVector, IndexVector, Matrix>& exponents) {
     Cells model{};
     require(0 <= shared && shared <= parameters && parameters > 0, "the shared parameters",
             "be among the parameters");
@@ -63,7 +64,10 @@ void construct_cells(
     read_factors(model, std::get<0>(factors), std::get<1>(factors));
     std::apply([&](const auto&... arrays) { read_shaping(model, arrays...); }, shaping);
     std::apply([&](const auto&... arrays) { read_formulas(model, arrays...); }, formulas);
-    model.packs = std::max(model.shifts.columns, model.scales.columns);
+    model.exponents = std::apply(
+        [&](const auto&... arrays) { return read_parts(model.samples, shared, arrays...); },
+        exponents);
+    model.packs = std::max({model.shifts.columns, model.scales.columns, model.exponents.columns});
     new (memory) Cells(std::move(model));
 }
 

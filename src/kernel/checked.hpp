@@ -75,21 +75,29 @@ inline Indices starts_of(const char* what, const IndexVector& owners, Index coun
     return starts;
 }
 
-inline void read_shifts(Cells& model, const IndexVector& cells, const IndexVector& parameters,
-                        const Matrix& parts) {
-    const Index count = extent(cells);
-    const std::int64_t* cell = indices("shift cells", cells, count, model.cells);
-    const std::int64_t* parameter = indices("shift parameters", parameters, count, model.shared);
+inline BlockMatrix<Shift> read_parts(Index rows, Index shared, const IndexVector& owners,
+                                     const IndexVector& parameters, const Matrix& parts) {
+    const Index count = extent(owners);
+    const std::int64_t* row = indices("shift cells", owners, count, rows);
+    const std::int64_t* parameter = indices("shift parameters", parameters, count, shared);
     require_shape("shifts", parts, {2, count});
-    model.shift_size.resize(model.cells);
-    model.shifts = BlockMatrix<Shift>(model.cells, cell, parameter, count);
+    BlockMatrix<Shift> matrix(rows, row, parameter, count);
     for (Index i = 0; i < count; ++i) {
-        Shift& block = model.shifts.blocks[model.shifts.find(cell[i], parameter[i])];
+        Shift& block = matrix.blocks[matrix.find(row[i], parameter[i])];
         block.odd[parameter[i] % lanes] = parts(0, i);
         block.even[parameter[i] % lanes] = parts(1, i);
-        double& size = model.size[model.bin[cell[i]]];
+    }
+    return matrix;
+}
+
+inline void read_shifts(Cells& model, const IndexVector& cells, const IndexVector& parameters,
+                        const Matrix& parts) {
+    model.shifts = read_parts(model.cells, model.shared, cells, parameters, parts);
+    model.shift_size.resize(model.cells);
+    for (Index i = 0; i < extent(cells); ++i) {
+        double& size = model.size[model.bin[cells(i)]];
         size = std::max({size, std::abs(parts(0, i)), std::abs(parts(1, i))});
-        model.shift_size[cell[i]] += parts(0, i) * parts(0, i) + parts(1, i) * parts(1, i);
+        model.shift_size[cells(i)] += parts(0, i) * parts(0, i) + parts(1, i) * parts(1, i);
     }
     for (double& size : model.shift_size) size = std::sqrt(size);
 }

@@ -28,6 +28,8 @@ double Yields::scale_of(Index sample) {
         exponents += rate * at.alpha;
         log_slope[i] = block.polynomial_slope(at) / polynomial + rate;
     }
+    for (Index i = model.exponents.start[sample]; i < model.exponents.start[sample + 1]; ++i)
+        exponents += model.exponents.blocks[i].value(features[model.exponents.column[i]]);
     const double exponent = sum(exponents);
     return product(polynomials) * (exponent == 0.0 ? 1.0 : std::exp(exponent));
 }
@@ -80,6 +82,27 @@ void Yields::add_scale_slopes(Index sample, double total, double* row) const {
         add_to(row + column[i] * lanes, total * slopes[i]);
 }
 
+void Yields::pull_back_exponents(Index sample, double total) {
+    const Shift* blocks = model.exponents.blocks.data();
+    const std::int32_t* column = model.exponents.column.data();
+    Shift* sums = shift_total.data();
+    for (Index i = model.exponents.start[sample], end = model.exponents.start[sample + 1]; i < end;
+         ++i) {
+        const Index pack = column[i];
+        sums[pack].odd += total * blocks[i].odd;
+        sums[pack].even += total * blocks[i].even;
+    }
+}
+
+void Yields::add_exponent_slopes(Index sample, double total, double* row) const {
+    const Shift* blocks = model.exponents.blocks.data();
+    const std::int32_t* column = model.exponents.column.data();
+    const Features* at = features.data();
+    for (Index i = model.exponents.start[sample], end = model.exponents.start[sample + 1]; i < end;
+         ++i)
+        add_to(row + column[i] * lanes, total * blocks[i].slope(at[column[i]]));
+}
+
 void Yields::pull_back_renormalising(Index sample, double weighted_sum) {
     const Shaping& shaping = model.shaping;
     for (Index cell = model.first_cell[sample]; cell < shaping.first_error[sample]; ++cell)
@@ -110,6 +133,7 @@ void Yields::pull_back(const double* slopes, double* gradient) {
         if (sum_moves[sample]) pull_back_renormalising(sample, without_errors);
         sample_total[sample] = total;
         add_scale_slopes(sample, total, gradient);
+        pull_back_exponents(sample, total);
     }
     for (Index pack = 0; pack < model.packs; ++pack)
         add_to(gradient + pack * lanes, shift_total[pack].slope(features[pack]));
@@ -163,7 +187,9 @@ void Yields::jacobian(double* rows, Index stride, double* local) const {
                 with_errors[model.shaping.beside[cell]] += value;
             } else {
                 add_shift_slopes(cell, passing * multiplier[cell], row);
-                add_scale_slopes(sample, is_shaped ? value + with_errors[cell] : value, row);
+                const double scaled = is_shaped ? value + with_errors[cell] : value;
+                add_scale_slopes(sample, scaled, row);
+                add_exponent_slopes(sample, scaled, row);
                 if (sum_moves[sample])
                     add_multiple(row, value, renormalising.data(), length(renormalising));
             }

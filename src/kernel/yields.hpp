@@ -71,6 +71,9 @@ struct Cells {
     Indices first_cell; // of each sample
     BlockMatrix<Shift> shifts;
     BlockMatrix<Scale> scales;
+    // Shifts of the logarithm of each sample's scale. Only the minimiser knows of them, and only
+    // the model of likelihood/simplified.py has any.
+    BlockMatrix<Shift> exponents;
     Indices first_factor, factor; // each cell's factors, by parameter
     Indices local_bin;
     double least_cell; // yields are clipped from below at these
@@ -119,11 +122,13 @@ class Yields {
 
     // sums += weight × the shifts of a cell, pack by pack.
     void add_shifts(Index cell, double weight, Shift* sums) const {
-        const auto& shifts = model.shifts;
+        const Shift* blocks = model.shifts.blocks.data();
+        const std::int32_t* column = model.shifts.column.data();
         weight *= passed[cell];
-        for (Index i = shifts.start[cell]; i < shifts.start[cell + 1]; ++i) {
-            sums[shifts.column[i]].odd += weight * shifts.blocks[i].odd;
-            sums[shifts.column[i]].even += weight * shifts.blocks[i].even;
+        for (Index i = model.shifts.start[cell], end = model.shifts.start[cell + 1]; i < end; ++i) {
+            const Index pack = column[i];
+            sums[pack].odd += weight * blocks[i].odd;
+            sums[pack].even += weight * blocks[i].even;
         }
     }
 
@@ -166,6 +171,8 @@ class Yields {
 
   private:
     double scale_of(Index sample);
+    void pull_back_exponents(Index sample, double total);
+    void add_exponent_slopes(Index sample, double total, double* row) const;
     void morph(Index cell);
     void shape(Index sample);
     void share_out_errors();

@@ -32,6 +32,9 @@ class GeneratingValues:
         """A fit that had ``held`` fixed, with its bias-corrected variances."""
         return cls(x, Bartlett(problem, x).unbiased_variances(held))
 
+    def expected(self, problem: Problem) -> Array:
+        return problem.likelihood.response.expected(self.x)
+
     def of(self, rows: Array) -> GeneratingValues:
         """For some of the toys."""
         return self if len(self.x) == 1 else GeneratingValues(self.x[rows], self.variances)
@@ -39,7 +42,7 @@ class GeneratingValues:
     def asimov(self, problem: Problem) -> Problem:
         """The problem whose data equal their expectations, and whose best fit is these values."""
         likelihood = problem.likelihood
-        expected = likelihood.response.expected(self.x)
+        expected = self.expected(problem)
         aux = self.x[:, likelihood.constraints.index]
         return problem.with_data(_dataset(problem, expected, aux, self.variances[None]))
 
@@ -48,7 +51,7 @@ class GeneratingValues:
         likelihood = problem.likelihood
         # Separate streams: nearby hypotheses then share their u and v, however the counts fall.
         main, aux, gamma = (np.random.default_rng(stream) for stream in seed.spawn(3))
-        expected = np.repeat(likelihood.response.expected(self.x), count, axis=0)
+        expected = np.repeat(self.expected(problem), count, axis=0)
         variances = np.repeat(self.variances[None], count, axis=0)
         values = self.x[:, likelihood.constraints.index]
         shape = 0.5 / gvm.tail_weight(problem.data.epsilon)
@@ -63,7 +66,7 @@ class GeneratingValues:
     def log_density(self, problem: Problem, data: Dataset) -> Array:
         """Of each toy, up to a term that is the same under every hypothesis."""
         likelihood, constraints = problem.likelihood, problem.likelihood.constraints
-        expected = likelihood.response.expected(self.x)
+        expected = self.expected(problem)
         if isinstance(likelihood.noise, PoissonNoise):
             expected = np.maximum(expected, 0.0)
         main = likelihood.noise.deviance(expected, data.observed).sum(axis=1)
@@ -94,7 +97,7 @@ class ToysFromNormals:
     def __init__(self, generating: GeneratingValues, problem: Problem) -> None:
         self.generating, self._problem = generating, problem
         likelihood, constraints = problem.likelihood, problem.likelihood.constraints
-        expected = likelihood.response.expected(generating.x)[0]
+        expected = generating.expected(problem)[0]
         self._observed = likelihood.noise.quantiles(expected)
         self._aux = constraints.quantiles(generating.x[0, constraints.index], generating.variances)
         self._shapes = 0.5 / gvm.tail_weight(problem.data.epsilon[0])

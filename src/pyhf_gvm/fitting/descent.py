@@ -12,7 +12,7 @@ from pyhf_gvm.fitting.allowed_region import allowed_points
 from pyhf_gvm.fitting.kinks import across_kinks
 from pyhf_gvm.fitting.minuit import migrad
 from pyhf_gvm.fitting.newton import newton
-from pyhf_gvm.fitting.quasi_newton import quasi_newton
+from pyhf_gvm.fitting.quasi_newton import guided, quasi_newton
 from pyhf_gvm.fitting.task import Fits, Task
 from pyhf_gvm.fitting.unknown_kinks import on_unknown_kinks
 from pyhf_gvm.likelihood.core import Likelihood
@@ -27,13 +27,14 @@ _SETTLED = 1e-4
 # The promise of a step at which the compiled minimiser stops. Asimov data and toys are made from
 # the parameters of a fit to data, so those must be precise; of a toy only the deviance is wanted.
 _PRECISE, _FOR_TOYS = 1e-13, 1e-8
+_FOR_A_GUIDE = 1e-5  # whose minima are about 1e-4 above the true ones in any case
 
 
 def rough_fits(
     likelihood: Likelihood, task: Task, start: Array, tolerance: float, patience: int = 5
 ) -> Fits:
     """By the fastest minimiser at hand, with no remedy for those that fail."""
-    smooth = partial(quasi_newton, likelihood, tolerance=tolerance)
+    smooth = partial(guided if likelihood.guide else quasi_newton, likelihood, tolerance=tolerance)
     if not likelihood.kernel:
         smooth = partial(newton, likelihood, tolerance=tolerance, patience=patience)
     return across_kinks(smooth, likelihood, task, start)
@@ -84,6 +85,8 @@ class Descent:
         return [*quick, *slow] if persist else quick
 
     def _quasi_newton(self, task: Task, start: Array) -> Fits:
+        if self.likelihood.guide:
+            return guided(self.likelihood, task, start, _FOR_A_GUIDE)
         if self.for_toys:
             return quasi_newton(self.likelihood, task, start, _FOR_TOYS)
         return quasi_newton(self.likelihood, task, start, _PRECISE, past_saddles=True)

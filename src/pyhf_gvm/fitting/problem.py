@@ -61,6 +61,11 @@ class Problem:
         return Descent(self.likelihood, self.optimizer, for_toys=True, rivals=self.rivals)
 
     @cached_property
+    def hurried_descent(self) -> Descent:
+        """For toys that are run to a precision. Its rough fits are cheaper."""
+        return replace(self.toy_descent, likelihood=replace(self.likelihood, is_hurried=True))
+
+    @cached_property
     def floating(self) -> Array:
         return self.task.lower[0] < self.task.upper[0]
 

@@ -13,6 +13,7 @@ from pyhf_gvm.likelihood.cells import NO_CLIPPING, TEMPLATE, Cells
 from pyhf_gvm.likelihood.derived import ChainedExpansion
 from pyhf_gvm.likelihood.kernel import CompiledExpansion, compiled_cells, with_room
 from pyhf_gvm.likelihood.matrices import Layout
+from pyhf_gvm.likelihood.simplified import simplification
 from pyhf_gvm.likelihood.yields import SparseExpansion, cells_and_factors, clipped_bins
 from pyhf_gvm.numerics.arrays import Array
 from pyhf_gvm.numerics.extension import extension
@@ -68,6 +69,12 @@ class BinnedYields:
         """None without the kernel, which also has no soft clipping."""
         usable = self.use_kernel and not self.softness and extension() is not None
         return compiled_cells(self.cells) if usable else None
+
+    @cached_property
+    def simplified(self) -> Any:
+        """The compiled cells of ``simplified.py``, or None. They serve only to minimise."""
+        simpler = self.compiled and simplification(self.cells)
+        return compiled_cells(self.cells, simpler) if simpler else None
 
     @cached_property
     def on_numpy(self) -> BinnedYields:

@@ -74,9 +74,10 @@ class Likelihood:
     response: Response
     noise: Noise
     constraints: Constraints
+    is_hurried: bool = False  # whether rough fits may follow the ``guide``
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return type(self), (self.response, self.noise, self.constraints)
+        return type(self), (self.response, self.noise, self.constraints, self.is_hurried)
 
     @cached_property
     def kernel(self) -> Any:
@@ -85,6 +86,14 @@ class Likelihood:
         if not (isinstance(response, BinnedYields) and response.compiled):
             return None
         return compiled_likelihood(response.compiled, self.constraints, response.derived)
+
+    @cached_property
+    def guide(self) -> Any:
+        """The kernel of a simplified model, or None."""
+        response = self.response
+        if not (self.is_hurried and isinstance(response, BinnedYields) and response.simplified):
+            return None
+        return compiled_likelihood(response.simplified, self.constraints, response.derived)
 
     def on_numpy(self) -> Likelihood:
         if isinstance(self.response, BinnedYields) and self.kernel:

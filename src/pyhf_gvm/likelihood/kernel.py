@@ -10,6 +10,7 @@ import numpy as np
 from pyhf_gvm.likelihood.cells import Cells
 from pyhf_gvm.likelihood.constraints import Constraints
 from pyhf_gvm.likelihood.matrices import Jacobian, Layout, Symmetric
+from pyhf_gvm.likelihood.simplified import Simplification
 from pyhf_gvm.numerics.arrays import Array
 from pyhf_gvm.numerics.extension import extension
 
@@ -31,7 +32,7 @@ def _shaping(cells: Cells) -> tuple[Array, ...]:
     return *cells.shaping, keeps_its_sum & ~cells.shaping.logarithmic[first]
 
 
-def cell_arrays(cells: Cells) -> tuple[Any, ...]:
+def cell_arrays(cells: Cells, simpler: Simplification | None = None) -> tuple[Any, ...]:
     """The kernel takes a sample's factors cell by cell, like the per-bin ones."""
     cell, owner = cells.cells_of(cells.factors[0])
     cell = np.concatenate([cell, cells.per_bin[0]])
@@ -41,6 +42,7 @@ def cell_arrays(cells: Cells) -> tuple[Any, ...]:
     scales = np.column_stack(
         [cells.interpolation.polynomial(hi, lo)[:, 1:], np.log(hi), np.log(lo)]
     )
+    moved, parts = simpler or (np.zeros(len(sample), bool), np.zeros((2, 0)))
     code, derived = cells.interpolation, cells.derived
     return (
         cells.parameter_count,
@@ -49,7 +51,7 @@ def cell_arrays(cells: Cells) -> tuple[Any, ...]:
         cells.bin,
         cells.sample,
         cells.shifts,
-        (sample, scaling, scales),
+        (sample[~moved], scaling[~moved], scales[~moved]),
         (cell[order], parameter[order]),
         np.array(
             [
@@ -67,11 +69,12 @@ def cell_arrays(cells: Cells) -> tuple[Any, ...]:
         cells.has_floors,
         _shaping(cells),
         (derived.operation, derived.arguments, derived.number, derived.starts),
+        (sample[moved], scaling[moved], np.ascontiguousarray(parts)),
     )
 
 
-def compiled_cells(cells: Cells) -> Any:
-    return extension().Cells(*cell_arrays(cells))
+def compiled_cells(cells: Cells, simpler: Simplification | None = None) -> Any:
+    return extension().Cells(*cell_arrays(cells, simpler))
 
 
 def with_room(x: Array, derived: int) -> Array:

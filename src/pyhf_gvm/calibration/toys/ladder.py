@@ -2,18 +2,20 @@
 
 Each toy is fitted freely, and then at the *rungs* above its best fit, each time starting from the
 fit before. A fit also gives the slope of the profile, so a cubic fills the gaps. Where the
-fit to the data jumps to another minimum, the toys are started from that one too.
+fit to the data jumps to another minimum, the toys are started from that one too. Toys that serve
+only a few signal strengths are fitted only at the rungs around those.
 """
 
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import partial
 from typing import ClassVar
 
 import numpy as np
 
 from pyhf_gvm.calibration.generating_values import GeneratingValues, ToysFromNormals
-from pyhf_gvm.calibration.toys.pool import Pool
+from pyhf_gvm.calibration.toys.pool import Part, Pool
 from pyhf_gvm.calibration.toys.statistics import once_for_equal_toys, quick_fits, task_for
 from pyhf_gvm.fitting.problem import Problem
 from pyhf_gvm.fitting.profile import Profile
@@ -21,6 +23,8 @@ from pyhf_gvm.fitting.task import Task
 from pyhf_gvm.numerics.arrays import Array, take
 
 _IMPOSSIBLE = 1e6  # stands for an infinite statistic
+_LEEWAY = 1.2  # the factor by which a signal strength may move and still be served
+_GUIDED = 0.01  # the tolerance of a fit in a model that is large enough to have no ties
 _JUMP, _MOST_JUMPS = 0.1, 2  # in the deviance; and how many are followed
 
 
@@ -49,8 +53,14 @@ class QuickProfiles:
         return once_for_equal_toys(self._of, problem, generating, task)
 
     def _of(self, problem: Problem, generating: GeneratingValues, task: Task) -> Array:
-        gradient = problem.likelihood.gradient
-        x, deviance, _ = quick_fits(problem, task, generating.x)
+        likelihood = problem.hurried_descent.likelihood
+        gradient = (likelihood.guide or likelihood).gradient  # of the model that was minimised
+        fit = (
+            partial(quick_fits, problem, tolerance=_GUIDED)
+            if likelihood.guide
+            else partial(quick_fits, problem)
+        )
+        x, deviance, _ = fit(task, generating.x)
         fitted = np.isfinite(deviance)
         found = np.zeros((len(x), 1 + len(self.rungs), 3))
         found[:] = np.column_stack([x[:, self.poi], deviance, gradient(x, task.data)[:, self.poi]])[
@@ -61,7 +71,7 @@ class QuickProfiles:
             if not rows.size:
                 continue
             held = take(task, rows).fixing(np.array([self.poi]), np.array([rung]))
-            fits = quick_fits(problem, held, x[rows], *self.other_starts)
+            fits = fit(held, x[rows], *self.other_starts)
             possible = np.isfinite(fits.deviance)
             slope = np.where(possible, gradient(fits.x, held.data)[:, self.poi], 0.0)
             value = np.where(possible, fits.deviance, deviance[rows] + _IMPOSSIBLE)
@@ -100,6 +110,12 @@ class Ladder:
             before = point
         return tuple(x for x in self._other_starts.values() if x is not None)[:_MOST_JUMPS]
 
+    def _rungs_of(self, part: Part) -> list[float]:
+        if not part.serves:
+            return self.rungs
+        near = np.minimum(np.outer(part.serves, [1.0 / _LEEWAY, 1.0, _LEEWAY]), self.rungs[-1])
+        return sorted({rung for value in near.flat for rung in self._ends(value) if rung})
+
     def fit(self) -> None:
         """Bring the fits up to date with the pool and the rungs."""
         self.rungs.sort()
@@ -110,7 +126,7 @@ class Ladder:
         work = [
             (part, QuickProfiles(self._poi, missing, starts))
             for part in self._pool.parts
-            if (missing := tuple(rung for rung in self.rungs if rung not in part.known))
+            if (missing := tuple(rung for rung in self._rungs_of(part) if rung not in part.known))
         ]
         for (part, statistic), rows in zip(work, self._pool.fit(work), strict=True):
             free, *held = rows.reshape(part.size, -1, 3).transpose(1, 0, 2)
@@ -133,10 +149,22 @@ class Ladder:
         statistics = np.maximum(_between(low, high, value) - lowest, 0.0)
         return np.where(free[:, 0] >= value, 0.0, statistics + 0.0 * free[:, 0])
 
+    def parts_at(self, value: float) -> list[Part]:
+        """Those that are fitted on both sides of it."""
+        self.fit()
+        ends = [rung for rung in self._ends(value) if rung]
+        return [part for part in self._pool.parts if all(rung in part.known for rung in ends)]
+
     def statistics(self, value: float) -> Array:
-        """At a value up to the highest rung. NaN for a toy whose fit failed."""
-        (below, above), joined = self._ends(value), self._pool.joined
-        return self._statistics(joined("free"), joined(below or "free"), joined(above), value)
+        """At a value up to the highest rung. NaN for a toy whose fit failed, or that has none."""
+        parts, (below, above) = self.parts_at(value), self._ends(value)
+        free, low, high = (
+            np.concatenate([part.known[key] for part in parts])
+            for key in ("free", below or "free", above)
+        )
+        found = np.full(len(self._pool), np.nan)
+        found[self._pool.marks(parts)] = self._statistics(free, low, high, value)
+        return found
 
     def of_the_data(self, value: float) -> float:
         """Interpolated in the same way, so that toys that equal the data tie with them."""

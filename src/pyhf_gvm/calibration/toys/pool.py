@@ -39,17 +39,22 @@ _FIRST_CHUNK, _LARGEST_CHUNK, _CHUNKS_OF_A_SIZE = 100, 1600, 8
 _KEPT_NUMBERS = 12_000_000  # of the toys' data; the rest is drawn again whenever it is needed
 _CHECKS_AT_ONCE = 40
 _ANCHORS = 3
+_STEP = 0.03  # by which share of its size a pool is planned to grow at a time
 _FEW_CHECKS = 2.0  # a leeway above which they only serve to learn
 _LEEWAYS = (8.0, 2.0, 1.0, 1.0, 0.5, 0.2, 0.05)  # on the variance of the checks, round by round
 
 
 @dataclass(eq=False)
 class Part:
-    """One chunk of the pool. ``known`` holds what has been worked out for its toys."""
+    """One chunk of the pool. ``known`` holds what has been worked out for its toys.
+
+    If it was drawn for the sake of a few signal strengths, it ``serves`` only those.
+    """
 
     stream: str
     number: int
     size: int
+    serves: tuple[float, ...] = ()
     data: Dataset | None = None
     known: dict[Any, Array] = field(default_factory=dict)
 
@@ -62,20 +67,23 @@ class Pool:
         self.parts: list[Part] = []
         self._makers: dict[str, ToysFromNormals] = {}
         self._checked: dict[tuple[PlainStatistic, float | None], dict[int, float]] = {}
+        self._log_mixtures: dict[tuple[int, ...], Array] = {}
         self._kept, self._experience = 0, Experience()
 
     def __len__(self) -> int:
         return sum(part.size for part in self.parts)
 
-    def count(self, stream: str) -> int:
-        return sum(part.size for part in self.parts if part.stream == stream)
+    def count(self, stream: str, among: Sequence[Part] | None = None) -> int:
+        return sum(
+            part.size for part in (self.parts if among is None else among) if part.stream == stream
+        )
 
-    def grow(self, stream: str, generating: GeneratingValues | None, count: float) -> None:
+    def grow(self, stream: str, generating: GeneratingValues | None, count: float) -> list[Part]:
         """To at least ``count`` toys of that stream, which keeps its first generating values."""
         if generating and stream not in self._makers:
             self._makers[stream] = ToysFromNormals(generating, self.problem)
         number = sum(part.stream == stream for part in self.parts)
-        missing = count - self.count(stream)
+        missing, before = count - self.count(stream), len(self.parts)
         largest = np.clip(
             2_000_000 // self._makers[stream].dimensions, _FIRST_CHUNK, _LARGEST_CHUNK
         )
@@ -84,14 +92,36 @@ class Pool:
             self.parts.append(Part(stream, number, size))
             self.toys.drawn += size
             number, missing = number + 1, missing - size
-            for name in ("_log_mixture", "half_samples", "lots"):
+            self._log_mixtures.clear()
+            for name in ("half_samples", "lots"):
                 vars(self).pop(name, None)
         self.toys.most_for_a_tail = max(self.toys.most_for_a_tail, len(self))
+        return self.parts[before:]
 
-    def variances(self, values: Array) -> dict[str, float]:
-        """What each stream adds to the variance of the sum of the values, one for each toy."""
-        streams = np.repeat([part.stream for part in self.parts], [p.size for p in self.parts])
-        return {s: float(values[streams == s].var() * self.count(s)) for s in self._makers}
+    def marks(self, among: Sequence[Part]) -> Array:
+        """For each toy, whether it is in one of those parts."""
+        chosen = set(among)
+        return np.repeat([part in chosen for part in self.parts], [p.size for p in self.parts])
+
+    def wanted(self, squares: Array, among: Sequence[Part], factor: float) -> dict[str, float]:
+        """The fewest further toys of each stream that divide a variance by that factor.
+
+        ``squares`` are the toys' shares of it. A toy's share falls as its neighbourhood fills,
+        from whichever stream. So toys are added bit by bit, each time where they gain the most.
+        """
+        rows = np.flatnonzero(squares > 1e-3 * squares.mean())
+        densities = np.array(
+            [self.weights(m.generating, among)[rows] for m in self._makers.values()]
+        )
+        squares, filled, added = squares[rows], np.ones(len(rows)), np.zeros(len(densities))
+        step = _STEP * sum(part.size for part in among)
+        for _ in range(int(1.5 * factor / _STEP)):
+            variances = (squares / (filled + step * densities)).sum(axis=1)
+            best = int(variances.argmin())
+            filled, added[best] = filled + step * densities[best], added[best] + step
+            if variances[best] * factor <= squares.sum():
+                break
+        return dict(zip(self._makers, added.tolist(), strict=True))
 
     def _set(self, stream: str, statistic: ToyStatistic) -> ToySet:
         return self.toys.set_of(self.problem, self._makers[stream].generating, statistic, stream)
@@ -118,20 +148,24 @@ class Pool:
         return np.concatenate([part.known[key] for part in self.parts])
 
     def _log_density(self, hypothesis: GeneratingValues) -> Array:
-        key = hypothesis.x.tobytes()
+        key = type(hypothesis), hypothesis.x.tobytes()
         return self.joined(key, lambda part: hypothesis.log_density(self.problem, self._data(part)))
 
-    @cached_property
-    def _log_mixture(self) -> Array:
-        terms = [
-            self._log_density(maker.generating) + np.log(self.count(stream))
-            for stream, maker in self._makers.items()
-        ]
-        return special.logsumexp(terms, axis=0)
+    def _log_mixture(self, among: Sequence[Part]) -> Array:
+        counts = tuple(self.count(stream, among) for stream in self._makers)
+        if counts not in self._log_mixtures:
+            terms = [
+                self._log_density(maker.generating) + np.log(count)
+                for maker, count in zip(self._makers.values(), counts, strict=True)
+                if count
+            ]
+            self._log_mixtures[counts] = special.logsumexp(terms, axis=0)
+        return self._log_mixtures[counts]
 
-    def weights(self, hypothesis: GeneratingValues) -> Array:
-        """Their sum is 1 within its error, if the pool can carry the hypothesis."""
-        return np.exp(np.minimum(self._log_density(hypothesis) - self._log_mixture, 300.0))
+    def weights(self, hypothesis: GeneratingValues, among: Sequence[Part]) -> Array:
+        """Zero outside those parts. The sum is 1 within its error, if they carry the hypothesis."""
+        logarithms = self._log_density(hypothesis) - self._log_mixture(among)
+        return np.exp(np.minimum(logarithms, 300.0)) * self.marks(among)
 
     def _random(self, part: Part, purpose: int) -> np.random.Generator:
         return np.random.default_rng(self._seed(part).spawn(purpose + 1)[purpose])

@@ -15,6 +15,7 @@ from scipy import special
 from pyhf_gvm.calibration.distributions import BAND_SIGMAS
 from pyhf_gvm.calibration.generating_values import GeneratingValues
 from pyhf_gvm.calibration.toys.ladder import Ladder
+from pyhf_gvm.calibration.toys.leaning import leaning
 from pyhf_gvm.calibration.toys.pool import HALF_SAMPLES, Pool
 from pyhf_gvm.calibration.toys.spot_checks import Correction, Tail, least_tied
 from pyhf_gvm.calibration.toys.statistics import LikelihoodRatio
@@ -27,11 +28,15 @@ from pyhf_gvm.numerics.arrays import Array, blocks
 
 _BAND_TAILS = special.ndtr(-BAND_SIGMAS)
 _BACKGROUND = "background pool"
-# At a precision of 1σ, the first toys: without signal, with all signals, and with a deficit.
-_FIRST_BACKGROUND, _FIRST_SIGNAL, _FIRST_DEFICIT = 0.75, 1.25, 0.5
-_MOST_GROWTH = 40  # times the first toys
-# CLs is the ratio of two tails, each with the precision. So its error may be larger, by up to √2.
-_OF_A_RATIO = 1.2
+# At a precision of 1σ, the first toys: without signal, with all signals, and for a small tail.
+_FIRST_BACKGROUND, _FIRST_SIGNAL, _FIRST_LEANING = 0.75, 1.25, 0.5
+_SMALL_TAIL = 0.015
+_SERVED = 1.4  # the factor in the signal strength within which one leaning stream will do
+_FOR_THE_BULK = 0.1  # the weight in planning of each hypothesis as a whole, beside the tail
+_MOST_GROWTH = 48  # times the first toys
+_LEAST_OF_A_RATIO, _MOST_OF_A_RATIO = 1.15, 2.5  # the error allowed to CLs, over that of one tail
+_TIED = 0.02  # a share of the toys with one and the same statistic
+_NUDGE = 0.3  # in σ, by which a band is moved to find its steepness
 _FOR_CHECKS, _FOR_DEAR_CHECKS = 0.2, 0.45  # their share of the variance
 _FEWEST_EFFECTIVE, _FEWEST_IN_A_TAIL = 50.0, 8.0  # toys
 _NEARLY_THE_SAME = 0.05  # in σ: the statistic of the data, and its interpolation
@@ -47,6 +52,7 @@ class Reading(NamedTuple):
     background: Array
     thresholds: Array
     effective: Array  # the number of toys in each signal tail
+    steepness: Array  # the change of ln CLs if the background's tail were off by 1σ
     is_carried: bool  # whether the weights can be trusted
 
     @property
@@ -58,9 +64,11 @@ class Reading(NamedTuple):
         """Of each half sample's ln CLs. One that has no toy in a tail counts as far off."""
         return np.clip(self.log_cls[1:, which] - self.log_cls[0, which], -2.0, 2.0)
 
-    def in_sigmas(self, which: int, error: float) -> float:
-        """An error of ln CLs, as one of the signal tail. Past one half no σ is quoted."""
-        return error / hazard(float(np.clip(self.signal[0, which], 1e-300, 0.5)))
+    def allowed(self, which: int, precision: float) -> float:
+        """The error of ln CLs if each tail has the precision. Past one half no σ is quoted."""
+        own = hazard(float(np.clip(self.signal[0, which], 1e-300, 0.5)))
+        both = np.hypot(1.0, self.steepness[which] / own)
+        return precision * own * float(np.clip(both, _LEAST_OF_A_RATIO, _MOST_OF_A_RATIO))
 
     def error(self, which: int) -> float:
         return float(np.sqrt(np.mean(self.deviations(which) ** 2)))
@@ -69,13 +77,8 @@ class Reading(NamedTuple):
 class PooledCLs:
     """``profile`` is that of the data, whose fits give the generating values."""
 
-    def __init__(
-        self, toys: Toys, profile: Profile, rungs: dict[str, float], deficit: float | None
-    ) -> None:
-        """Each of the first ``rungs`` has toys of its own, whose stream goes by its name.
-
-        For the lowest bands, some toys are drawn with the opposite of the signal ``deficit``.
-        """
+    def __init__(self, toys: Toys, profile: Profile, rungs: dict[str, float]) -> None:
+        """Each of the first ``rungs`` has toys of its own, whose stream goes by its name."""
         self._toys, self.profile, self._poi = toys, profile, int(profile.tested[0])
         self.precision = toys.settings.precision or 0.0
         is_dear = has_multipliers(profile.problem.likelihood)  # they make a search ten times slower
@@ -84,15 +87,12 @@ class PooledCLs:
         self._ladder = Ladder(self._pool, profile)
         self._hypotheses: dict[float, GeneratingValues] = {}
         self._readings: dict[float, Reading] = {}
+        self._leaning: list[tuple[float, int]] = []  # the tails that have a stream of their own
         self._each = _FIRST_SIGNAL / self.precision**2 / max(len(rungs), 2)
         self._ladder.rungs += rungs.values()
         self._draw(_BACKGROUND, 0.0, _FIRST_BACKGROUND / self.precision**2)
         for name, value in rungs.items():
             self._draw(f"signal pool {name}", value, self._each)
-        if deficit:
-            self._pool.grow(
-                "deficit pool", self._mirrored(deficit), _FIRST_DEFICIT / self.precision**2
-            )
         self._most = _MOST_GROWTH * len(self._pool)
 
     def _hypothesis(self, value: float) -> GeneratingValues:
@@ -100,15 +100,6 @@ class PooledCLs:
         if value not in self._hypotheses or self._hypotheses[value].x is not x:
             self._hypotheses[value] = GeneratingValues.at(self.profile.problem, x, [self._poi])
         return self._hypotheses[value]
-
-    def _mirrored(self, value: float) -> GeneratingValues:
-        """As far from background only as that signal, but on the other side."""
-        background, problem = self._hypothesis(0.0), self.profile.problem
-        x = problem.with_bounds(self._poi, -np.inf, np.inf).task.clip(
-            2.0 * background.x - self._hypothesis(value).x
-        )
-        is_sound = np.isfinite(problem.likelihood.response.expected(x)).all()
-        return GeneratingValues(x, background.variances) if is_sound else background
 
     def _draw(self, stream: str, value: float, count: float) -> None:
         self._pool.grow(stream, self._hypothesis(value), count)
@@ -118,24 +109,49 @@ class PooledCLs:
         stream = f"signal pool {name}"
         self._draw(stream, value, self._pool.count(stream) + self._each)
 
+    def _lean_towards(self, value: float, which: int) -> bool:
+        """Whether that tail is small, and has now got a stream of its own."""
+        known = [abs(np.log(own / value)) for own, w in self._leaning if w == which]
+        reading = self.reading(value)
+        if reading.signal[0, which] > _SMALL_TAIL or min(known, default=np.inf) < np.log(_SERVED):
+            return False
+        self._leaning.append((value, which))
+        hypotheses = self._hypothesis(value), self._hypothesis(0.0)
+        found = leaning(self.profile.problem, *hypotheses, float(reading.thresholds[which]))
+        if found:
+            stream = f"leaning pool {which}.{len(known)}"
+            for part in self._pool.grow(stream, found, _FIRST_LEANING / self.precision**2):
+                part.serves = (value,)
+            self._readings.clear()
+        return found is not None
+
+    def _missing(self, value: float, which: int, factor: float) -> dict[str, float]:
+        """The further toys of each stream that divide the variance of one CLs by that factor."""
+        tail, signal, background = self._influences(value, which)
+        tails = self.reading(value).signal[0, which], self.reading(value).background[0, which]
+        # The weights are normalised, so a toy outside the tails moves them too.
+        moves = signal * (tail.is_beyond - tails[0]) - background * (tail.is_beyond - tails[1])
+        squares = [_shares(own**2) for own in (moves, signal, background)]
+        shares = squares[0] + _FOR_THE_BULK * (squares[1] + squares[2])
+        return self._pool.wanted(shares, self._ladder.parts_at(value), factor)
+
     def grow(self, factors: Sequence[tuple[float, int, float]]) -> bool:
         """Divide the variance of each value's CLs by a factor. False if the pool is full."""
-        if len(self._pool) >= self._most:
+        if sum(self._lean_towards(value, which) for value, which, _ in factors):
+            return True
+        wanted = [
+            (value, self._missing(value, which, min(factor, 3.0)))
+            for value, which, factor in factors
+            if sum(part.size for part in self._ladder.parts_at(value)) < self._most
+        ]
+        if not wanted:
             self._toys.imprecise = True
             return False
-        wanted: dict[str, float] = {}
-        for value, which, factor in factors:
-            tail, factor = self.tail(value, which), min(factor, 3.0)
-            variances = self._pool.variances(tail.influence * tail.is_beyond)
-            # Neyman's allocation, and something for every stream, as each relieves the others.
-            worths = {s: np.sqrt(v * self._pool.count(s)) for s, v in variances.items()}
-            scale = factor * sum(worths.values()) / max(sum(variances.values()), 1e-300)
-            for stream, worth in worths.items():
-                aim = self._pool.count(stream) * np.array([factor**0.2, 1.5 * factor])
-                aim = np.clip(worth * scale, *aim)
-                wanted[stream] = max(wanted.get(stream, 0.0), float(aim))
-        for stream, count in wanted.items():
-            self._pool.grow(stream, None, count)
+        for stream in wanted[0][1]:
+            most, added = max(missing[stream] for _, missing in wanted), 0
+            for part in self._pool.grow(stream, None, self._pool.count(stream) + most):
+                part.serves = tuple(value for value, missing in wanted if missing[stream] > added)
+                added += part.size
         self._readings.clear()
         return True
 
@@ -158,17 +174,20 @@ class PooledCLs:
             self._readings.clear()
         return changed
 
+    def _weights(self, of: float, at: float) -> Array:
+        """Under one signal strength, of the toys that are fitted at another."""
+        return self._pool.weights(self._hypothesis(of), self._ladder.parts_at(at))
+
     def _sample(self, value: float) -> tuple[Array, Array, Array]:
-        """The quick statistics, and the weights with signal and without: 0 if a fit failed."""
-        self._ladder.fit()
+        """The quick statistics, and the weights with signal and without. With no fit, −∞ and 0."""
         quick = self._ladder.statistics(value)
         fitted = ~np.isnan(quick)
-        signal, background = (self._pool.weights(self._hypothesis(v)) for v in (value, 0.0))
-        return np.where(fitted, quick, 0.0), signal * fitted, background * fitted
+        signal, background = (self._weights(own, value) * fitted for own in (value, 0.0))
+        return np.where(fitted, quick, -np.inf), signal, background
 
     def overlap(self, first: float, second: float) -> float:
         """The probability that two hypotheses share: near 1, unless the fit jumps between them."""
-        one, other = (self._pool.weights(self._hypothesis(value)) for value in (first, second))
+        one, other = (self._weights(value, second) for value in (first, second))
         return float(np.minimum(one / one.sum(), other / other.sum()).sum())
 
     def _observed_statistic(self, value: float) -> float:
@@ -186,19 +205,19 @@ class PooledCLs:
         quick, *weights = self._sample(value)
         strength = typical_strength(self.profile, value)
         if strength is not None:
-            weights.append(self._pool.weights(self._hypothesis(strength)))
-        order = np.argsort(-quick, kind="stable")
+            weights.append(self._weights(strength, value))
+        order = np.argsort(-quick, kind="stable")[: np.count_nonzero(quick >= 0.0)]
         falling, ordered = quick[order], np.array(weights)[:, order]
         observed = self._observed_statistic(value)
         halves, parts = np.vstack([np.ones(len(quick), bool), self._pool.half_samples]), []
-        for rows in blocks(1 + HALF_SAMPLES, len(quick)):
+        for rows in blocks(1 + HALF_SAMPLES, len(order)):
             kept = halves[rows][:, order]
             sums = np.cumsum(ordered[:, None] * kept, axis=2)
             sums /= np.maximum(sums[:, :, -1:], 1e-300)
             # The largest statistic whose tail reaches each band's share.
             places = [(sums[1] < share - 1e-12).sum(axis=1) for share in _BAND_TAILS]
             first = observed if strength is None else falling[(sums[2] < 0.5).sum(axis=1)]
-            bands = falling[np.minimum(np.transpose(places), len(quick) - 1)]
+            bands = falling[np.minimum(np.transpose(places), len(order) - 1)]
             thresholds = np.column_stack([first + np.zeros(len(kept)), bands])
             counts = np.searchsorted(-falling, -least_tied(thresholds), side="right")
             tails = np.take_along_axis(sums[:2], np.maximum(counts - 1, 0)[None], axis=2) * (
@@ -207,7 +226,10 @@ class PooledCLs:
             parts.append((*tails, thresholds, counts))
         signal, background, thresholds, counts = map(np.concatenate, zip(*parts, strict=True))
         effective = np.array([_effective_count(ordered[0, :count]) for count in counts[0]])
-        return Reading(signal, background, thresholds[0], effective, _is_carried(weights[0]))
+        steepness = np.append(0.0, _steepness(falling, ordered[0], ordered[1]))
+        return Reading(
+            signal, background, thresholds[0], effective, steepness, _is_carried(weights[0])
+        )
 
     def shortfalls(
         self, places: Sequence[tuple[float, int, Correction | None]]
@@ -223,49 +245,62 @@ class PooledCLs:
         reading = self.reading(value)
         variance = reading.error(which) ** 2
         variance = variance + checks.variance if checks else variance / (1.0 - self._for_checks)
-        sigmas = reading.in_sigmas(which, float(np.sqrt(variance)))
         thin = _FEWEST_IN_A_TAIL / max(reading.effective[which], 1e-3)
-        return max((sigmas / (_OF_A_RATIO * self.precision)) ** 2, thin)
+        return max(variance / reading.allowed(which, self.precision) ** 2, thin)
 
-    def tail(self, value: float, which: int) -> Tail:
-        """With each toy's influence on ln CLs."""
+    def _influences(self, value: float, which: int) -> tuple[Tail, Array, Array]:
+        """Each toy's influence on ln CLs is the first array less the second."""
         (quick, signal, background), reading = self._sample(value), self.reading(value)
-        threshold = float(reading.thresholds[which])
+        threshold, exact = float(reading.thresholds[which]), None
         signal /= signal.sum() * max(reading.signal[0, which], 1e-300)
         background /= background.sum() * max(reading.background[0, which], 1e-300)
-        if not which and typical_strength(self.profile, value) is None:
-            return Tail(
-                quick,
-                signal - background,
-                threshold,
-                self.profile.upper_statistic(value),
-                (value, which),
-            )
-        # A quantile gives way to a toy that crosses it, so the toys beside it leave the tails.
-        distance = np.abs(np.sqrt(quick) - np.sqrt(threshold))
-        beside = distance <= np.quantile(distance, 0.05)
-        ratio = signal[beside].sum() / max(background[beside].sum(), 1e-300) if which else 1.0
-        is_smooth = (distance < 1e-3).sum() < 0.5 * beside.sum()
-        return Tail(
-            quick,
-            signal - (ratio if is_smooth else 1.0) * background,
-            threshold,
-            None,
-            (value, which),
+        if which:
+            background *= _giving_way(quick, threshold, signal, background)
+        elif typical_strength(self.profile, value) is None:
+            exact = self.profile.upper_statistic(value)
+        return (
+            Tail(quick, signal - background, threshold, exact, (value, which)),
+            signal,
+            background,
         )
 
     def checks(self, places: Sequence[tuple[float, int]]) -> list[Correction]:
         """What the search over minima changes in ln CLs, for each value and one of the six."""
         tails = [
-            (LikelihoodRatio((self._poi,), (value,), upper=True), self.tail(value, which))
+            (LikelihoodRatio((self._poi,), (value,), upper=True), self._influences(value, which)[0])
             for value, which in places
         ]
         allowed = [
-            self._for_checks
-            * (_OF_A_RATIO * self.precision / self.reading(value).in_sigmas(which, 1.0)) ** 2
+            self._for_checks * self.reading(value).allowed(which, self.precision) ** 2
             for value, which in places
         ]
         return self._pool.corrections(tails, allowed)
+
+
+def _steepness(falling: Array, signal: Array, background: Array) -> Array:
+    """Of each band, from toys in the order of their statistics. It is 0 where counts are few."""
+    sums = np.cumsum([signal, background], axis=1)
+    sums /= np.maximum(sums[:, -1:], 1e-300)
+    shares = special.ndtr(np.add.outer([-_NUDGE, _NUDGE], -BAND_SIGMAS))
+    places = np.minimum(np.searchsorted(sums[1], shares), len(falling) - 1)
+    counts = np.searchsorted(-falling, -least_tied(falling[places]), side="right")
+    tails = np.log(np.maximum(sums[:, counts - 1], 1e-300))
+    rise = np.diff(tails[0] - tails[1], axis=0)[0] / (2.0 * _NUDGE)
+    return np.where((counts - places).max(axis=0) > _TIED * len(falling), 0.0, rise)
+
+
+def _giving_way(quick: Array, threshold: float, signal: Array, background: Array) -> float:
+    """A quantile gives way to a toy that crosses it, so the toys beside it leave the tails."""
+    fitted = quick >= 0.0
+    distance = np.abs(np.sqrt(quick[fitted]) - np.sqrt(threshold))
+    beside = distance <= np.quantile(distance, 0.05)
+    if (distance < 1e-3).sum() >= 0.5 * beside.sum():  # discrete data hold it in place
+        return 1.0
+    return float(signal[fitted][beside].sum() / max(background[fitted][beside].sum(), 1e-300))
+
+
+def _shares(values: Array) -> Array:
+    return values / max(values.sum(), 1e-300)
 
 
 def _effective_count(weights: Array) -> float:

@@ -3,7 +3,7 @@
 1. Draw the pool without signal, and at a few *rungs* that span the analytic limits.
 2. Read CLs on a lattice of signal strengths, and find where each of the six crosses the level. If
    that is past the last rung, add one. If the weights cannot carry a value, draw toys there.
-3. Grow the pool until each crossing has its precision.
+3. Grow the pool until each crossing has its precision. New toys are fitted only where they serve.
 4. Check toys at each crossing with the search over minima, and move it by what that changes.
 """
 
@@ -81,9 +81,8 @@ class _Search:
         while self._top > lowest - _FARTHEST and not self._is_possible(self._top):
             self._top -= 1
         rungs = range(self._top, min(lowest, self._top - 1), -_STEPS_PER_RUNG)
-        deficit = self._value(min(lowest, self._top)) if 1 in guesses else None
         named = {str(number): self._value(step) for number, step in enumerate(rungs)}
-        self._cls = PooledCLs(toys, profile, named, deficit)
+        self._cls = PooledCLs(toys, profile, named)
         self._checks: dict[int, tuple[float, Correction]] = {}
         self._read: set[float] = set()
 
@@ -196,7 +195,9 @@ class _Search:
         low, high = self._value(crossing.low), self._value(crossing.high)
         sigmas_per_log = 1.0 / hazard(0.5 * self._level)
         scale = sigmas_per_log / self._slope(which, crossing)
-        deviations = scale * self._reading(crossing.nearest).deviations(which)
+        ends = {crossing.low: 1.0 - crossing.share, crossing.high: crossing.share}
+        parts = [own * self._reading(step).deviations(which) for step, own in ends.items() if own]
+        deviations = scale * np.sum(parts, axis=0)
         variance = np.mean(deviations**2) + scale**2 * self._checks[which][1].variance
         if self._jumps(crossing.low, crossing.high):
             variance += (high - low) ** 2 / 12.0

@@ -25,7 +25,7 @@ class PooledTest(ToyTest):
 
     @cached_property
     def _pooled(self) -> PooledCLs:
-        return PooledCLs(self._toys, self._profile, {"0": self._value}, None)
+        return PooledCLs(self._toys, self._profile, {"0": self._value})
 
     def _within_reach(self, wanted: Sequence[int]) -> list[int]:
         reading = self._pooled.reading(self._value)

@@ -58,7 +58,7 @@ def fingerprint(problem: Problem) -> Fingerprint:
 def _coordinates(toys: ToySet) -> Array:
     """All that the distribution of the toys depends on, in about standard deviations."""
     likelihood, x = toys.problem.likelihood, toys.generating.x
-    expected, constraints = likelihood.response.expected(x)[0], likelihood.constraints
+    expected, constraints = toys.generating.expected(toys.problem)[0], likelihood.constraints
     return np.concatenate(
         [
             expected / np.sqrt(likelihood.noise.variance(expected)),

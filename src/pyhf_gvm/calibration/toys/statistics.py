@@ -115,7 +115,7 @@ def free_fits(
 
 def quick_fits(problem: Problem, task: Task, *starts: Array, tolerance: float = _QUICK) -> Fits:
     """The lowest end from the starts, converged or not. No result rests on these unchecked."""
-    likelihood, every = problem.likelihood, np.arange(len(task.lower))
+    likelihood, every = problem.hurried_descent.likelihood, np.arange(len(task.lower))
     # Asked for by name, or for a model that only pyhf can evaluate, Minuit does these fits too.
     descent = partial(rough_fits, likelihood, tolerance=tolerance, patience=50)
     if problem.optimizer == "minuit":
@@ -124,14 +124,25 @@ def quick_fits(problem: Problem, task: Task, *starts: Array, tolerance: float = 
     for other in others:
         lower = other.deviance < fits.deviance
         put(fits, every[lower], take(other, lower))
-    # A start with a negative yield is drawn towards the nominal model, before the slow way.
+    _refit_the_impossible(problem, task, fits, descent)
+    _refit_far_pulls(problem, task, fits)
+    return fits
+
+
+def _refit_the_impossible(
+    problem: Problem, task: Task, fits: Fits, descent: Callable[[Task, Array], Fits]
+) -> None:
+    """A start with a negative yield is drawn towards the nominal model, before the slow way."""
     for share in _KEPT_OF_A_START:
         if (rows := np.flatnonzero(np.isinf(fits.deviance))).size:
             nearer = problem.start + share * (fits.x[rows] - problem.start)
             keep_lower(fits, rows, descent(take(task, rows), nearer))
     if (rows := np.flatnonzero(np.isinf(fits.deviance))).size:
         put(fits, rows, problem.toy_descent(take(task, rows), fits.x[rows]))
-    constraints = likelihood.constraints
+
+
+def _refit_far_pulls(problem: Problem, task: Task, fits: Fits) -> None:
+    constraints = problem.likelihood.constraints
     squares = constraints.squared_pulls(fits.x[:, constraints.index], task.data.aux)
     is_far = ((squares > _FAR_PULL**2) & (task.data.epsilon > 0.0)).any(axis=1)
     if (rows := np.flatnonzero(is_far)).size:
@@ -139,7 +150,6 @@ def quick_fits(problem: Problem, task: Task, *starts: Array, tolerance: float = 
         keep_lower(
             fits, rows, problem.toy_descent(far, _without_far_pulls(problem, far, fits.x[rows]))
         )
-    return fits
 
 
 def _without_far_pulls(problem: Problem, task: Task, start: Array) -> Array:
@@ -253,7 +263,7 @@ class LikelihoodRatio:
     ) -> Array:
         """A search of the held fit can only lower it, and one of the free fit only raise it."""
         descent, fixed = (
-            problem.toy_descent,
+            problem.hurried_descent,
             task.fixing(np.array(self.tested), np.array(self.values)),
         )
         free = free_fits(problem, task, generating, np.inf)
