@@ -23,6 +23,8 @@ import pyhf_gvm
 from pyhf_gvm.api.runs import running
 from pyhf_gvm.calibration.generating_values import GeneratingValues, ToysFromNormals
 from pyhf_gvm.calibration.toys import spot_checks, supply
+from pyhf_gvm.calibration.toys.leaning import leaning
+from pyhf_gvm.calibration.toys.pool import Pool
 from pyhf_gvm.reporting.changes import Quantity, change
 
 ROUGH = {"precision": 0.1, "seed": 1}
@@ -78,6 +80,30 @@ def test_weights_turn_one_hypothesis_into_another():
     weighted, direct = weights[:, None] * np.column_stack(toys[:3]), np.column_stack(wanted[:3])
     errors = np.hypot(stats.sem(weighted), stats.sem(direct))
     assert (np.abs(weighted.mean(axis=0) - direct.mean(axis=0)) <= 4 * errors).all()
+
+
+def at_strength(problem, strength):
+    return GeneratingValues(np.array([[strength]]), problem.data.variance[0])
+
+
+def test_leaning_toys_fill_a_small_tail_and_leave_it_its_weight():
+    with running(*built(counting(100, 100.0)), ROUGH) as run:
+        problem, pool = run.problem, Pool(run.toys, run.problem)
+        hypothesis = at_strength(problem, 30.0)
+        # That of 95 events, which are 3σ short of the 130 that are expected.
+        statistic = 2 * (30 - 95 * np.log(130 / 100))
+        found = leaning(problem, hypothesis, at_strength(problem, 0.0), statistic)
+        assert found.yields[0, 0] == pytest.approx(95, abs=1)
+        first = pool.grow("signal", hypothesis, 200)
+        pool.grow("leaning", found, 400)
+        counts = pool.joined("counts", lambda part: pool._data(part).observed[:, 0])
+        in_the_tail = pool.weights(hypothesis, pool.parts) * (counts <= 95)
+        assert in_the_tail.sum() == pytest.approx(stats.poisson.cdf(95, 130), rel=0.25)
+        # A part of the pool is weighted as if the rest were not there.
+        assert pool.weights(hypothesis, first) == pytest.approx([1 / 200] * 200 + [0] * 400)
+        # To halve the variance of the tail, twice the leaning toys do, and no others.
+        wanted = pool.wanted(in_the_tail**2, pool.parts, 2.0)
+        assert wanted == pytest.approx({"signal": 0, "leaning": 400}, abs=25)
 
 
 def test_checks_remove_any_bias_of_the_quick_statistic():

@@ -18,9 +18,9 @@ from pyhf_gvm.calibration.generating_values import GeneratingValues
 from pyhf_gvm.calibration.toys.statistics import toy_tasks
 from pyhf_gvm.fitting.batch import fit_all
 from pyhf_gvm.fitting.newton import newton
-from pyhf_gvm.fitting.quasi_newton import quasi_newton
+from pyhf_gvm.fitting.quasi_newton import guided, quasi_newton
 from pyhf_gvm.fitting.search.source_scans import predicted_minima
-from pyhf_gvm.likelihood import kernel
+from pyhf_gvm.likelihood import kernel, simplified
 from pyhf_gvm.numerics import extension
 from pyhf_gvm.numerics.arrays import take
 from pyhf_gvm.numerics.runtime import numerics
@@ -199,6 +199,26 @@ def test_shapes_are_checked():
     blocks = np.zeros((1, x.size, x.size)), np.zeros((1, 1, x.size)), np.zeros((1, 0))
     with pytest.raises(ValueError, match="shape"):
         cells.add_curvature(x, cells.expected(x), position, *blocks)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_the_simplified_model_leads_to_the_true_minima(seed, monkeypatch):
+    monkeypatch.setattr(simplified, "_WORTH_IT", 1)
+    problem, _ = problem_of(seed)
+    exact, hurried = problem.likelihood, problem.hurried_descent.likelihood
+    assert exact.guide is None  # so plain toys and fits to data never meet it
+    generating = GeneratingValues(problem.start, problem.data.variance[0])
+    task = toy_tasks(problem, generating, np.random.SeedSequence(seed), 20)
+    start = np.repeat(problem.start, 20, axis=0)
+    true = quasi_newton(exact, task, start, 1e-8)
+    found = guided(hurried, task, true.x, 1e-8)
+    assert found.deviance == pytest.approx(exact.deviance(found.x, task.data), abs=1e-12)
+    assert found.deviance == pytest.approx(true.deviance, abs=1e-3)
+    assert (hurried.guide.deviance(true.x, task.data) != true.deviance).any()
+    step = 1e-6 * np.random.default_rng(seed).normal(size=start.shape)
+    above, below = (hurried.guide.deviance(start + own, task.data) for own in (step, -step))
+    slope = (hurried.guide.gradient(start, task.data) * step).sum(axis=1)
+    assert 0.5 * (above - below) == pytest.approx(slope, rel=1e-4, abs=1e-10)
 
 
 @pytest.mark.parametrize("wrong", [-1, 10**6])

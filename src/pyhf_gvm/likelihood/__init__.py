@@ -7,6 +7,7 @@ measurements, with the term of ``gvm``. The responses are:
 - ``binned``: HistFactory, flattened into ``cells`` and their ``interpolation``. The compiled
   ``kernel`` evaluates it, or else numpy (``yields``, with the matrices of ``cell_maps``).
   Formulas enter as ``derived`` parameters; floors, fixed totals and added errors as ``shapes``.
+  A ``simplified`` model leads the fits of toys that are run to a precision.
 - ``gaussian``: measurements that systematics shift linearly.
 - ``finite_differences``: any function, for users' own modifiers and curves.
 

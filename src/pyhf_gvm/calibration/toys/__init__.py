@@ -16,4 +16,5 @@ With a precision, two things save most of that work.
   ``sparing`` does so for the toys of one hypothesis.
 - One ``pool`` is weighted to every signal strength. ``ladder`` gives its statistics there,
   ``pooled_cls`` reads CLs off it, and ``pooled_limits`` and ``pooled_test`` steer its growth.
+  ``leaning`` finds where to draw toys for a small tail.
 """

@@ -183,8 +183,9 @@ class Ensemble:
 
     def _rare_tail(self, threshold: float, sides: int, precision: float) -> Estimate:
         most = max(_MOST_REPLICAS_AT_ONE_SIGMA / precision**2, 5 * _FEWEST_REPLICAS)
+        is_coarse = max(precision, self._precision or 0.0) >= _COARSE
+        count = needed = _FEWEST_REPLICAS // 2 if is_coarse else _FEWEST_REPLICAS
         # Two are enough to show that the threshold is out of reach.
-        count = needed = _FEWEST_REPLICAS // 2 if precision >= _COARSE else _FEWEST_REPLICAS
         rows = self._replicas(threshold, 2, count)
         while rows[:, 0].any():
             rows = self._replicas(threshold, count, needed)
