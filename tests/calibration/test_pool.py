@@ -23,7 +23,7 @@ import pyhf_gvm
 from pyhf_gvm.api.runs import running
 from pyhf_gvm.calibration.generating_values import GeneratingValues, ToysFromNormals
 from pyhf_gvm.calibration.toys import spot_checks, supply
-from pyhf_gvm.calibration.toys.leaning import leaning
+from pyhf_gvm.calibration.toys.leaning import Leaning, leaning
 from pyhf_gvm.calibration.toys.pool import Pool
 from pyhf_gvm.reporting.changes import Quantity, change
 
@@ -104,6 +104,17 @@ def test_leaning_toys_fill_a_small_tail_and_leave_it_its_weight():
         # To halve the variance of the tail, twice the leaning toys do, and no others.
         wanted = pool.wanted(in_the_tail**2, pool.parts, 2.0)
         assert wanted == pytest.approx({"signal": 0, "leaning": 400}, abs=25)
+
+
+def test_streams_that_differ_only_in_their_yields_have_densities_of_their_own():
+    with running(*built(counting(100, 100.0)), ROUGH) as run:
+        pool, background = Pool(run.toys, run.problem), at_strength(run.problem, 0.0)
+        for events in (90.0, 110.0):
+            pool.grow(f"{events}", Leaning(*vars(background).values(), np.array([[events]])), 400)
+        counts = pool.joined("counts", lambda part: pool._data(part).observed[:, 0])
+        mixture = 400 * (stats.poisson.pmf(counts, 90) + stats.poisson.pmf(counts, 110))
+        wanted = stats.poisson.pmf(counts, 100) / mixture
+        assert pool.weights(background, pool.parts) == pytest.approx(wanted)
 
 
 def test_checks_remove_any_bias_of_the_quick_statistic():

@@ -148,7 +148,7 @@ class Pool:
         return np.concatenate([part.known[key] for part in self.parts])
 
     def _log_density(self, hypothesis: GeneratingValues) -> Array:
-        key = type(hypothesis), hypothesis.x.tobytes()
+        key = tuple(numbers.tobytes() for numbers in vars(hypothesis).values())
         return self.joined(key, lambda part: hypothesis.log_density(self.problem, self._data(part)))
 
     def _log_mixture(self, among: Sequence[Part]) -> Array:
@@ -165,7 +165,7 @@ class Pool:
     def weights(self, hypothesis: GeneratingValues, among: Sequence[Part]) -> Array:
         """Zero outside those parts. The sum is 1 within its error, if they carry the hypothesis."""
         logarithms = self._log_density(hypothesis) - self._log_mixture(among)
-        return np.exp(np.minimum(logarithms, 300.0)) * self.marks(among)
+        return np.where(self.marks(among), np.exp(np.minimum(logarithms, 300.0)), 0.0)
 
     def _random(self, part: Part, purpose: int) -> np.random.Generator:
         return np.random.default_rng(self._seed(part).spawn(purpose + 1)[purpose])

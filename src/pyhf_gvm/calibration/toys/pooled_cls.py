@@ -7,26 +7,22 @@ decides CLs, is filled by background toys, and nearby signal strengths share all
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import NamedTuple
 
 import numpy as np
-from scipy import special
 
-from pyhf_gvm.calibration.distributions import BAND_SIGMAS
 from pyhf_gvm.calibration.generating_values import GeneratingValues
 from pyhf_gvm.calibration.toys.ladder import Ladder
 from pyhf_gvm.calibration.toys.leaning import leaning
-from pyhf_gvm.calibration.toys.pool import HALF_SAMPLES, Pool
-from pyhf_gvm.calibration.toys.spot_checks import Correction, Tail, least_tied
+from pyhf_gvm.calibration.toys.pool import Pool
+from pyhf_gvm.calibration.toys.readings import Reading, read
+from pyhf_gvm.calibration.toys.spot_checks import Correction, Tail
 from pyhf_gvm.calibration.toys.statistics import LikelihoodRatio
 from pyhf_gvm.calibration.toys.supply import Toys
-from pyhf_gvm.calibration.toys.tail_estimates import hazard
 from pyhf_gvm.calibration.toys.toy_cls import typical_strength
 from pyhf_gvm.fitting.profile import Profile, possible
 from pyhf_gvm.fitting.search.multipliers import has_multipliers
-from pyhf_gvm.numerics.arrays import Array, blocks
+from pyhf_gvm.numerics.arrays import Array
 
-_BAND_TAILS = special.ndtr(-BAND_SIGMAS)
 _BACKGROUND = "background pool"
 # At a precision of 1σ, the first toys: without signal, with all signals, and for a small tail.
 _FIRST_BACKGROUND, _FIRST_SIGNAL, _FIRST_LEANING = 0.75, 1.25, 0.5
@@ -34,44 +30,9 @@ _SMALL_TAIL = 0.015
 _SERVED = 1.4  # the factor in the signal strength within which one leaning stream will do
 _FOR_THE_BULK = 0.1  # the weight in planning of each hypothesis as a whole, beside the tail
 _MOST_GROWTH = 48  # times the first toys
-_LEAST_OF_A_RATIO, _MOST_OF_A_RATIO = 1.15, 2.5  # the error allowed to CLs, over that of one tail
-_TIED = 0.02  # a share of the toys with one and the same statistic
-_NUDGE = 0.3  # in σ, by which a band is moved to find its steepness
 _FOR_CHECKS, _FOR_DEAR_CHECKS = 0.2, 0.45  # their share of the variance
-_FEWEST_EFFECTIVE, _FEWEST_IN_A_TAIL = 50.0, 8.0  # toys
+_FEWEST_IN_A_TAIL = 8.0  # toys
 _NEARLY_THE_SAME = 0.05  # in σ: the statistic of the data, and its interpolation
-
-
-class Reading(NamedTuple):
-    """At one value, before any check: for the observed statistic, and then for the five bands.
-
-    The first row of the tails is from the whole pool, and the others are from its half samples.
-    """
-
-    signal: Array
-    background: Array
-    thresholds: Array
-    effective: Array  # the number of toys in each signal tail
-    steepness: Array  # the change of ln CLs if the background's tail were off by 1σ
-    is_carried: bool  # whether the weights can be trusted
-
-    @property
-    def log_cls(self) -> Array:
-        signal, background = np.maximum(self.signal, 1e-300), np.maximum(self.background, 1e-300)
-        return np.minimum(np.log(signal / background), 0.0)
-
-    def deviations(self, which: int) -> Array:
-        """Of each half sample's ln CLs. One that has no toy in a tail counts as far off."""
-        return np.clip(self.log_cls[1:, which] - self.log_cls[0, which], -2.0, 2.0)
-
-    def allowed(self, which: int, precision: float) -> float:
-        """The error of ln CLs if each tail has the precision. Past one half no σ is quoted."""
-        own = hazard(float(np.clip(self.signal[0, which], 1e-300, 0.5)))
-        both = np.hypot(1.0, self.steepness[which] / own)
-        return precision * own * float(np.clip(both, _LEAST_OF_A_RATIO, _MOST_OF_A_RATIO))
-
-    def error(self, which: int) -> float:
-        return float(np.sqrt(np.mean(self.deviations(which) ** 2)))
 
 
 class PooledCLs:
@@ -206,30 +167,7 @@ class PooledCLs:
         strength = typical_strength(self.profile, value)
         if strength is not None:
             weights.append(self._weights(strength, value))
-        order = np.argsort(-quick, kind="stable")[: np.count_nonzero(quick >= 0.0)]
-        falling, ordered = quick[order], np.array(weights)[:, order]
-        observed = self._observed_statistic(value)
-        halves, parts = np.vstack([np.ones(len(quick), bool), self._pool.half_samples]), []
-        for rows in blocks(1 + HALF_SAMPLES, len(order)):
-            kept = halves[rows][:, order]
-            sums = np.cumsum(ordered[:, None] * kept, axis=2)
-            sums /= np.maximum(sums[:, :, -1:], 1e-300)
-            # The largest statistic whose tail reaches each band's share.
-            places = [(sums[1] < share - 1e-12).sum(axis=1) for share in _BAND_TAILS]
-            first = observed if strength is None else falling[(sums[2] < 0.5).sum(axis=1)]
-            bands = falling[np.minimum(np.transpose(places), len(order) - 1)]
-            thresholds = np.column_stack([first + np.zeros(len(kept)), bands])
-            counts = np.searchsorted(-falling, -least_tied(thresholds), side="right")
-            tails = np.take_along_axis(sums[:2], np.maximum(counts - 1, 0)[None], axis=2) * (
-                counts > 0
-            )
-            parts.append((*tails, thresholds, counts))
-        signal, background, thresholds, counts = map(np.concatenate, zip(*parts, strict=True))
-        effective = np.array([_effective_count(ordered[0, :count]) for count in counts[0]])
-        steepness = np.append(0.0, _steepness(falling, ordered[0], ordered[1]))
-        return Reading(
-            signal, background, thresholds[0], effective, steepness, _is_carried(weights[0])
-        )
+        return read(quick, weights, self._observed_statistic(value), self._pool.half_samples)
 
     def shortfalls(
         self, places: Sequence[tuple[float, int, Correction | None]]
@@ -277,18 +215,6 @@ class PooledCLs:
         return self._pool.corrections(tails, allowed)
 
 
-def _steepness(falling: Array, signal: Array, background: Array) -> Array:
-    """Of each band, from toys in the order of their statistics. It is 0 where counts are few."""
-    sums = np.cumsum([signal, background], axis=1)
-    sums /= np.maximum(sums[:, -1:], 1e-300)
-    shares = special.ndtr(np.add.outer([-_NUDGE, _NUDGE], -BAND_SIGMAS))
-    places = np.minimum(np.searchsorted(sums[1], shares), len(falling) - 1)
-    counts = np.searchsorted(-falling, -least_tied(falling[places]), side="right")
-    tails = np.log(np.maximum(sums[:, counts - 1], 1e-300))
-    rise = np.diff(tails[0] - tails[1], axis=0)[0] / (2.0 * _NUDGE)
-    return np.where((counts - places).max(axis=0) > _TIED * len(falling), 0.0, rise)
-
-
 def _giving_way(quick: Array, threshold: float, signal: Array, background: Array) -> float:
     """A quantile gives way to a toy that crosses it, so the toys beside it leave the tails."""
     fitted = quick >= 0.0
@@ -301,14 +227,3 @@ def _giving_way(quick: Array, threshold: float, signal: Array, background: Array
 
 def _shares(values: Array) -> Array:
     return values / max(values.sum(), 1e-300)
-
-
-def _effective_count(weights: Array) -> float:
-    scaled = weights / max(weights.max(initial=0.0), 1e-300)
-    return float(scaled.sum() ** 2 / max(scaled @ scaled, 1e-300))
-
-
-def _is_carried(weights: Array) -> bool:
-    """A hypothesis far from all that were drawn has a few large weights, or none."""
-    is_normalised = abs(weights.sum() - 1.0) < min(4.0 * np.sqrt(weights @ weights), 0.3)
-    return bool(is_normalised and _effective_count(weights) >= _FEWEST_EFFECTIVE)

@@ -16,7 +16,8 @@ import numpy as np
 from scipy import special
 
 from pyhf_gvm.calibration.toys.pool import HALF_SAMPLES
-from pyhf_gvm.calibration.toys.pooled_cls import PooledCLs, Reading
+from pyhf_gvm.calibration.toys.pooled_cls import PooledCLs
+from pyhf_gvm.calibration.toys.readings import Reading
 from pyhf_gvm.calibration.toys.spot_checks import Correction
 from pyhf_gvm.calibration.toys.supply import Toys
 from pyhf_gvm.calibration.toys.tail_estimates import Estimate, hazard
