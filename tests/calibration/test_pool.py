@@ -25,6 +25,7 @@ from pyhf_gvm.calibration.generating_values import GeneratingValues, ToysFromNor
 from pyhf_gvm.calibration.toys import spot_checks, supply
 from pyhf_gvm.calibration.toys.leaning import Leaning, leaning
 from pyhf_gvm.calibration.toys.pool import Pool
+from pyhf_gvm.calibration.toys.statistics import LikelihoodRatio
 from pyhf_gvm.reporting.changes import Quantity, change
 
 ROUGH = {"precision": 0.1, "seed": 1}
@@ -115,6 +116,21 @@ def test_streams_that_differ_only_in_their_yields_have_densities_of_their_own():
         mixture = 400 * (stats.poisson.pmf(counts, 90) + stats.poisson.pmf(counts, 110))
         wanted = stats.poisson.pmf(counts, 100) / mixture
         assert pool.weights(background, pool.parts) == pytest.approx(wanted)
+
+
+def test_a_few_stuck_toys_at_a_quantile_do_not_move_it():
+    with running(*built(counting(1e4, 1e4)), ROUGH) as run:
+        pool = Pool(run.toys, run.problem)
+        pool.grow("background", at_strength(run.problem, 0.0), 1000)
+        counts = pool.joined("counts", lambda part: pool._data(part).observed[:, 0])
+        statistic = LikelihoodRatio((0,), (100.0,), upper=True)
+        # For a deficit, q̃ is a straight line in the count.
+        quick = np.maximum(2 * (100 - counts * np.log(1.01)), 0.0)
+        threshold = 2 * (100 - 9900.5 * np.log(1.01))
+        quick[np.flatnonzero(counts > 9990)[:2]] = threshold
+        tail = spot_checks.Tail(quick, np.full(1000, 1e-3), threshold, None)
+        [(_, found)] = pool.with_exact_thresholds([(statistic, tail)])
+    assert found.exact_threshold == pytest.approx(threshold, abs=0.01)
 
 
 def test_checks_remove_any_bias_of_the_quick_statistic():

@@ -49,9 +49,11 @@ def _fitted(problem: Problem, data_of: GeneratingValues, held_at: Array) -> _Fit
     free = quick_fits(problem, task, data_of.x)
     held = quick_fits(problem, task.fixing(poi, held_at[0, poi]), free.x, held_at)
     variances = problem.likelihood.constraints.fitted_variances
-    both = (GeneratingValues(own.x, variances(own.x, task.data)[0]) for own in (free, held))
+    first, second = (
+        GeneratingValues(own.x, variances(own.x, task.data)[0]) for own in (free, held)
+    )
     statistic = float(held.deviance[0]) - float(free.deviance[0])
-    return _Fitted(next(both), next(both), float(np.sqrt(max(statistic, 0.0))))
+    return _Fitted(first, second, float(np.sqrt(max(statistic, 0.0))))
 
 
 def _tilted(problem: Problem, base: GeneratingValues, fits: _Fitted, power: float) -> Leaning:

@@ -38,7 +38,7 @@ HALF_SAMPLES = 64
 _FIRST_CHUNK, _LARGEST_CHUNK, _CHUNKS_OF_A_SIZE = 100, 1600, 8
 _KEPT_NUMBERS = 12_000_000  # of the toys' data; the rest is drawn again whenever it is needed
 _CHECKS_AT_ONCE = 40
-_ANCHORS = 3
+_ANCHORS, _MOVED = (3, 15), 0.05  # toys at a quantile; the offset in σ that asks for more
 _STEP = 0.03  # by which share of its size a pool is planned to grow at a time
 _FEW_CHECKS = 2.0  # a leeway above which they only serve to learn
 _LEEWAYS = (8.0, 2.0, 1.0, 1.0, 0.5, 0.2, 0.05)  # on the variance of the checks, round by round
@@ -250,18 +250,16 @@ class Pool:
     def with_exact_thresholds(
         self, tails: Sequence[tuple[PlainStatistic, Tail]]
     ) -> list[tuple[PlainStatistic, Tail]]:
-        """For those that are quantiles, from the toys that lie there."""
-        wanted = [
-            (own, None, t.anchors(_ANCHORS * (t.exact_threshold is None))) for own, t in tails
-        ]
-        return [
-            (
-                own,
-                tail._replace(exact_threshold=exact_quantile(tail, toys, found))
-                if found.size
-                else tail,
-            )
-            for (own, tail), (_, _, toys), found in zip(
-                tails, wanted, self._confirmed(wanted), strict=True
-            )
-        ]
+        """For those that are quantiles, from the toys that lie there.
+
+        Most of a few can be stuck by chance. So if they move a quantile, more toys must agree.
+        """
+        found = list(tails)
+        due = [i for i, (_, tail) in enumerate(tails) if tail.exact_threshold is None]
+        for count in _ANCHORS:
+            wanted = [(tails[i][0], None, tails[i][1].anchors(count)) for i in due]
+            for i, (own, _, toys), exact in zip(due, wanted, self._confirmed(wanted), strict=True):
+                tail = tails[i][1]
+                found[i] = own, tail._replace(exact_threshold=exact_quantile(tail, toys, exact))
+            due = [i for i in due if abs(found[i][1].offset) > _MOVED]
+        return found

@@ -85,6 +85,7 @@ class _Search:
         named = {str(number): self._value(step) for number, step in enumerate(rungs)}
         self._cls = PooledCLs(toys, profile, named)
         self._checks: dict[int, tuple[float, Correction]] = {}
+        self._unsettled: dict[int, float] = {}  # how far a crossing still moved in the last round
         self._read: set[float] = set()
 
     def _value(self, step: float) -> float:
@@ -200,6 +201,7 @@ class _Search:
         parts = [own * self._reading(step).deviations(which) for step, own in ends.items() if own]
         deviations = scale * np.sum(parts, axis=0)
         variance = np.mean(deviations**2) + scale**2 * self._checks[which][1].variance
+        variance += self._unsettled.get(which, 0.0) ** 2
         if self._jumps(crossing.low, crossing.high):
             variance += (high - low) ** 2 / 12.0
         return Estimate(low + crossing.share * (high - low), float(np.sqrt(variance))), deviations
@@ -236,7 +238,11 @@ class _Search:
                 break
         else:
             self._toys.imprecise = True
-            self._checked(crossings := self._crossings())
+            before, crossings = crossings, self._crossings()
+            self._checked(crossings)
+            for which in before.keys() & crossings.keys():
+                first, last = (self._value(own[which].nearest) for own in (before, crossings))
+                self._unsettled[which] = last - first
         found = {w: self._limit(w, own) for w, own in crossings.items() if w in self._checks}
         return {w: found.get(w, (Estimate(np.inf), np.zeros(HALF_SAMPLES))) for w in self._starts}
 

@@ -96,6 +96,11 @@ class Tail(NamedTuple):
         """The least exact statistic that is in the tail."""
         return (self.exact_threshold or 0.0) - TIE
 
+    @property
+    def offset(self) -> float:
+        """Of the exact threshold from the quick one, in σ."""
+        return float(_root(self.exact_threshold or 0.0) - _root(self.threshold))
+
     def anchors(self, count: int) -> Array:
         """The toys at a quantile, whose exact statistics say where that is."""
         return np.sort(np.argsort(np.abs(self.quick - self.threshold), kind="stable")[:count])
@@ -158,10 +163,9 @@ class Experience:
         self, tail: Tail, probabilities: Array, picked: Array, exact: Array
     ) -> Correction:
         """From the ``exact`` statistics of the ``picked`` toys. A failed fit moves none."""
-        quick, threshold = tail.quick[picked], tail.exact_threshold or 0.0
+        quick = tail.quick[picked]
         exact = np.where(np.isnan(exact), quick, exact)
-        offset = _root(threshold) - _root(tail.threshold)
-        self._moves[tail.key] = _root(exact) - _root(quick) - offset, _root(quick)
+        self._moves[tail.key] = _root(exact) - _root(quick) - tail.offset, _root(quick)
         crossed = 1.0 * (exact >= tail.level) - tail.is_beyond[picked]
         changes = crossed * tail.influence[picked] / probabilities[picked]
         odds = np.where(probabilities > 0.0, 1.0 / np.maximum(probabilities, 1e-300) - 1.0, 0.0)
