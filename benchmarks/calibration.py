@@ -12,7 +12,7 @@ from pathlib import Path
 
 import numpy as np
 from release import released
-from timing import Ratios, header, row
+from timing import Ratios, header, row, timed
 
 SEARCHES = (
     "atlas_displaced_leptons",
@@ -38,7 +38,7 @@ def _stop_at(seconds):
 
 
 def _floor(workspace, model, count=200):
-    """The CPU time of the least that a toy needs: one free and one fixed descent, no search."""
+    """The time of the least that a toy needs: one free and one fixed descent, no search."""
     from pyhf_gvm.api.runs import running
     from pyhf_gvm.calibration.generating_values import GeneratingValues
     from pyhf_gvm.calibration.toys.statistics import toy_tasks
@@ -48,10 +48,10 @@ def _floor(workspace, model, count=200):
         problem, tested = run.problem, np.array([run.problem.poi])
         generating = GeneratingValues.at(problem, Profile(problem, tested).at(0.0).x, tested)
         task = toy_tasks(problem, generating, np.random.SeedSequence(1), count)
-        start = time.process_time()
-        for own in (task, task.fixing(tested, 0.0)):
-            problem.toy_descent(own, np.repeat(generating.x, count, axis=0))
-    return (time.process_time() - start) / count
+        starts = np.repeat(generating.x, count, axis=0)
+        both = task, task.fixing(tested, 0.0)
+        spent, _ = timed(lambda: [problem.toy_descent(own, starts) for own in both], 0.5)
+    return spent / count
 
 
 def measured(quantity, path, most, with_floor=False):
