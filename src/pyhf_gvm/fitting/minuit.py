@@ -2,16 +2,24 @@
 
 from __future__ import annotations
 
+from typing import TYPE_CHECKING
+
 import numpy as np
 
 from pyhf_gvm.fitting.task import Fits, Task
 from pyhf_gvm.likelihood.core import Likelihood
 from pyhf_gvm.numerics.arrays import Array, join, take
 
+if TYPE_CHECKING:
+    from iminuit import Minuit
+
 # Minuit maps a two-sided range through a sine, which cannot resolve one wider than this.
 _WIDEST = 1e6
 # Stands in for an infinite deviance, on which Minuit's line search would fail.
 _WALL = 1e6
+# iminuit follows a failed MIGRAD with a simplex search. With many more parameters than this it can
+# take minutes and gigabytes, as every call leaves a vector in memory for good (seen in 2.33).
+_MOST_FOR_A_SIMPLEX, _RETRIES = 30, 4
 
 
 def migrad(likelihood: Likelihood, task: Task, start: Array) -> Fits:
@@ -46,8 +54,20 @@ def _one(likelihood: Likelihood, task: Task, start: Array) -> Fits:
     curvature = likelihood.information(x, task.data.variance).diagonal()[0, free]
     minuit.errors = np.where(curvature > 1e-70, curvature, 1.0) ** -0.5
     minuit.errordef, minuit.tol, minuit.strategy, minuit.print_level = 1.0, 1e-3, 1, 0
-    # Five times Minuit's own limit. On a kink it would go on for ever.
-    minuit.migrad(ncall=min(1000 + 500 * free.size + 25 * free.size**2, 200_000))
+    _run(minuit)
     end = point(np.array(minuit.values))
     value = likelihood.deviance(end, task.data)
     return Fits(end, value, np.isfinite(value) & minuit.valid)
+
+
+def _run(minuit: Minuit) -> None:
+    # Five times Minuit's own limit. On a kink it would go on for ever.
+    calls = min(1000 + 500 * minuit.npar + 25 * minuit.npar**2, 200_000)
+    if minuit.npar <= _MOST_FOR_A_SIMPLEX:
+        minuit.migrad(calls)
+        return
+    for _ in range(1 + _RETRIES):
+        end = minuit.migrad(calls, iterate=1).fmin
+        if end is None or end.is_valid or end.has_reached_call_limit:
+            return
+        minuit.strategy = 2
