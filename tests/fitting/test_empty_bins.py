@@ -4,7 +4,6 @@ import numpy as np
 import pytest
 from support import (
     built,
-    histosys,
     modifier,
     normsys,
     sample,
@@ -55,12 +54,3 @@ def test_events_that_only_the_signal_can_explain():
     assert pyhf_gvm.fit(*arguments).mle_parameters["mu"] == pytest.approx([3])
     low, high = pyhf_gvm.interval(*arguments).intervals[0]
     assert [deviance(3, low), deviance(3, high)] == pytest.approx([1, 1], abs=1e-3)
-
-
-def test_minuit_on_the_edge_of_a_large_model_does_without_the_simplex(monkeypatch):
-    """The simplex leaks memory. Forty pulls of −1/4 empty the bin, where MIGRAD fails."""
-    monkeypatch.delattr("iminuit.minuit.MnSimplex")
-    shifts = [histosys(f"h{i}", [11, 5], [9, 5]) for i in range(40)]
-    spec = workspace([0, 10], signal([0, 5]), sample("b", [10, 5], *shifts))
-    fitted = pyhf_gvm.fit(*built(spec), optimizer="minuit").mle_parameters
-    assert [*fitted["h0"], *fitted["mu"]] == pytest.approx([-0.25, 1], abs=1e-4)

@@ -53,8 +53,13 @@ def _one(likelihood: Likelihood, task: Task, start: Array) -> Fits:
     )
     curvature = likelihood.information(x, task.data.variance).diagonal()[0, free]
     minuit.errors = np.where(curvature > 1e-70, curvature, 1.0) ** -0.5
-    minuit.errordef, minuit.tol, minuit.strategy, minuit.print_level = 1.0, 1e-3, 1, 0
-    _run(minuit)
+    minuit.errordef, minuit.tol, minuit.strategy = 1.0, 1e-3, 1
+    # At level 0 Minuit still prints its errors among our results. The level is one for all fits.
+    users_level, minuit.print_level = minuit.print_level, -1
+    try:
+        _run(minuit)
+    finally:
+        minuit.print_level = users_level
     end = point(np.array(minuit.values))
     value = likelihood.deviance(end, task.data)
     return Fits(end, value, np.isfinite(value) & minuit.valid)
