@@ -54,12 +54,12 @@ def _floor(workspace, model, count=200):
     return spent / count
 
 
-def measured(quantity, path, most, with_floor=False):
+def measured(quantity, path, most, epsilon=0.3, with_floor=False):
     """In this process: the CPU time with the model loaded, the results, and the memory in MB."""
     import pyhf_gvm
 
     logging.disable(logging.ERROR)
-    workspace = pyhf_gvm.Workspace.read(path).with_epsilon({"*": 0.3})
+    workspace = pyhf_gvm.Workspace.read(path).with_epsilon({"*": float(epsilon)})
     model = workspace.model()
     data = workspace.data(model)
     pyhf_gvm.fit(data, model)
@@ -87,14 +87,17 @@ def _in_a_process(python, *arguments):
 
 def times(data):
     header("Workspace", "Result", "Parameters", "Time [s]", "Toys", "÷ floor", "Mean error", "MB")
-    for quantity, names in (("upper_limit", SEARCHES), ("significance", EXCESSES)):
-        for name in names:
-            path = data / f"workspaces/{name}.json.gz"
-            found = _in_a_process(sys.executable, quantity, path, 1e6, "with the floor")
-            spent, values, errors, memory, toys, floor, parameters = found
-            cells = f"{spent:.1f}", f"{toys:,}", f"{spent / (toys * floor):.1f}"
-            error, kind = np.mean(np.divide(errors, values)), quantity.removeprefix("upper_")
-            row(Path(name).name, kind, parameters, *cells, f"{error:.1%}", f"{memory:.0f}")
+    cases = [("upper_limit", name, 0.3) for name in SEARCHES]
+    cases += [("upper_limit", "atlas_sbottom_A", 0.6)]
+    cases += [("significance", name, 0.3) for name in EXCESSES]
+    for quantity, name, epsilon in cases:
+        path = data / f"workspaces/{name}.json.gz"
+        found = _in_a_process(sys.executable, quantity, path, 1e6, epsilon, "with the floor")
+        spent, values, errors, memory, toys, floor, parameters = found
+        cells = f"{spent:.1f}", f"{toys:,}", f"{spent / (toys * floor):.1f}"
+        error, kind = np.mean(np.divide(errors, values)), quantity.removeprefix("upper_")
+        kind += f" at ε = {epsilon}" * (epsilon != 0.3)
+        row(Path(name).name, kind, parameters, *cells, f"{error:.1%}", f"{memory:.0f}")
 
 
 def _compare(quantity, data, names, patience):
