@@ -14,15 +14,20 @@ from pyhf_gvm.numerics.arrays import Array
 
 _REACH = 10.0  # standard deviations
 _LARGE_MEAN = 1e4
+_KEPT_TABLES = 2048  # of 16 kB at most. Every chunk of a hypothesis needs the same ones
 _NORMALS = np.linspace(-_REACH, _REACH, 4001)
 _SPACING = 2.0 * _REACH / (len(_NORMALS) - 1)
 
 
-def _steps(mean: float) -> Array:
-    """The normal values at which the count rises from 0 to 1, from 1 to 2, and so on."""
-    counts = np.arange(int(mean + _REACH * np.sqrt(mean) + 40.0))
-    below, above = special.pdtr(counts, mean), special.pdtrc(counts, mean)
-    return np.where(below < 0.5, special.ndtri(below), -special.ndtri(above))
+@lru_cache(maxsize=_KEPT_TABLES)
+def _steps(mean: float) -> tuple[int, Array]:
+    """The lowest count within reach, and the normal values at which the count rises by one."""
+    reach = _REACH * np.sqrt(mean)
+    counts = np.arange(int(max(mean - reach, 0.0)), int(mean + reach + 40.0))
+    # Each half from its own tail, which keeps its precision.
+    low, high = counts[counts < mean], counts[counts >= mean]
+    steps = special.ndtri(special.pdtr(low, mean)), -special.ndtri(special.pdtrc(high, mean))
+    return int(counts[0]), np.concatenate(steps)
 
 
 class PoissonQuantiles:
@@ -31,15 +36,15 @@ class PoissonQuantiles:
     def __init__(self, means: Array) -> None:
         self._means = np.maximum(means, 0.0)
         small = np.flatnonzero(self._means < _LARGE_MEAN)
-        self._tables = {column: _steps(self._means[column]) for column in small}
+        self._tables = {column: _steps(float(self._means[column])) for column in small}
 
     def __call__(self, normals: Array) -> Array:
         # For large means, the expansion of Cornish and Fisher.
         root = np.sqrt(np.maximum(self._means, 1.0))
         skew = (normals**2 - 1.0) / 6.0 - (normals**3 + 2.0 * normals) / (72.0 * root)
         counts = np.round(self._means + root * normals + skew)
-        for column, steps in self._tables.items():
-            counts[:, column] = np.searchsorted(steps, normals[:, column])
+        for column, (lowest, steps) in self._tables.items():
+            counts[:, column] = lowest + np.searchsorted(steps, normals[:, column])
         return counts
 
 
