@@ -1,7 +1,8 @@
 """From a start at which the data are impossible to one at which they are not.
 
 A negative yield in one bin can often be repaired by other parameters. So the likelihood is set
-aside, and the fit minimises by how much the yields fall short of being positive.
+aside, and the fit minimises by how much the yields fall short of being positive. That takes as long
+as a hundred descents, so a fit in a hurry first tries the same start with smaller pulls.
 """
 
 from __future__ import annotations
@@ -19,6 +20,7 @@ from pyhf_gvm.numerics.arrays import Array, take
 
 # The yield that each stage aims at. The lower it is, the less the constraints hold the fit back.
 _MARGINS = (0.3, 0.03, 1e-3, 1e-5, 1e-7)
+_KEPT_OF_THE_PULLS = (0.9, 0.7, 0.4, 0.0)
 
 
 @dataclass(frozen=True)
@@ -51,6 +53,13 @@ def allowed_points(likelihood: Likelihood, task: Task, start: Array) -> Array:
     found, rows = task.clip(start), np.arange(len(start))
     if not isinstance(likelihood.noise, PoissonNoise):
         return found
+    for share in _KEPT_OF_THE_PULLS if likelihood.is_hurried else ():
+        part = take(task, rows)
+        x = part.clip(start[rows] * np.where(likelihood.response.interpolated, share, 1.0))
+        allowed = np.isfinite(likelihood.deviance(x, part.data))
+        found[rows[allowed]], rows = x[allowed], rows[~allowed]
+        if not rows.size:
+            return found
     # A factor of zero or less can hide the way, so the nominal model is tried as a start too.
     for first in (start, likelihood.neutral(start, task.data)):
         x = first[rows]

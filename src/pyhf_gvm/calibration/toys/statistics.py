@@ -10,6 +10,7 @@ from typing import ClassVar, Protocol
 import numpy as np
 
 from pyhf_gvm.calibration.generating_values import GeneratingValues
+from pyhf_gvm.fitting.allowed_region import allowed_points
 from pyhf_gvm.fitting.batch import fit_all, keep_lower
 from pyhf_gvm.fitting.descent import rough_fits
 from pyhf_gvm.fitting.problem import Problem
@@ -19,7 +20,6 @@ from pyhf_gvm.likelihood.constraints import Dataset
 from pyhf_gvm.numerics.arrays import Array, put, take
 
 _QUICK = 3e-3  # the tolerance of a quick fit, whose last step is still taken
-_KEPT_OF_A_START = (0.9, 0.7, 0.4, 0.0)
 _FAR_PULL = 30.0  # in σ. Beyond it a log term is so flat that a quick fit can stall on it
 
 
@@ -124,21 +124,11 @@ def quick_fits(problem: Problem, task: Task, *starts: Array, tolerance: float = 
     for other in others:
         lower = other.deviance < fits.deviance
         put(fits, every[lower], take(other, lower))
-    _refit_the_impossible(problem, task, fits, descent)
+    if (rows := np.flatnonzero(np.isinf(fits.deviance))).size:
+        own = take(task, rows)
+        put(fits, rows, descent(own, allowed_points(likelihood, own, fits.x[rows])))
     _refit_far_pulls(problem, task, fits)
     return fits
-
-
-def _refit_the_impossible(
-    problem: Problem, task: Task, fits: Fits, descent: Callable[[Task, Array], Fits]
-) -> None:
-    """A start with a negative yield is drawn towards the nominal model, before the slow way."""
-    for share in _KEPT_OF_A_START:
-        if (rows := np.flatnonzero(np.isinf(fits.deviance))).size:
-            nearer = problem.start + share * (fits.x[rows] - problem.start)
-            keep_lower(fits, rows, descent(take(task, rows), nearer))
-    if (rows := np.flatnonzero(np.isinf(fits.deviance))).size:
-        put(fits, rows, problem.toy_descent(take(task, rows), fits.x[rows]))
 
 
 def _refit_far_pulls(problem: Problem, task: Task, fits: Fits) -> None:
