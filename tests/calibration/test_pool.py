@@ -7,7 +7,6 @@ from support import (
     built,
     example,
     generated,
-    histosys,
     modifier,
     normsys,
     published,
@@ -22,7 +21,7 @@ from support import (
 import pyhf_gvm
 from pyhf_gvm.api.runs import running
 from pyhf_gvm.calibration.generating_values import GeneratingValues, ToysFromNormals
-from pyhf_gvm.calibration.toys import spot_checks, supply
+from pyhf_gvm.calibration.toys import anchoring, spot_checks, supply
 from pyhf_gvm.calibration.toys.leaning import Leaning, leaning
 from pyhf_gvm.calibration.toys.pool import Pool
 from pyhf_gvm.calibration.toys.statistics import LikelihoodRatio
@@ -133,6 +132,38 @@ def test_a_few_stuck_toys_at_a_quantile_do_not_move_it():
     assert found.exact_threshold == pytest.approx(threshold, abs=0.01)
 
 
+def test_a_band_keeps_its_share_if_the_exact_statistics_scatter():
+    # Normal roots with a normal scatter: the quantile moves out, though the median toy stays.
+    roots = 5.0 + stats.norm.ppf((np.arange(20_000) + 0.5) / 20_000)
+    band = spot_checks.Band(np.full(20_000, 1 / 20_000), stats.norm.sf(2), 2.0)
+    tail = spot_checks.Tail(roots**2, band.weights, 7.0**2, None, band=band)
+    toys = anchoring.anchors(tail, 240)
+    scatter = 0.5 * stats.norm.ppf((np.arange(240) + 0.5) / 240)
+    found = anchoring.anchored(tail, toys, (roots[toys] + scatter) ** 2)
+    assert np.sqrt(found.exact_threshold) == pytest.approx(5 + 2 * np.hypot(1, 0.5), abs=0.01)
+    few = anchoring.anchored(tail, toys[24::48], (roots[toys] + scatter)[24::48] ** 2)
+    assert anchoring.is_in_doubt(few, 0.1**2)
+    alike = anchoring.anchored(tail, toys, (roots[toys] + 0.1) ** 2)
+    assert alike.exact_threshold == pytest.approx(7.1**2)
+    assert not anchoring.is_in_doubt(alike, 0.1**2)
+
+
+@pytest.mark.parametrize(
+    ("value", "level", "asked", "is_settled"),
+    [
+        (6.0, 4.0, 5.0, True),
+        (6.0, 4.0, 7.0, False),  # a search of the free fit could raise it
+        (3.0, 4.0, 3.5, True),
+        (3.0, 4.0, 2.0, False),  # one of the held fit could lower it
+        (3.0, 4.0, None, False),
+        (0.0, None, 2.0, True),
+    ],
+)
+def test_a_check_serves_other_levels_on_the_same_side(value, level, asked, is_settled):
+    found = spot_checks.settling([spot_checks.Check(value, level)], asked)
+    assert found == (value if is_settled else None)
+
+
 def test_checks_remove_any_bias_of_the_quick_statistic():
     rng = np.random.default_rng(0)
     exact = rng.chisquare(1, 4000)
@@ -222,19 +253,3 @@ def test_published_searches_against_toys_that_share_nothing(row):
     wanted = [row["limit_obs"], *row["limit_exp"]]
     errors = np.hypot(errors, [row["limit_obs_error"], *row["limit_exp_error"]])
     assert (np.abs(limits - wanted) < 3 * errors).all()
-
-
-def test_a_signal_that_a_pull_can_hide_is_not_excluded_for_good():
-    hidden = signal([10.0], histosys("acceptance", [12.0], [8.0]))
-    settings = [{"name": "mu", "bounds": [[0, 1000]]}]
-    spec = workspace([17], hidden, sample("b", [20.0]), parameters=settings)
-    arguments = built(spec, {"acceptance": 0.7})
-    result = pyhf_gvm.upper_limit(*arguments, **ROUGH)
-    plain = pyhf_gvm.hypotest(100.0, *arguments, calctype="toybased", ntoys=2000, seed=2)
-    assert result.limit_obs < 2
-    assert plain.cls_obs > 0.05 + 3 * plain.cls_obs_error
-    assert any("rises above the level again" in own.message for own in result.warnings)
-    # The search for the top band ends on the plateau, well short of 70 times its guess.
-    assert result.limit_exp[4] == np.inf
-    assert plain.cls_exp[4] > 0.05
-    assert max(result.curve.values) < 60

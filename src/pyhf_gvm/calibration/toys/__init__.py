@@ -13,8 +13,9 @@
 With a precision, two things save most of that work.
 
 - Every toy is fitted quickly, and ``spot_checks`` spends the search over minima on a few.
-  ``sparing`` does so for the toys of one hypothesis.
+  ``anchoring`` finds the exact value of a quantile. ``sparing`` does both for one hypothesis.
 - One ``pool`` is weighted to every signal strength. ``ladder`` gives its statistics there,
-  ``pooled_cls`` takes ``readings`` of CLs off it and grows it, and ``pooled_limits`` and
-  ``pooled_test`` say where. ``leaning`` finds where to draw toys for a small tail.
+  ``pooled_cls`` takes ``readings`` of CLs off it, ``precise_cls`` grows and checks it, and
+  ``pooled_test`` or ``pooled_limits``, on its ``lattice``, say where. ``leaning`` aims toys at a
+  small tail.
 """

@@ -19,6 +19,7 @@ from pyhf_gvm.calibration.toys.pool import Part, Pool
 from pyhf_gvm.calibration.toys.statistics import once_for_equal_toys, quick_fits, task_for
 from pyhf_gvm.fitting.problem import Problem
 from pyhf_gvm.fitting.profile import Profile
+from pyhf_gvm.fitting.search.multipliers import has_multipliers
 from pyhf_gvm.fitting.task import Task
 from pyhf_gvm.numerics.arrays import Array, take
 
@@ -52,6 +53,12 @@ class QuickProfiles:
         task = task_for(problem, ToysFromNormals(generating, problem).drawn(seed, count))
         return once_for_equal_toys(self._of, problem, generating, task)
 
+    def _free_starts(self, problem: Problem, generating: GeneratingValues) -> list[Array]:
+        """Where systematics can hide or reshape the signal, it has a minimum of its own."""
+        without_signal = np.where(np.arange(generating.x.size) == self.poi, 0.0, generating.x)
+        is_rugged = bool(self.other_starts) or has_multipliers(problem.likelihood)
+        return [generating.x] + [without_signal] * bool(is_rugged and generating.x[0, self.poi])
+
     def _of(self, problem: Problem, generating: GeneratingValues, task: Task) -> Array:
         likelihood = problem.hurried_descent.likelihood
         gradient = (likelihood.guide or likelihood).gradient  # of the model that was minimised
@@ -60,7 +67,7 @@ class QuickProfiles:
             if likelihood.guide
             else partial(quick_fits, problem)
         )
-        x, deviance, _ = fit(task, generating.x)
+        x, deviance, _ = fit(task, *self._free_starts(problem, generating))
         fitted = np.isfinite(deviance)
         found = np.zeros((len(x), 1 + len(self.rungs), 3))
         found[:] = np.column_stack([x[:, self.poi], deviance, gradient(x, task.data)[:, self.poi]])[

@@ -20,13 +20,15 @@ import numpy as np
 from scipy import special
 
 from pyhf_gvm.calibration.generating_values import GeneratingValues, ToysFromNormals
+from pyhf_gvm.calibration.toys import anchoring
 from pyhf_gvm.calibration.toys.chunks import ToySet
 from pyhf_gvm.calibration.toys.spot_checks import (
+    Check,
     Confirmation,
     Correction,
     Experience,
     Tail,
-    exact_quantile,
+    settling,
 )
 from pyhf_gvm.calibration.toys.statistics import PlainStatistic, ToyStatistic
 from pyhf_gvm.calibration.toys.supply import Toys
@@ -38,7 +40,6 @@ HALF_SAMPLES = 64
 _FIRST_CHUNK, _LARGEST_CHUNK, _CHUNKS_OF_A_SIZE = 100, 1600, 8
 _KEPT_NUMBERS = 12_000_000  # of the toys' data; the rest is drawn again whenever it is needed
 _CHECKS_AT_ONCE = 40
-_ANCHORS, _MOVED = (3, 15), 0.05  # toys at a quantile; the offset in σ that asks for more
 _STEP = 0.03  # by which share of its size a pool is planned to grow at a time
 _FEW_CHECKS = 2.0  # a leeway above which they only serve to learn
 _LEEWAYS = (8.0, 2.0, 1.0, 1.0, 0.5, 0.2, 0.05)  # on the variance of the checks, round by round
@@ -66,7 +67,8 @@ class Pool:
         self.toys, self.problem = toys, problem
         self.parts: list[Part] = []
         self._makers: dict[str, ToysFromNormals] = {}
-        self._checked: dict[tuple[PlainStatistic, float | None], dict[int, float]] = {}
+        self._checked: dict[PlainStatistic, dict[int, list[Check]]] = {}
+        self.checks_made = 0
         self._log_mixtures: dict[tuple[int, ...], Array] = {}
         self._kept, self._experience = 0, Experience()
 
@@ -200,21 +202,23 @@ class Pool:
         self, wanted: Sequence[tuple[PlainStatistic, float | None, Array]]
     ) -> list[Array]:
         """For each statistic and level, its values on the given toys, with the full search."""
-        known = [self._checked.setdefault((own, level), {}) for own, level, _ in wanted]
+        known = [self._checked.setdefault(own, {}) for own, _, _ in wanted]
         work = []
-        for values, (statistic, level, indices) in zip(known, wanted, strict=True):
-            new = np.setdiff1d(indices, list(values))
+        for checks, (statistic, level, indices) in zip(known, wanted, strict=True):
+            new = indices[[settling(checks.get(i, []), level) is None for i in indices.tolist()]]
             for own in np.split(new, range(_CHECKS_AT_ONCE, len(new), _CHECKS_AT_ONCE)):
                 if own.size:
                     check = Confirmation(statistic, level, *self._gathered(own), self._names(own))
-                    work.append((values, own, self._set(self.parts[0].stream, check)))
-        found = self.toys.rows([(toys, 0, len(own)) for _, own, toys in work], "check")
-        for (values, own, _), rows in zip(work, found, strict=True):
-            values |= zip(own.tolist(), rows[:, 0].tolist(), strict=True)
+                    work.append((checks, own, level, self._set(self.parts[0].stream, check)))
+        found = self.toys.rows([(toys, 0, len(own)) for _, own, _, toys in work], "check")
+        for (checks, own, level, _), rows in zip(work, found, strict=True):
+            for index, value in zip(own.tolist(), rows[:, 0].tolist(), strict=True):
+                checks.setdefault(index, []).append(Check(value, level))
             self.toys.failures += int(np.isnan(rows).sum())
+            self.checks_made += len(own)
         return [
-            np.array([values[index] for index in indices.tolist()])
-            for values, (_, _, indices) in zip(known, wanted, strict=True)
+            np.array([settling(checks[index], level) for index in indices.tolist()], float)
+            for checks, (_, level, indices) in zip(known, wanted, strict=True)
         ]
 
     def _names(self, indices: Array) -> str:
@@ -230,36 +234,46 @@ class Pool:
         return repr((layout, indices.tolist()))
 
     def corrections(
-        self, tails: Sequence[tuple[PlainStatistic, Tail]], variances: Sequence[float]
+        self,
+        tails: Sequence[tuple[PlainStatistic, Tail]],
+        variances: Sequence[float],
+        most: float = np.inf,
     ) -> list[Correction]:
-        """Check enough toys of each tail that the variance this adds is below the given one."""
-        tails, found = self.with_exact_thresholds(tails), [Correction()] * len(tails)
+        """Check enough toys of each tail that the variance this adds is below the given one.
+
+        If that takes more than ``most`` of a tail, the variance stays larger.
+        """
+        tails = self.with_exact_thresholds(tails, variances, 0.25 * most)
+        found = [Correction()] * len(tails)
         # A few checks come first, to learn how many are needed.
         due = list(range(len(tails)))
         for leeway in _LEEWAYS:
             chosen = {
-                i: self._experience.probabilities(tails[i][1], leeway * variances[i]) for i in due
+                i: self._experience.probabilities(tails[i][1], leeway * variances[i], most)
+                for i in due
             }
             picked = {i: np.flatnonzero(self.lots < chosen[i]) for i in due}
             exact = self._confirmed([(tails[i][0], tails[i][1].level, picked[i]) for i in due])
             for i, values in [*zip(due, exact, strict=True)] * 2:  # each learns from all the others
                 found[i] = self._experience.correction(tails[i][1], chosen[i], picked[i], values)
             due = [i for i in due if leeway > _FEW_CHECKS or found[i].variance > 1.2 * variances[i]]
-        return found
+        return [
+            own._replace(variance=own.variance + tail.anchoring_variance)
+            for own, (_, tail) in zip(found, tails, strict=True)
+        ]
 
     def with_exact_thresholds(
-        self, tails: Sequence[tuple[PlainStatistic, Tail]]
+        self,
+        tails: Sequence[tuple[PlainStatistic, Tail]],
+        variances: Sequence[float] | None = None,
+        most: float = np.inf,
     ) -> list[tuple[PlainStatistic, Tail]]:
-        """For those that are quantiles, from the toys that lie there.
-
-        Most of a few can be stuck by chance. So if they move a quantile, more toys must agree.
-        """
-        found = list(tails)
+        """For those that are quantiles, from at ``most`` that many of the toys that lie there."""
+        found, allowed = list(tails), variances or [0.0] * len(tails)
         due = [i for i, (_, tail) in enumerate(tails) if tail.exact_threshold is None]
-        for count in _ANCHORS:
-            wanted = [(tails[i][0], None, tails[i][1].anchors(count)) for i in due]
+        for count in (own for own in anchoring.COUNTS if own <= max(most, anchoring.COUNTS[1])):
+            wanted = [(tails[i][0], None, anchoring.anchors(tails[i][1], count)) for i in due]
             for i, (own, _, toys), exact in zip(due, wanted, self._confirmed(wanted), strict=True):
-                tail = tails[i][1]
-                found[i] = own, tail._replace(exact_threshold=exact_quantile(tail, toys, exact))
-            due = [i for i in due if abs(found[i][1].offset) > _MOVED]
+                found[i] = own, anchoring.anchored(tails[i][1], toys, exact)
+            due = [i for i in due if anchoring.is_in_doubt(found[i][1], allowed[i])]
         return found

@@ -1,38 +1,30 @@
 """Upper limits from one pool of toys.
 
-1. Draw the pool without signal, and at a few *rungs* that span the analytic limits.
-2. Read CLs on a lattice of signal strengths, and find where each of the six crosses the level. If
-   that is past the last rung, add one. If the weights cannot carry a value, draw toys there.
-3. Grow the pool until each crossing has its precision. New toys are fitted only where they serve.
-4. Check toys at each crossing with the search over minima, and move it by what that changes.
+1. Draw the pool, and find on a ``lattice`` of signal strengths where each CLs crosses the level.
+2. Grow the pool until each crossing has its precision. New toys are fitted only where they serve.
+3. Check toys at each crossing with the search over minima, and move it by what that changes.
+4. CLs need not keep falling. Where it dips near the level below a crossing, look there again.
 """
 
 from __future__ import annotations
 
+from collections import Counter
 from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
-from scipy import special
 
+from pyhf_gvm.calibration.toys.lattice import Crossing, Lattice
 from pyhf_gvm.calibration.toys.pool import HALF_SAMPLES
-from pyhf_gvm.calibration.toys.pooled_cls import PooledCLs
-from pyhf_gvm.calibration.toys.readings import Reading
 from pyhf_gvm.calibration.toys.spot_checks import Correction
 from pyhf_gvm.calibration.toys.supply import Toys
 from pyhf_gvm.calibration.toys.tail_estimates import Estimate, hazard
 from pyhf_gvm.fitting.profile import Profile
 from pyhf_gvm.numerics.arrays import Array
 
-_LATTICE, _STEPS_PER_RUNG = 1.125, 6
-_ABOVE_THE_GUESSES = 2  # steps
-_FARTHEST = 36  # steps from a guess, which is a factor of 70
-# CLs has levelled off if, this many steps above the guess, it has fallen by under 0.1σ within
-# a factor of four. A pull that hides the signal does that, and toys further out are very slow.
-_PLATEAU_FROM, _PLATEAU_WIDTH, _PLATEAU_FALL = 18, 12, 0.1
-_SMOOTH = 0.6  # the least overlap of neighbouring hypotheses that is no jump
-_FINEST = 0.125  # of a step, to which a jump is located
-_MOST_ADDITIONS, _MOST_ROUNDS = 6, 30
+_MOST_ROUNDS = 50
+_WELL_BELOW, _MOST_LOOKS = 2.0, 4  # steps from a crossing to a dip; rounds for the dips of a limit
+_SMALL_SHIFT = 0.2  # of ln CLs, by checks
 _BELOW = (0.3, 0.6)  # further points of the curve, as shares of its lowest
 
 
@@ -44,116 +36,28 @@ class Limits(NamedTuple):
     deviations: dict[int, tuple[float, ...]] | None = None
 
 
-class _Crossing(NamedTuple):
-    """Between two steps of the lattice."""
-
-    low: float
-    high: float
-    share: float
-
-    @property
-    def nearest(self) -> float:
-        return self.low if self.share < 0.5 else self.high
+def _holds_at(step: float, checked: float, checks: Correction) -> bool:
+    """A small correction is much the same one step away. A large one need not be."""
+    return abs(step - checked) <= (1.0 if abs(checks.shift) < _SMALL_SHIFT else 0.0)
 
 
-def _sigmas(log_cls: float) -> float:
-    """In which CLs is nearly a straight line."""
-    return -float(special.ndtri_exp(max(log_cls, -50.0) - np.log(2.0)))
-
-
-class _Search:
+class _Search(Lattice):
     def __init__(
         self, toys: Toys, profile: Profile, cl: float, guesses: Mapping[int, float], scale: float
     ) -> None:
-        self._toys, self._profile, self._level = toys, profile, 1.0 - cl
-        self._origin = float(f"{scale:.2g}")
-        steps = {
-            which: round(np.log(guess / self._origin) / np.log(_LATTICE))
-            for which, guess in guesses.items()
-            if 0.0 < guess < np.inf
-        }
-        # An analytic upper band can run away, so it does not set the range by itself.
-        lowest = min(steps.values(), default=0)
-        central = max((step for which, step in steps.items() if which <= 3), default=lowest)
-        self._top = min(max(steps.values(), default=0), central + 2 * _STEPS_PER_RUNG)
-        self._starts = {which: min(steps.get(which, self._top), self._top) for which in guesses}
-        self._steps: dict[int, float] = dict(self._starts)
-        self._top += _ABOVE_THE_GUESSES
-        while self._top > lowest - _FARTHEST and not self._is_possible(self._top):
-            self._top -= 1
-        rungs = range(self._top, min(lowest, self._top - 1), -_STEPS_PER_RUNG)
-        named = {str(number): self._value(step) for number, step in enumerate(rungs)}
-        self._cls = PooledCLs(toys, profile, named)
-        self._checks: dict[int, tuple[float, Correction]] = {}
-        self._unsettled: dict[int, float] = {}  # how far a crossing still moved in the last round
-        self._read: set[float] = set()
+        super().__init__(toys, profile, cl, guesses, scale)
+        self._outgrown: set[int] = set()  # checks of a smaller pool, which hold until renewed
+        self._looks: Counter[int] = Counter()  # back from each limit
 
-    def _value(self, step: float) -> float:
-        return float(self._origin * _LATTICE**step)
+    def _nearest_checks(self, step: float, which: int) -> tuple[float, Correction]:
+        return min(self._checks[which].items(), key=lambda own: abs(own[0] - step))
 
-    def _is_possible(self, step: float) -> bool:
-        return bool(np.isfinite(self._profile.statistic(self._value(step))))
-
-    def _reading(self, step: float) -> Reading:
-        """With the rungs and the toys that it needs."""
-        while step > self._top:
-            higher = self._top + _STEPS_PER_RUNG
-            self._top = higher if self._is_possible(higher) else max(step, self._top)
-            self._cls.add_toys_at(f"at {self._top:g}", self._value(self._top))
-            self._cls.add_rung(self._value(self._top))
-        value = self._value(step)
-        for _ in range(_MOST_ADDITIONS):
-            if self._cls.reading(value).is_carried:
-                break
-            self._cls.add_toys_at(f"at {step:g}", value)
-        self._read.add(step)
-        return self._cls.reading(value)
-
-    def _shift(self, which: int) -> float:
-        """Of ln CLs, by the checks."""
-        return self._checks[which][1].of_a_logarithm if which in self._checks else 0.0
-
-    def _excess(self, step: float, which: int) -> float:
-        """Positive where the value is excluded, as one is that cannot give the data at all."""
-        if not self._is_possible(step):
-            return np.inf
-        log_cls = min(self._reading(step).log_cls[0, which] + self._shift(which), 0.0)
-        return _sigmas(log_cls) - _sigmas(float(np.log(self._level)))
-
-    def _jumps(self, low: float, high: float) -> bool:
-        if not self._is_possible(high):
-            return True
-        return self._cls.overlap(self._value(low), self._value(high)) < _SMOOTH
-
-    def _has_levelled_off(self, step: float, which: int) -> bool:
-        if step < self._starts[which] + _PLATEAU_FROM:
-            return False
-        now, before = self._excess(step, which), self._excess(step - _PLATEAU_WIDTH, which)
-        return now < min(before + _PLATEAU_FALL, -_PLATEAU_FALL)
-
-    def _crossing(self, which: int) -> _Crossing | None:
-        low = float(np.floor(self._steps[which]))
-        while not self._excess(low, which) < 0.0 <= self._excess(low + 1.0, which):
-            low += 1.0 if self._excess(low, which) < 0.0 else -1.0
-            if abs(low - self._starts[which]) > _FARTHEST or self._has_levelled_off(low, which):
-                return None
-        self._steps[which], high = low, low + 1.0
-        while high - low > _FINEST and self._jumps(low, high):
-            middle = 0.5 * (low + high)
-            low, high = (middle, high) if self._excess(middle, which) < 0.0 else (low, middle)
-        before, after = self._excess(low, which), self._excess(high, which)
-        return _Crossing(low, high, float(np.clip(before / (before - after), 0.0, 1.0)))
-
-    def _crossings(self) -> dict[int, _Crossing]:
-        """Those that exist. They are found again if the pool has grown on the way."""
-        while True:
-            drawn, found = self._toys.drawn, {w: self._crossing(w) for w in self._starts}
-            if drawn == self._toys.drawn:
-                return {which: crossing for which, crossing in found.items() if crossing}
-
-    def _grown(self, crossings: Mapping[int, _Crossing]) -> bool:
+    def _grown(self, crossings: Mapping[int, Crossing]) -> bool:
         """Whether any precision was lacking, and could be added."""
-        checks = {which: own for which, (_, own) in self._checks.items()}
+        checks = {
+            which: self._nearest_checks(crossings[which].nearest, which)[1]
+            for which in crossings.keys() - self._due(crossings).keys()
+        }
         factors = self._cls.shortfalls(
             [
                 (self._value(own.nearest), which, checks.get(which))
@@ -162,15 +66,19 @@ class _Search:
         )
         return bool(factors) and self._cls.grow(factors)
 
-    def _checked(self, crossings: Mapping[int, _Crossing]) -> bool:
-        """Whether any crossing lacked its checks, which it now has."""
-        due = {
+    def _due(self, crossings: Mapping[int, Crossing]) -> dict[int, float]:
+        """The steps of the crossings that lack their checks."""
+        done = {which: own for which, own in self._checks.items() if which not in self._outgrown}
+        return {
             which: crossing.nearest
             for which, crossing in crossings.items()
-            if which not in self._checks or abs(self._checks[which][0] - crossing.nearest) > 1.0
+            if not any(_holds_at(crossing.nearest, *own) for own in done.get(which, {}).items())
         }
-        for value in map(self._value, due.values()):
-            if not self._cls.is_interpolated_well(value):
+
+    def _refined(self, due: Mapping[int, float]) -> bool:
+        """Whether any of those steps called for a rung, or had a lower minimum for the data."""
+        for which, step in due.items():
+            if self._cls.needs_a_rung(value := self._value(step), which):
                 self._cls.add_rung(value)
                 return True
         for step in due.values():
@@ -178,11 +86,41 @@ class _Search:
                 for neighbour in filter(self._is_possible, np.arange(step - 2.0, step + 3.0)):
                     self._cls.confirm(self._value(neighbour))
                 return True
-        found = self._cls.checks([(self._value(step), which) for which, step in due.items()])
-        self._checks |= {w: (step, own) for (w, step), own in zip(due.items(), found, strict=True)}
-        return bool(due)
+        return False
 
-    def _slope(self, which: int, crossing: _Crossing) -> float:
+    def _check(self, due: Mapping[int, float]) -> None:
+        found = self._cls.checks([(self._value(step), which) for which, step in due.items()])
+        for (which, step), own in zip(due.items(), found, strict=True):
+            kept = {} if which in self._outgrown else self._checks.get(which, {})
+            self._checks[which] = kept | {step: own}
+        self._outgrown -= due.keys()
+
+    def _dip(self, which: int, crossing: Crossing | None) -> float | None:
+        """The step of the lowest CLs well below the crossing, if that may reach the level."""
+        end = crossing.low - _WELL_BELOW if crossing else np.inf
+        readings = {s: self._cls.reading(self._value(s)) for s in sorted(self._read) if s < end}
+        known = [step for step, reading in readings.items() if reading.is_known[which]]
+        if not known:
+            return None
+        step = max(known, key=lambda step: self._excess(step, which))
+        leeway = 2.0 * readings[step].error(which) / hazard(0.5 * self._level)
+        return step if self._excess(step, which) + leeway >= 0.0 else None
+
+    def _looked_back(self, crossings: Mapping[int, Crossing]) -> bool:
+        """Whether a dip has got more toys, or has become the start of a limit's next search."""
+        dips = {
+            which: step
+            for which in self._starts
+            if self._looks[which] < _MOST_LOOKS
+            and (step := self._dip(which, crossings.get(which))) is not None
+        }
+        self._looks.update(dips.keys())
+        excluded = {w: step for w, step in dips.items() if self._excess(step, w) >= 0.0}
+        self._steps |= excluded
+        factors = self._cls.shortfalls([(self._value(s), w, None) for w, s in dips.items()])
+        return bool(excluded) or (bool(factors) and self._cls.grow(factors))
+
+    def _slope(self, which: int, crossing: Crossing) -> float:
         """Of the excess against the value; over three steps, as one alone is noisy."""
         low, high = crossing.low, crossing.high
         own = self._excess(high, which) - self._excess(low, which)
@@ -193,15 +131,17 @@ class _Search:
         mean = rise / (self._value(high) - self._value(low))
         return mean if 0.5 * own < mean < 2.0 * own else own
 
-    def _limit(self, which: int, crossing: _Crossing) -> tuple[Estimate, Array]:
+    def _limit(self, which: int, crossing: Crossing) -> tuple[Estimate, Array]:
         low, high = self._value(crossing.low), self._value(crossing.high)
         sigmas_per_log = 1.0 / hazard(0.5 * self._level)
         scale = sigmas_per_log / self._slope(which, crossing)
         ends = {crossing.low: 1.0 - crossing.share, crossing.high: crossing.share}
         parts = [own * self._reading(step).deviations(which) for step, own in ends.items() if own]
         deviations = scale * np.sum(parts, axis=0)
-        variance = np.mean(deviations**2) + scale**2 * self._checks[which][1].variance
-        variance += self._unsettled.get(which, 0.0) ** 2
+        checked, checks = self._nearest_checks(crossing.nearest, which)
+        variance = np.mean(deviations**2) + scale**2 * checks.variance
+        if abs(checked - crossing.nearest) > 1.0:  # it has moved on, and the search has run out
+            variance += (self._value(checked) - self._value(crossing.nearest)) ** 2
         if self._jumps(crossing.low, crossing.high):
             variance += (high - low) ** 2 / 12.0
         return Estimate(low + crossing.share * (high - low), float(np.sqrt(variance))), deviations
@@ -217,32 +157,36 @@ class _Search:
             return [Estimate(np.nan)] * 6
         reading = self._cls.reading(value)
         # What the checks found at a limit holds less and less as CLs rises to 1.
-        shifts = np.array([self._shift(which) for which in range(6)])
+        shifts = np.array([self._shift(self._steps.get(w, 0.0), w) for w in range(6)])
         six = np.exp(
             reading.log_cls[0] + shifts * np.minimum(reading.log_cls[0] / np.log(self._level), 1.0)
         )
         six[1:] = np.maximum.accumulate(six[1:])
-        is_known = reading.is_carried & (reading.effective >= 3.0)
         return [
-            Estimate(min(cls, 1.0), cls * reading.error(which) if is_known[which] else None)
+            Estimate(min(cls, 1.0), cls * reading.error(which) if reading.is_known[which] else None)
             for which, cls in enumerate(six.tolist())
         ]
 
+    def _settled_crossings(self) -> dict[int, Crossing]:
+        """Each with its precision and its checks, unless the rounds or the checks run out."""
+        for _ in range(_MOST_ROUNDS):
+            due = self._due(crossings := self._crossings())
+            if due and self._cls.has_spent_its_checks:
+                break
+            if self._grown(crossings):
+                self._outgrown = set(self._checks)
+            elif due:
+                if not self._refined(due):
+                    self._check(due)
+            elif not self._looked_back(crossings):
+                return crossings
+        self._toys.imprecise = True
+        self._check(self._due(self._crossings()))
+        return self._crossings()
+
     def run(self) -> dict[int, tuple[Estimate, Array]]:
         """Each limit, with its deviations in the half samples."""
-        for _ in range(_MOST_ROUNDS):
-            crossings = self._crossings()
-            if self._grown(crossings):
-                self._checks.clear()
-            elif not self._checked(crossings):
-                break
-        else:
-            self._toys.imprecise = True
-            before, crossings = crossings, self._crossings()
-            self._checked(crossings)
-            for which in before.keys() & crossings.keys():
-                first, last = (self._value(own[which].nearest) for own in (before, crossings))
-                self._unsettled[which] = last - first
+        crossings = self._settled_crossings()
         found = {w: self._limit(w, own) for w, own in crossings.items() if w in self._checks}
         return {w: found.get(w, (Estimate(np.inf), np.zeros(HALF_SAMPLES))) for w in self._starts}
 

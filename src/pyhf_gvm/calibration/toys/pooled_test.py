@@ -7,7 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
-from pyhf_gvm.calibration.toys.pooled_cls import PooledCLs
+from pyhf_gvm.calibration.toys.precise_cls import PreciseCLs
 from pyhf_gvm.calibration.toys.spot_checks import Correction
 from pyhf_gvm.calibration.toys.supply import Toys
 from pyhf_gvm.calibration.toys.tail_estimates import Estimate
@@ -24,8 +24,8 @@ class PooledTest(ToyTest):
         self._tried: set[int] = set()
 
     @cached_property
-    def _pooled(self) -> PooledCLs:
-        return PooledCLs(self._toys, self._profile, {"0": self._value})
+    def _pooled(self) -> PreciseCLs:
+        return PreciseCLs(self._toys, self._profile, {"0": self._value})
 
     def _within_reach(self, wanted: Sequence[int]) -> list[int]:
         reading = self._pooled.reading(self._value)

@@ -14,7 +14,7 @@ from pyhf_gvm.calibration.toys.spot_checks import least_tied
 from pyhf_gvm.calibration.toys.tail_estimates import hazard
 from pyhf_gvm.numerics.arrays import Array, blocks
 
-_BAND_TAILS = special.ndtr(-BAND_SIGMAS)
+BAND_TAILS = special.ndtr(-BAND_SIGMAS)
 _LEAST_OF_A_RATIO, _MOST_OF_A_RATIO = 1.15, 2.5  # the error allowed to CLs, over that of one tail
 _TIED = 0.02  # a share of the toys with one and the same statistic
 _NUDGE = 0.3  # in σ, by which a band is moved to find its steepness
@@ -33,11 +33,26 @@ class Reading(NamedTuple):
     effective: Array  # the number of toys in each signal tail
     steepness: Array  # the change of ln CLs if the background's tail were off by 1σ
     is_carried: bool  # whether the weights can be trusted
+    signal_toys: float  # the effective number under the signal hypothesis
 
     @property
     def log_cls(self) -> Array:
         signal, background = np.maximum(self.signal, 1e-300), np.maximum(self.background, 1e-300)
         return np.minimum(np.log(signal / background), 0.0)
+
+    @property
+    def is_known(self) -> Array:
+        """For each CLs, whether the toys give it an error."""
+        return self.is_carried & (self.effective >= 3.0)
+
+    @property
+    def has_a_heavy_tail(self) -> bool:
+        """A ratio of two fixed densities has P(q ≥ t) ≤ exp(−t/2), by Markov's inequality.
+
+        A signal tail that is clearly above that holds toys whose fits end in another minimum.
+        """
+        least = self.signal[0] * (1.0 - 2.0 / np.sqrt(np.maximum(self.effective, 1.0)))
+        return self.is_carried and bool((least > np.exp(-0.5 * self.thresholds)).any())
 
     def deviations(self, which: int) -> Array:
         """Of each half sample's ln CLs. One that has no toy in a tail counts as far off."""
@@ -66,7 +81,7 @@ def read(quick: Array, weights: Sequence[Array], observed: float, half_samples: 
         sums = np.cumsum(ordered[:, None] * kept, axis=2)
         sums /= np.maximum(sums[:, :, -1:], 1e-300)
         # The largest statistic whose tail reaches each band's share.
-        places = [(sums[1] < share - 1e-12).sum(axis=1) for share in _BAND_TAILS]
+        places = [(sums[1] < share - 1e-12).sum(axis=1) for share in BAND_TAILS]
         first = observed if len(weights) == 2 else falling[(sums[2] < 0.5).sum(axis=1)]
         bands = falling[np.minimum(np.transpose(places), len(order) - 1)]
         thresholds = np.column_stack([first + np.zeros(len(kept)), bands])
@@ -76,7 +91,8 @@ def read(quick: Array, weights: Sequence[Array], observed: float, half_samples: 
     signal, background, thresholds, counts = map(np.concatenate, zip(*parts, strict=True))
     effective = np.array([_effective_count(ordered[0, :count]) for count in counts[0]])
     steepness = np.append(0.0, _steepness(falling, ordered[0], ordered[1]))
-    return Reading(signal, background, thresholds[0], effective, steepness, _is_carried(weights[0]))
+    of_the_signal = _is_carried(weights[0]), _effective_count(weights[0])
+    return Reading(signal, background, thresholds[0], effective, steepness, *of_the_signal)
 
 
 def _steepness(falling: Array, signal: Array, background: Array) -> Array:

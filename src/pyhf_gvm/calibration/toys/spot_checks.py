@@ -13,6 +13,7 @@ learnt from the checks so far, so their number rises where the search matters.
 from __future__ import annotations
 
 import hashlib
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import ClassVar, NamedTuple
 
@@ -69,13 +70,39 @@ class Confirmation:
         return self.statistic.checked(problem, own, task, self.level)[:, None]
 
 
+class Check(NamedTuple):
+    """What a confirmation found for one toy."""
+
+    value: float
+    level: float | None
+
+
+def settling(checks: Sequence[Check], level: float | None) -> float | None:
+    """The value of one that also tells the toy's side of this level, or with none its statistic.
+
+    A value above the level of its own check can only be too low, and one below it too high.
+    """
+    for value, own in checks:
+        if own is None or (level is not None and (value >= own) == (value >= level)):
+            return value
+    return None
+
+
 def least_tied(threshold: Array | float) -> Array:
     """The least quick statistic that counts as reaching the threshold."""
     return threshold - TIE - _QUICK_TIE * np.minimum(threshold, 1.0)
 
 
-def _root(statistic: Array | float) -> Array:
+def root_of(statistic: Array | float) -> Array:
     return np.sqrt(np.clip(statistic, 0.0, 1e6))
+
+
+class Band(NamedTuple):
+    """A quantile of weighted toys that is no result, but the threshold of one."""
+
+    weights: Array  # which add up to 1
+    share: float  # beyond the quantile
+    leverage: float  # by how much the answer moves with the logarithm of that share
 
 
 class Tail(NamedTuple):
@@ -86,6 +113,9 @@ class Tail(NamedTuple):
     threshold: float
     exact_threshold: float | None
     key: object = None  # under which its checks are remembered
+    band: Band | None = None
+    rising: float = 0.0  # the chance, before any check, that a toy far short of it gets there
+    anchoring_variance: float = 0.0  # of the answer, from the error of an exact threshold
 
     @property
     def is_beyond(self) -> Array:
@@ -99,11 +129,7 @@ class Tail(NamedTuple):
     @property
     def offset(self) -> float:
         """Of the exact threshold from the quick one, in σ."""
-        return float(_root(self.exact_threshold or 0.0) - _root(self.threshold))
-
-    def anchors(self, count: int) -> Array:
-        """The toys at a quantile, whose exact statistics say where that is."""
-        return np.sort(np.argsort(np.abs(self.quick - self.threshold), kind="stable")[:count])
+        return float(root_of(self.exact_threshold or 0.0) - root_of(self.threshold))
 
 
 class Correction(NamedTuple):
@@ -130,11 +156,12 @@ class Experience:
 
     def chances(self, tail: Tail) -> Array:
         """For each toy, that its check takes it across the threshold."""
-        roots, is_beyond = _root(tail.quick), tail.is_beyond
-        needed = _root(least_tied(tail.threshold)) - roots
+        roots, is_beyond = root_of(tail.quick), tail.is_beyond
+        needed = root_of(least_tied(tail.threshold)) - roots
         # A stuck fit can give any large statistic, but the search seldom raises one by much.
         found = 0.3 * np.exp(-np.abs(needed) / _ROUNDING)
         found += _STUCK * np.where(is_beyond, 1.0, np.exp(-np.abs(needed) / _RISE))
+        found += tail.rising * ~is_beyond
         classes = np.minimum(roots // _ALIKE, _LAST_CLASS)
         for keys in (self._moves.keys() - {tail.key}, self._moves.keys() & {tail.key}):
             known = [self._moves[key] for key in self._moves if key in keys]
@@ -149,13 +176,15 @@ class Experience:
                 found[own] = (seen + _AS_GOOD_AS * found[own]) / (len(alike) + _AS_GOOD_AS)
         return found
 
-    def probabilities(self, tail: Tail, variance: float) -> Array:
-        """With which to check each toy, so as to add about that variance."""
+    def probabilities(self, tail: Tail, variance: float, most: float = np.inf) -> Array:
+        """With which to check each toy, so as to add about that variance, or check ``most``."""
         worth = np.abs(tail.influence) * np.sqrt(self.chances(tail))
         found = np.zeros(len(worth))
         for _ in range(4):  # those that are checked for certain add none
             uncertain = worth[found < 1.0]
             found = np.maximum(found, worth * uncertain.sum() / (variance + uncertain @ uncertain))
+        if np.minimum(found, 1.0).sum() > most:
+            found = worth * most / worth.sum()
         is_sure = (tail.influence == 0.0) | (tail.threshold <= TIE)
         return np.where(is_sure, 0.0, np.clip(found, _LEAST_PROBABILITY, 1.0))
 
@@ -165,18 +194,10 @@ class Experience:
         """From the ``exact`` statistics of the ``picked`` toys. A failed fit moves none."""
         quick = tail.quick[picked]
         exact = np.where(np.isnan(exact), quick, exact)
-        self._moves[tail.key] = _root(exact) - _root(quick) - tail.offset, _root(quick)
+        self._moves[tail.key] = root_of(exact) - root_of(quick) - tail.offset, root_of(quick)
         crossed = 1.0 * (exact >= tail.level) - tail.is_beyond[picked]
         changes = crossed * tail.influence[picked] / probabilities[picked]
         odds = np.where(probabilities > 0.0, 1.0 / np.maximum(probabilities, 1e-300) - 1.0, 0.0)
         foreseen = (tail.influence**2 * self.chances(tail)) @ odds
         found = changes**2 @ (1.0 - probabilities[picked])
         return Correction(float(changes.sum()), float(max(foreseen, found)))
-
-
-def exact_quantile(tail: Tail, anchors: Array, of_anchors: Array) -> float:
-    """The exact statistic that corresponds to a quantile of the quick ones."""
-    offsets = _root(of_anchors) - _root(tail.quick[anchors])
-    offsets = offsets[np.isfinite(offsets)]
-    offset = np.median(offsets) if offsets.size else 0.0
-    return float(max(_root(tail.threshold) + offset, 0.0) ** 2)

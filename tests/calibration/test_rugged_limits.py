@@ -1,0 +1,111 @@
+"""Calibrated limits where systematics can hide or reshape the signal, and minima compete."""
+
+import numpy as np
+import pytest
+from support import built, codes, histosys, normsys, sample, signal, workspace
+
+import pyhf_gvm
+from pyhf_gvm.api.runs import running
+from pyhf_gvm.calibration.toys import pooled_limits, precise_cls
+from pyhf_gvm.calibration.toys.readings import read
+from pyhf_gvm.fitting import allowed_region
+
+ROUGH = {"precision": 0.1, "seed": 1}
+WIDE = [{"name": "mu", "bounds": [[0, 1000]]}]
+
+
+def hidden(shift, epsilon):
+    own = signal([10.0], histosys("acceptance", [10 + shift], [10 - shift]))
+    spec = workspace([17], own, sample("b", [20.0]), parameters=WIDE)
+    return built(spec, {"acceptance": epsilon})
+
+
+def reshaped():
+    own = signal(
+        [2.0, 1.0, 0.2],
+        histosys("a", [0.0, 3.0, 2.2], [4.0, -1.0, 0.1]),
+        histosys("c", [2.6, -1.0, 0.2], [1.0, 3.0, 2.2]),
+    )
+    background = sample("b", [6.0, 5.0, 7.0], normsys("n", 1.2))
+    return built(workspace([6, 5, 7], own, background, parameters=WIDE), {"*": 0.5})
+
+
+def test_a_signal_that_a_pull_can_hide_is_not_excluded_for_good():
+    arguments = hidden(2.0, 0.7)
+    result = pyhf_gvm.upper_limit(*arguments, **ROUGH)
+    plain = pyhf_gvm.hypotest(100.0, *arguments, calctype="toybased", ntoys=2000, seed=2)
+    assert result.limit_obs < 2
+    assert plain.cls_obs > 0.05 + 3 * plain.cls_obs_error
+    assert any("rises above the level again" in own.message for own in result.warnings)
+    # The search for the top band ends on the plateau, well short of 70 times its guess.
+    assert result.limit_exp[4] == np.inf
+    assert plain.cls_exp[4] > 0.05
+    assert max(result.curve.values) < 60
+
+
+@pytest.mark.parametrize("seed", [1, 3])
+def test_the_lowest_band_ends_in_a_dip_of_cls(seed):
+    """The analytic limit is infinite, and the toys' profiles have a kink between two rungs.
+
+    A million plain toys give CLs = 0.0628, 0.0473 and 0.0383, each ± 0.0013, at 0.6, 0.7 and 0.8.
+    """
+    result = pyhf_gvm.upper_limit(*hidden(3.5, 0.5), precision=0.05, seed=seed)
+    error = np.hypot(result.limit_exp_error[0], 0.01)
+    assert result.limit_exp[0] == pytest.approx(0.68, abs=3 * error)
+    assert error < 0.1
+    assert "unsettled" not in codes(result)
+
+
+def test_the_top_band_of_a_signal_that_has_a_minimum_of_its_own():
+    """40,000 plain toys give CLs = 0.0585, 0.0517 and 0.0457, each ± 0.0016, at 7.7, 7.9, 8.1."""
+    result = pyhf_gvm.upper_limit(*reshaped(), precision=0.05, seed=7)
+    error = np.hypot(result.limit_exp_error[4], 0.05)
+    assert result.limit_exp[4] == pytest.approx(7.95, abs=2 * error)
+
+
+@pytest.mark.parametrize(("outliers", "is_heavy"), [(0.0, False), (0.05, True)])
+def test_a_heavy_tail_is_seen(outliers, is_heavy):
+    rng = np.random.default_rng(0)
+    roots = rng.normal(size=4000) + 4.0 * (rng.random(4000) < outliers)
+    weights = [np.full(4000, 1 / 4000)] * 2
+    found = read(np.maximum(roots, 0) ** 2, weights, 9.0, rng.random((64, 4000)) < 0.5)
+    assert found.has_a_heavy_tail == is_heavy
+
+
+def test_a_heavy_tail_gets_plain_signal_toys(monkeypatch):
+    """Five of them in a tail of 5% × 2.3%."""
+    with_them = pyhf_gvm.upper_limit(*hidden(2.0, 0.5), **ROUGH)
+    monkeypatch.setattr(precise_cls, "_PLAIN_IN_A_HEAVY_TAIL", 0.0)
+    without = pyhf_gvm.upper_limit(*hidden(2.0, 0.5), **ROUGH)
+    assert with_them.toys_in_all > 5 / (0.05 * 0.023) > without.toys_in_all
+
+
+@pytest.mark.parametrize(
+    ("module", "limit", "value"),
+    [
+        (pooled_limits, "_MOST_ROUNDS", 1),
+        (precise_cls, "_TOYS_IN_ALL", 0.0),
+        (precise_cls, "_CHECKS_IN_ALL", 0.0),
+    ],
+)
+def test_a_search_that_runs_out_says_so_and_keeps_its_limits(module, limit, value, monkeypatch):
+    whole = pyhf_gvm.upper_limit(*hidden(1.5, 0.3), precision=0.05, seed=1)
+    monkeypatch.setattr(module, limit, value)
+    cut = pyhf_gvm.upper_limit(*hidden(1.5, 0.3), precision=0.05, seed=1)
+    assert "unsettled" in codes(cut) - codes(whole)
+    errors = np.hypot(cut.limit_exp_error, whole.limit_exp_error)
+    assert (np.abs(np.subtract(cut.limit_exp, whole.limit_exp)) < 3 * errors).all()
+
+
+def test_a_hurried_fit_leaves_an_impossible_start_by_smaller_pulls():
+    with running(*hidden(2.0, 0.5), {}) as run:
+        problem = run.problem
+        task = problem.task.fixing(np.array([problem.poi]), np.array([10.0]))
+        pull = problem.index("acceptance")
+        start = task.clip(problem.start)
+        start[0, pull] = -7.0  # 20 + 10 × (10 − 2 × 7) events
+        likelihood = problem.hurried_descent.likelihood
+        assert likelihood.deviance(start, task.data)[0] == np.inf
+        found = allowed_region.allowed_points(likelihood, task, start)
+        assert found[0, pull] == pytest.approx(-4.9)
+        assert likelihood.deviance(found, task.data)[0] < np.inf
