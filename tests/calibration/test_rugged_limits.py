@@ -9,6 +9,7 @@ from pyhf_gvm.api.runs import running
 from pyhf_gvm.calibration.toys import pooled_limits, precise_cls
 from pyhf_gvm.calibration.toys.readings import read
 from pyhf_gvm.fitting import allowed_region
+from pyhf_gvm.infer import limit
 
 ROUGH = {"precision": 0.1, "seed": 1}
 WIDE = [{"name": "mu", "bounds": [[0, 1000]]}]
@@ -63,6 +64,20 @@ def test_the_top_band_of_a_signal_that_has_a_minimum_of_its_own():
     assert result.limit_exp[4] == pytest.approx(7.95, abs=2 * error)
 
 
+def test_a_band_has_a_limit_if_a_higher_one_has(monkeypatch):
+    """Here its guess is so low that the search from there gives up."""
+    whole = pyhf_gvm.upper_limit(*hidden(0.5, 0.3), **ROUGH)
+    analytic = limit._asymptotic_limits
+    factors = [1, 0.005, 0.005, 1, 1, 1]
+    monkeypatch.setattr(
+        limit, "_asymptotic_limits", lambda *own: np.multiply(analytic(*own), factors)
+    )
+    misled = pyhf_gvm.upper_limit(*hidden(0.5, 0.3), **ROUGH)
+    errors = np.hypot(misled.limit_exp_error[:2], whole.limit_exp_error[:2])
+    assert (np.abs(np.subtract(misled.limit_exp, whole.limit_exp)[:2]) < 3 * errors).all()
+    assert "no-limit" not in codes(misled)
+
+
 @pytest.mark.parametrize(("outliers", "is_heavy"), [(0.0, False), (0.05, True)])
 def test_a_heavy_tail_is_seen(outliers, is_heavy):
     rng = np.random.default_rng(0)
@@ -81,16 +96,16 @@ def test_a_heavy_tail_gets_plain_signal_toys(monkeypatch):
 
 
 @pytest.mark.parametrize(
-    ("module", "limit", "value"),
+    ("module", "cap", "value"),
     [
         (pooled_limits, "_MOST_ROUNDS", 1),
         (precise_cls, "_TOYS_IN_ALL", 0.0),
         (precise_cls, "_CHECKS_IN_ALL", 0.0),
     ],
 )
-def test_a_search_that_runs_out_says_so_and_keeps_its_limits(module, limit, value, monkeypatch):
+def test_a_search_that_runs_out_says_so_and_keeps_its_limits(module, cap, value, monkeypatch):
     whole = pyhf_gvm.upper_limit(*hidden(1.5, 0.3), precision=0.05, seed=1)
-    monkeypatch.setattr(module, limit, value)
+    monkeypatch.setattr(module, cap, value)
     cut = pyhf_gvm.upper_limit(*hidden(1.5, 0.3), precision=0.05, seed=1)
     assert "unsettled" in codes(cut) - codes(whole)
     errors = np.hypot(cut.limit_exp_error, whole.limit_exp_error)

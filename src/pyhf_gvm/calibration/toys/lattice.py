@@ -136,9 +136,17 @@ class Lattice:
         before, after = self._excess(low, which), self._excess(high, which)
         return Crossing(low, high, float(np.clip(before / (before - after), 0.0, 1.0)))
 
+    def _crossing_below(self, which: int, higher: Crossing) -> Crossing | None:
+        """What a higher band excludes, this one does too, so its search gave up too early."""
+        self._steps[which] = self._starts[which] = int(np.floor(higher.low))
+        return self._crossing(which)
+
     def _crossings(self) -> dict[int, Crossing]:
         """Those that exist. They are found again if the pool has grown on the way."""
         while True:
             drawn, found = self._toys.drawn, {w: self._crossing(w) for w in self._starts}
+            for which in sorted(found.keys() - {0}, reverse=True):
+                if not found[which] and (higher := found.get(which + 1)):
+                    found[which] = self._crossing_below(which, higher)
             if drawn == self._toys.drawn:
                 return {which: crossing for which, crossing in found.items() if crossing}
