@@ -78,6 +78,22 @@ def test_a_band_has_a_limit_if_a_higher_one_has(monkeypatch):
     assert "no-limit" not in codes(misled)
 
 
+def test_a_dip_far_below_the_guess_is_the_limit_or_within_its_error(monkeypatch):
+    """A second bin, whose weak signal no pull hides, makes CLs cross the level once more."""
+    own = signal([10.0, 0.1], histosys("acceptance", [11.0, 0.1], [9.0, 0.1]))
+    spec = workspace([17, 20], own, sample("b", [20.0, 20.0]), parameters=WIDE)
+    arguments = built(spec, {"acceptance": 0.7})
+    monkeypatch.setattr(limit, "_asymptotic_limits", lambda *_: [90, 0.6, 0.8, 1.2, 1.2, 1.2])
+    found = pyhf_gvm.upper_limit(*arguments, **ROUGH)
+    plain = pyhf_gvm.hypotest(found.limit_obs, *arguments, calctype="toybased", ntoys=2000, seed=2)
+    assert plain.cls_obs == pytest.approx(0.05, abs=3 * plain.cls_obs_error)
+    assert found.limit_obs_error < 0.1 * found.limit_obs < 0.1
+
+    monkeypatch.setattr(pooled_limits, "_MOST_LOOKS", 0)  # as if the search had run out
+    missed = pyhf_gvm.upper_limit(*arguments, **ROUGH)
+    assert 30 < missed.limit_obs < found.limit_obs + 1.1 * missed.limit_obs_error
+
+
 @pytest.mark.parametrize(("outliers", "is_heavy"), [(0.0, False), (0.05, True)])
 def test_a_heavy_tail_is_seen(outliers, is_heavy):
     rng = np.random.default_rng(0)

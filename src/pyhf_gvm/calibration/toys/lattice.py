@@ -20,7 +20,8 @@ from pyhf_gvm.calibration.toys.spot_checks import Correction
 from pyhf_gvm.calibration.toys.supply import Toys
 from pyhf_gvm.fitting.profile import Profile
 
-_LATTICE, _STEPS_PER_RUNG = 1.125, 6
+STEP = 1.125  # the ratio of neighbouring signal strengths
+_STEPS_PER_RUNG = 6
 _ABOVE_THE_GUESSES = 2  # steps
 _FARTHEST = 36  # steps from a guess, which is a factor of 70
 # CLs has levelled off if, this many steps above the guess, it has fallen by under 0.1σ within
@@ -55,7 +56,7 @@ class Lattice:
         self._toys, self._profile, self._level = toys, profile, 1.0 - cl
         self._origin = float(f"{scale:.2g}")
         steps = {
-            which: round(np.log(guess / self._origin) / np.log(_LATTICE))
+            which: round(np.log(guess / self._origin) / np.log(STEP))
             for which, guess in guesses.items()
             if 0.0 < guess < np.inf
         }
@@ -79,7 +80,7 @@ class Lattice:
         self._read: set[float] = set()
 
     def _value(self, step: float) -> float:
-        return float(self._origin * _LATTICE**step)
+        return float(self._origin * STEP**step)
 
     def _is_possible(self, step: float) -> bool:
         return bool(np.isfinite(self._profile.statistic(self._value(step))))
@@ -124,10 +125,11 @@ class Lattice:
         return now < min(before + _PLATEAU_FALL, -_PLATEAU_FALL)
 
     def _crossing(self, which: int) -> Crossing | None:
-        low = float(np.floor(self._steps[which]))
+        low, start = float(np.floor(self._steps[which])), self._starts[which]
+        bottom = min(low, start) - _FARTHEST  # a dip can lie far below the guess
         while not self._excess(low, which) < 0.0 <= self._excess(low + 1.0, which):
             low += 1.0 if self._excess(low, which) < 0.0 else -1.0
-            if abs(low - self._starts[which]) > _FARTHEST or self._has_levelled_off(low, which):
+            if not bottom <= low <= start + _FARTHEST or self._has_levelled_off(low, which):
                 return None
         self._steps[which], high = low, low + 1.0
         while high - low > _FINEST and self._jumps(low, high):

@@ -4,6 +4,7 @@
 2. Grow the pool until each crossing has its precision. New toys are fitted only where they serve.
 3. Check toys at each crossing with the search over minima, and move it by what that changes.
 4. CLs need not keep falling. Where it dips near the level below a crossing, look there again.
+   A dip that may still reach the level goes into the error of the limit.
 """
 
 from __future__ import annotations
@@ -13,8 +14,9 @@ from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
+from scipy import special
 
-from pyhf_gvm.calibration.toys.lattice import Crossing, Lattice
+from pyhf_gvm.calibration.toys.lattice import STEP, Crossing, Lattice
 from pyhf_gvm.calibration.toys.pool import HALF_SAMPLES
 from pyhf_gvm.calibration.toys.spot_checks import Correction
 from pyhf_gvm.calibration.toys.supply import Toys
@@ -191,6 +193,18 @@ class _Search(Lattice):
         return {w: found.get(w, (Estimate(np.inf), np.zeros(HALF_SAMPLES))) for w in self._starts}
 
 
+def _with_its_dips(limit: Estimate, curve: Mapping[float, Estimate], level: float) -> Estimate:
+    """The distance to a dip counts by the chance that CLs is below the level there."""
+    if limit.error is None:
+        return limit
+    variances = [
+        special.ndtr(np.log(level / cls) * cls / error) * (limit.value - value) ** 2
+        for value, (cls, error) in curve.items()
+        if error and value < limit.value / STEP**_WELL_BELOW
+    ]
+    return Estimate(limit.value, float(np.sqrt(limit.error**2 + max(variances, default=0.0))))
+
+
 def pooled_limits(
     toys: Toys,
     profiles: tuple[Profile, Profile],
@@ -213,4 +227,8 @@ def pooled_limits(
         for value in sorted(set().union(*(search.values_of_the_curve() for search in searches)))
     }
     deviations = {which: tuple(own[1].tolist()) for which, own in found.items()}
-    return Limits({which: own[0] for which, own in found.items()}, curve, deviations)
+    limits = {
+        which: _with_its_dips(own[0], {value: six[which] for value, six in curve.items()}, 1.0 - cl)
+        for which, own in found.items()
+    }
+    return Limits(limits, curve, deviations)
