@@ -8,6 +8,7 @@ import pyhf_gvm
 from pyhf_gvm.api.runs import running
 from pyhf_gvm.calibration.toys import pooled_limits, precise_cls
 from pyhf_gvm.calibration.toys.readings import read
+from pyhf_gvm.calibration.toys.spot_checks import Correction
 from pyhf_gvm.fitting import allowed_region
 from pyhf_gvm.infer import limit
 
@@ -92,6 +93,25 @@ def test_a_dip_far_below_the_guess_is_the_limit_or_within_its_error(monkeypatch)
     monkeypatch.setattr(pooled_limits, "_MOST_LOOKS", 0)  # as if the search had run out
     missed = pyhf_gvm.upper_limit(*arguments, **ROUGH)
     assert 30 < missed.limit_obs < found.limit_obs + 1.1 * missed.limit_obs_error
+
+
+def test_the_curve_takes_its_correction_from_the_nearest_checks(monkeypatch):
+    """Not from where the search for a limit ended, which can be a thousand times further out."""
+    arguments = hidden(0.5, 0.3)
+    before = pyhf_gvm.upper_limit(*arguments, **ROUGH)
+    run = pooled_limits._Search.run
+
+    def ending_far_out(search):
+        found, last = run(search), max(search._read)
+        search._steps[1] = last + 60
+        search._checks[1] |= {last: Correction(), last + 60: Correction(50.0, 4.0)}
+        return found
+
+    monkeypatch.setattr(pooled_limits._Search, "run", ending_far_out)
+    after = pyhf_gvm.upper_limit(*arguments, **ROUGH)
+    medians = [np.array(own.curve.cls_exp)[:, 2] for own in (after, before)]
+    assert medians[0] == pytest.approx(medians[1])
+    assert min(medians[0]) < 0.05
 
 
 @pytest.mark.parametrize(("outliers", "is_heavy"), [(0.0, False), (0.05, True)])

@@ -157,15 +157,17 @@ class _Search(Lattice):
         """With no further toys. The error is None where they cannot carry the value."""
         if value > self._value(self._top) or np.isinf(self._profile.statistic(value)):
             return [Estimate(np.nan)] * 6
-        reading = self._cls.reading(value)
-        # What the checks found at a limit holds less and less as CLs rises to 1.
-        shifts = np.array([self._shift(self._steps.get(w, 0.0), w) for w in range(6)])
-        six = np.exp(
-            reading.log_cls[0] + shifts * np.minimum(reading.log_cls[0] / np.log(self._level), 1.0)
-        )
+        reading, step = self._cls.reading(value), np.log(value / self._origin) / np.log(STEP)
+        # What the nearest checks found holds less and less as CLs rises to 1.
+        shares = np.minimum(reading.log_cls[0] / np.log(self._level), 1.0)
+        six = np.exp(reading.log_cls[0] + shares * [self._shift(step, w) for w in range(6)])
         six[1:] = np.maximum.accumulate(six[1:])
+        errors = [reading.error(which) for which in range(6)]
+        for which in self._checks:
+            of_checks = shares[which] * np.sqrt(self._nearest_checks(step, which)[1].variance)
+            errors[which] = float(np.hypot(errors[which], of_checks))
         return [
-            Estimate(min(cls, 1.0), cls * reading.error(which) if reading.is_known[which] else None)
+            Estimate(min(cls, 1.0), cls * errors[which] if reading.is_known[which] else None)
             for which, cls in enumerate(six.tolist())
         ]
 
