@@ -16,13 +16,15 @@ import pyhf_gvm
 
 
 def with_pyhf(compute):
-    """The result at the tightest tolerance at which pyhf converges, or None."""
+    """The result at the tightest tolerance at which pyhf converges to numbers, or None."""
     for tolerance in (1e-11, 1e-9, 1e-7):
         pyhf.set_backend("jax", pyhf.optimize.scipy_optimizer(tolerance=tolerance, maxiter=3000))
         try:
-            return compute()
+            result = np.hstack(compute())
         except pyhf.exceptions.FailedMinimization:
             continue
+        if np.isfinite(result).all():
+            return result
     return None
 
 
@@ -42,8 +44,7 @@ def compare(path):
         minimum = f"{best.twice_nll - there.twice_nll:.0e}"
     gap = "pyhf fails"
     if cls is not None:
-        worst = np.abs(np.array([cls[0], *cls[1]]) - [test.cls_obs, *test.cls_exp]).max()
-        gap = "pyhf gives NaN" if np.isnan(worst) else f"{worst:.0e}"
+        gap = f"{np.abs(cls - [test.cls_obs, *test.cls_exp]).max():.0e}"
     name = Path(path).name.split(".")[0]
     print(f"| {name} | {minimum} | {value:g} | {test.cls_obs:.4f} | {gap} |", flush=True)
 
