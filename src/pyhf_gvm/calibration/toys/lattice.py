@@ -56,7 +56,7 @@ class Lattice:
         self._toys, self._profile, self._level = toys, profile, 1.0 - cl
         self._origin = float(f"{scale:.2g}")
         steps = {
-            which: round(np.log(guess / self._origin) / np.log(STEP))
+            which: round(self._step(guess))
             for which, guess in guesses.items()
             if 0.0 < guess < np.inf
         }
@@ -81,6 +81,9 @@ class Lattice:
 
     def _value(self, step: float) -> float:
         return float(self._origin * STEP**step)
+
+    def _step(self, value: float) -> float:
+        return float(np.log(value / self._origin) / np.log(STEP))
 
     def _is_possible(self, step: float) -> bool:
         return bool(np.isfinite(self._profile.statistic(self._value(step))))

@@ -157,7 +157,7 @@ class _Search(Lattice):
         """With no further toys. The error is None where they cannot carry the value."""
         if value > self._value(self._top) or np.isinf(self._profile.statistic(value)):
             return [Estimate(np.nan)] * 6
-        reading, step = self._cls.reading(value), np.log(value / self._origin) / np.log(STEP)
+        reading, step = self._cls.reading(value), self._step(value)
         # What the nearest checks found holds less and less as CLs rises to 1.
         shares = np.minimum(reading.log_cls[0] / np.log(self._level), 1.0)
         six = np.exp(reading.log_cls[0] + shares * [self._shift(step, w) for w in range(6)])
