@@ -63,17 +63,18 @@ class Lattice:
         # An analytic upper band can run away, so it does not set the range by itself.
         lowest = min(steps.values(), default=0)
         central = max((step for which, step in steps.items() if which <= 3), default=lowest)
-        self._top = min(max(steps.values(), default=0), central + 2 * _STEPS_PER_RUNG)
-        self._starts = {which: min(steps.get(which, self._top), self._top) for which in guesses}
+        top = min(max(steps.values(), default=0), central + 2 * _STEPS_PER_RUNG)
+        self._starts = {which: min(steps.get(which, top), top) for which in guesses}
         # Without a guess, the first crossing may lie anywhere above those of the lower bands.
         self._steps: dict[int, float] = dict(self._starts)
         for which in guesses.keys() - steps.keys():
             lower = [self._starts[own] for own in steps if 0 < own < which]
             self._steps[which] = max(lower, default=lowest - _STEPS_PER_RUNG)
-        self._top += _ABOVE_THE_GUESSES
-        while self._top > lowest - _FARTHEST and not self._is_possible(self._top):
-            self._top -= 1
-        rungs = range(self._top, min(lowest, self._top - 1), -_STEPS_PER_RUNG)
+        top += _ABOVE_THE_GUESSES
+        while top > lowest - _FARTHEST and not self._is_possible(top):
+            top -= 1
+        rungs = range(top, min(lowest, top - 1), -_STEPS_PER_RUNG)
+        self._top: float = top
         named = {str(number): self._value(step) for number, step in enumerate(rungs)}
         self._cls = PreciseCLs(toys, profile, named)
         self._checks: dict[int, dict[float, Correction]] = {}  # of each limit, by their steps
