@@ -48,6 +48,22 @@ MORE_CHECKPOINTS = {
     "precise_cls": "cls stored/workspace.json --precision 0.2",
     "precise_limit": "limit stored/workspace.json --calctype auto --precision 0.3",
     "precise_significance": "significance examples/excess.json --precision 0.2",
+    "precise_interval": "interval stored/workspace.json --precision 0.2",
+    "pooled_card_limit": "limit stored/converted_card.json --precision 0.2",
+    "pooled_card_cls": "cls examples/datacard/card.txt --precision 0.2",
+    "card_significance": "significance stored/converted_card.json --precision 0.2",
+    "card_stress": "stress stored/converted_card.json --quantity gof --grid 0,0.3 --sources lumi "
+    "--calctype toybased --ntoys 50",
+}
+# Models in other formats, which 'convert' stores as workspaces of schema 1.1.0.
+CONVERTED = {
+    "card": "examples/datacard/card.txt",
+    "norm_card": "cases/datacards/own-norm/card.txt",
+    "hs3": "examples/model.hs3.json",
+    "xml": "examples/histfactory/top.xml",
+    "formulas": "cases/histfactory/own_expression/top.xml",
+    "constraints": "cases/histfactory/own_constraint_terms/top.xml",
+    "interpolations": "cases/histfactory/own_interp_norm2_histo4/model.hs3.json",
 }
 ANSWERS = [
     *("best_fit", "intervals", "twice_nll", "CLs_obs", "CLs_exp", "limit_obs", "limit_exp"),
@@ -121,6 +137,16 @@ def store_combination():
     write("stored/combination.json", combination.to_dict())
 
 
+def store_converted():
+    """The lines that read them again. A release without 'convert' has none."""
+    lines = []
+    for name, path in CONVERTED.items():
+        stored = f"stored/converted_{name}.json"
+        if takes(f"convert {path} --epsilon *=0.2 --output-file {stored}"):
+            lines += [f"{command} {stored}" for command in ("cls", "inspect")]
+    return lines
+
+
 def checkpoints(lines):
     """Each with the line that resumes it, and the result of the unbroken run."""
     found = {}
@@ -165,6 +191,10 @@ def to_pickle():
         found["blind"] = pyhf_gvm.fit(space, blind="SR", correlations=True)
         found["auto"] = pyhf_gvm.interval(table, calctype="auto", precision=0.3, seed=1)
         found["report"] = replace(pyhf_gvm.report(table, calctype="asymptotics"), html="<p>")
+    if Path("stored/converted_card.json").exists():
+        converted = pyhf_gvm.Workspace.read("stored/converted_card.json")
+        found |= {"converted": converted, "converted_model": converted.model()}
+        found["pooled_limit"] = pyhf_gvm.upper_limit(converted, precision=0.2, seed=1)
     return found
 
 
@@ -199,11 +229,13 @@ def main(checkout, target):
     with tempfile.TemporaryDirectory() as folder:
         os.chdir(folder)
         shutil.copytree(checkout / "examples", "examples")
+        shutil.copytree(checkout / "tests" / "cases", "cases")
         Path("stored").mkdir()
         store_workspaces()
         store_patchset()
         store_combination()
         Path("stored/table.csv").write_text(TABLE)
+        readers = READERS + store_converted()
         record = {
             "python": interface.python_names(),
             "flags": interface.command_flags(),
@@ -212,7 +244,7 @@ def main(checkout, target):
                 for line in filter(takes, interface.LINES)
             },
             "warning_codes": warning_codes(checkout / "docs" / "commands.md"),
-            "results": {line: interface.printed(line) for line in READERS},
+            "results": {line: interface.printed(line) for line in readers},
             "checkpoints": store_checkpoints(),
             "more_checkpoints": checkpoints(MORE_CHECKPOINTS),
             "pickles": store_pickles(),

@@ -114,9 +114,9 @@ def test_warning_codes_remain(release):
         node
         for path in Path(pyhf_gvm.__file__).parent.rglob("*.py")
         for node in ast.walk(ast.parse(path.read_text("utf-8")))
-        if isinstance(node, ast.Call | ast.Tuple)
+        if isinstance(node, ast.Call | ast.Tuple | ast.Dict)
     ]
-    firsts = [(getattr(node, "args", None) or getattr(node, "elts", []))[:1] for node in calls]
+    firsts = [getattr(node, key, [])[:1] for node in calls for key in ("args", "elts", "values")]
     raised = {first[0].value for first in firsts if first and isinstance(first[0], ast.Constant)}
     manual = (ROOT / "docs" / "commands.md").read_text("utf-8")
     codes = pinned(release, "warning_codes")
@@ -134,6 +134,8 @@ def test_stored_files_open_whole(release):
         opened = cls.read(f"stored/{name}.json")
         content = opened.to_dict() if name == "combination" else dict(opened)
         assert content == json.loads(Path(f"stored/{name}.json").read_text())
+    for path in Path("stored").glob("converted_*.json"):
+        assert dict(pyhf_gvm.Workspace.read(path)) == json.loads(path.read_text())
 
 
 def as_named_then(result, line):
