@@ -29,6 +29,8 @@ def test_it_is_silent_while_it_runs_for_us(monkeypatch):
         return run(minuit, *arguments, **options)
 
     monkeypatch.setattr(Minuit, "migrad", watched)
+    # The level is one for all fits, and an earlier test's cabinetry may have raised it.
+    Minuit(lambda x: x * x, x=1).print_level = 0
     pyhf_gvm.fit(*built(on_an_edge(2)), optimizer="minuit")
     assert set(levels) == {-1}
     assert Minuit(lambda x: x * x, x=1).print_level == 0

@@ -24,9 +24,8 @@ _FARTHEST = 1e8
 def wide_profile(problem: Problem, tested: list[int], threshold: float) -> Profile:
     """A profile that knows of the minima which a confidence set could contain."""
     best = Profile(problem).best
-    if not problem.epsilon:
-        return Profile(problem, tested, best=best)
-    effort = Effort(reach=threshold * Bartlett(problem, best.x).factor(tested))
+    factor = Bartlett(problem, best.x).factor(tested) if problem.epsilon else 1.0
+    effort = Effort(reach=threshold * factor)
     wide = minimise(problem, problem.task, best.x, effort)
     return Profile(problem, tested, effort, Point(wide.x, wide.deviance, wide.others + best.others))
 

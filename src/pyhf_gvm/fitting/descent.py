@@ -12,6 +12,7 @@ from pyhf_gvm.fitting.allowed_region import allowed_points
 from pyhf_gvm.fitting.kinks import across_kinks
 from pyhf_gvm.fitting.minuit import migrad
 from pyhf_gvm.fitting.newton import newton
+from pyhf_gvm.fitting.nonlinear import ALL_LINEAR, Nonlinear
 from pyhf_gvm.fitting.quasi_newton import guided, quasi_newton
 from pyhf_gvm.fitting.task import Fits, Task
 from pyhf_gvm.fitting.unknown_kinks import on_unknown_kinks
@@ -48,6 +49,7 @@ class Descent:
     optimizer: str = "newton"
     for_toys: bool = False
     rivals: tuple[int, ...] = ()  # of the problem, for the search
+    nonlinear: Nonlinear = ALL_LINEAR  # likewise
 
     def __call__(self, task: Task, start: Array, persist: bool = True) -> Fits:
         """Try each method on the rows that the ones before it left unconverged.

@@ -7,11 +7,32 @@ from collections.abc import Sequence
 import numpy as np
 
 from pyhf_gvm.errors import listing
+from pyhf_gvm.fitting.nonlinear import noise_of_the_bins
 from pyhf_gvm.fitting.problem import Problem
 from pyhf_gvm.fitting.profile import Point
+from pyhf_gvm.numerics.arrays import Array
 from pyhf_gvm.results import Notice
 
 _NOTICEABLE_ERROR = 0.1
+# In σ: yields that bend this much between two minima, with the sources held, are their cause.
+_NOTICEABLE_BEND = 0.3
+
+
+def _telling_apart(problem: Problem, first: Array, second: Array) -> str:
+    """The name of the parameter or the source that makes two minima differ."""
+    likelihood, nonlinear = problem.likelihood, problem.nonlinear
+    constraints, distance = likelihood.constraints, np.abs(second - first)[0]
+    pulls = distance[constraints.index] / constraints.sigma
+    if nonlinear.parameter.size:
+        way = np.repeat(first, 3, axis=0)
+        way[:, nonlinear.parameter] = np.linspace(first[0], second[0], 3)[:, nonlinear.parameter]
+        expected = likelihood.response.expected(way)
+        noise = noise_of_the_bins(likelihood, expected[:1], problem.data.observed)
+        bend = np.linalg.norm(np.diff(expected, 2, axis=0) / noise)
+        if not bend < min(_NOTICEABLE_BEND, pulls.max(initial=0.0)):
+            steps = distance[nonlinear.parameter] / nonlinear.span
+            return problem.names[nonlinear.parameter[steps.argmax()]]
+    return constraints.names[constraints.source[pulls.argmax()]]
 
 
 class Notices:
@@ -46,8 +67,7 @@ class Notices:
                 self._outside[name] = max(self._outside.get(name, 0.0), float(ratio[source]))
         self._negative |= dict.fromkeys(problem.likelihood.response.negative_samples(point.x))
         for other in point.others:
-            moved = np.abs(other.x[0] - x)[constraints.index] / constraints.sigma
-            name = constraints.names[constraints.source[moved.argmax()]]
+            name = _telling_apart(problem, point.x, other.x)
             gap = max(other.deviance - point.deviance, 0.0)
             self._rivals[name] = min(self._rivals.get(name, np.inf), gap)
 

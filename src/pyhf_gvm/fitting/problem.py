@@ -10,6 +10,7 @@ import numpy as np
 
 from pyhf_gvm.errors import InputError, listing, suggestion
 from pyhf_gvm.fitting.descent import Descent
+from pyhf_gvm.fitting.nonlinear import Nonlinear, nonlinear_parameters
 from pyhf_gvm.fitting.task import Task
 from pyhf_gvm.likelihood import gvm
 from pyhf_gvm.likelihood.constraints import Dataset
@@ -54,11 +55,15 @@ class Problem:
 
     @property
     def descent(self) -> Descent:
-        return Descent(self.likelihood, self.optimizer, rivals=self.rivals)
+        return Descent(self.likelihood, self.optimizer, False, self.rivals, self.nonlinear)
 
     @property
     def toy_descent(self) -> Descent:
-        return Descent(self.likelihood, self.optimizer, for_toys=True, rivals=self.rivals)
+        return Descent(self.likelihood, self.optimizer, True, self.rivals, self.nonlinear)
+
+    @cached_property
+    def nonlinear(self) -> Nonlinear:
+        return nonlinear_parameters(self.likelihood, self.task, self.start)
 
     @cached_property
     def hurried_descent(self) -> Descent:

@@ -38,9 +38,9 @@ def minimise(problem: Problem, task: Task, start: Array, effort: Effort = FULL) 
         again = descent(task, problem.start)
         if again.deviance[0] <= fits.deviance[0] + 1e-3:
             fits = again
+    others = search(descent, task, fits, effort)
     if np.isinf(fits.deviance[0]):
         return Point(fits.x, np.inf)
-    others = search(descent, task, fits, effort)
     if not fits.converged[0]:
         moved = np.flatnonzero((task.lower[0] == task.upper[0]) & problem.floating)
         where = ", ".join(f"{problem.names[i]} = {task.lower[0, i]:g}" for i in moved)

@@ -29,7 +29,7 @@ _TOO_FLAT, _TOO_STEEP = 0.5, 2.25  # rises in −2 ln L that put the curvature i
 _MISLEADING = 1.5  # the factor between the two widths from which the profile's is taken
 _EMPTY, _FULL = 0.1, 10.0  # expected events
 _FARTHEST = 1e12  # in units of the curvature's width
-_NEAREST_MINIMUM = Effort(one_sided=False)
+_NEAREST_MINIMUM = Effort(one_sided=False, nonlinear=False)
 
 
 class Covariances(Protocol):

@@ -11,5 +11,6 @@ measurements, with the term of ``gvm``. The responses are:
 - ``gaussian``: measurements that systematics shift linearly.
 - ``finite_differences``: any function, for users' own modifiers and curves.
 
+``dependence`` tells in which parameters a response is not linear.
 ``matrices`` and ``bin_covariance`` hold the derivatives and invert them.
 """

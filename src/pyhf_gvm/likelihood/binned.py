@@ -10,6 +10,7 @@ import numpy as np
 
 from pyhf_gvm.likelihood.cell_maps import CellMaps
 from pyhf_gvm.likelihood.cells import NO_CLIPPING, TEMPLATE, Cells
+from pyhf_gvm.likelihood.dependence import dependence_of_cells
 from pyhf_gvm.likelihood.derived import ChainedExpansion
 from pyhf_gvm.likelihood.kernel import CompiledExpansion, compiled_cells, with_room
 from pyhf_gvm.likelihood.matrices import Layout
@@ -59,6 +60,9 @@ class BinnedYields:
         found[[*self.cells.bending]] = True
         found[self.cells.shifts[1]] = found[self.cells.scales[1]] = True
         return found[self.derived :]
+
+    def dependence(self, x: Array, free: Array, constrained: Array) -> Array:
+        return dependence_of_cells(self.cells, free, constrained)
 
     @cached_property
     def maps(self) -> CellMaps:

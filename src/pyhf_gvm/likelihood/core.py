@@ -51,6 +51,9 @@ class Response(Protocol):
         It also sets the size of a chunk of toys, and so which toys a seed gives.
         """
 
+    def dependence(self, x: Array, free: Array, constrained: Array) -> Array:
+        """The ``Dependence`` on each parameter, while the marked ones float around one point."""
+
     def expected(self, x: Array) -> Array: ...
 
     def expand(self, x: Array) -> Expansion: ...
@@ -94,6 +97,20 @@ class Likelihood:
         if not (self.is_hurried and isinstance(response, BinnedYields) and response.simplified):
             return None
         return compiled_likelihood(response.simplified, self.constraints, response.derived)
+
+    @cached_property
+    def _dependences(self) -> dict[bytes, Array]:
+        return {}
+
+    def dependence(self, x: Array, floating: Array) -> Array:
+        """The ``Dependence`` of the expected values on each parameter. A fixed one is linear."""
+        if (key := floating.tobytes()) not in self._dependences:
+            free = floating.copy()
+            free[self.constraints.index] = False
+            # The search over sources already scans those with an interpolation.
+            constrained = floating & ~free & ~self.response.interpolated
+            self._dependences[key] = self.response.dependence(x, free, constrained)
+        return self._dependences[key]
 
     def on_numpy(self) -> Likelihood:
         if isinstance(self.response, BinnedYields) and self.kernel:

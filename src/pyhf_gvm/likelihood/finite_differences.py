@@ -7,6 +7,7 @@ from itertools import combinations
 
 import numpy as np
 
+from pyhf_gvm.likelihood.dependence import dependence_by_trial
 from pyhf_gvm.likelihood.matrices import Jacobian, Layout, Symmetric, diagonal
 from pyhf_gvm.numerics.arrays import Array
 
@@ -26,6 +27,9 @@ class NumericResponse:
 
     def expected(self, x: Array) -> Array:
         return np.array([self.function(row) for row in x], dtype=float)
+
+    def dependence(self, x: Array, free: Array, constrained: Array) -> Array:
+        return dependence_by_trial(self.expected, x, np.maximum(self.scale, np.abs(x[0])), free)
 
     def expand(self, x: Array) -> NumericExpansion:
         return NumericExpansion(self, x)

@@ -94,7 +94,10 @@ class _Rotated:
     rotation: Array
 
     def __call__(self, parameters: Array) -> Array:
-        return self.rotation @ self.mean(parameters)
+        try:
+            return self.rotation @ self.mean(parameters)
+        except (ValueError, ArithmeticError):  # outside its domain, as for math.sqrt below zero
+            return np.full(len(self.rotation), np.nan)
 
 
 class ShiftedMean:
@@ -119,6 +122,12 @@ class ShiftedMean:
         own = x[:, : self.count]
         mean = self.mean(own) if isinstance(self.mean, Polynomial) else self.mean.expected(own)
         return mean + x[:, self.count :] @ self.shifts.T
+
+    def dependence(self, x: Array, free: Array, constrained: Array) -> Array:
+        found, own = np.zeros(len(free), int), slice(self.count)
+        if isinstance(self.mean, NumericResponse):
+            found[own] = self.mean.dependence(x[:, own], free[own], constrained[own])
+        return found
 
     def expand(self, x: Array) -> _ShiftedExpansion:
         return _ShiftedExpansion(self, x)

@@ -45,7 +45,9 @@ class ToySet:
         """Everything about the set that no fit has a part in."""
         low, high = self.problem.bounds(self.problem.poi or 0)
         bounds = f"POI in [{low!r}, {high!r}]"
-        return f"{self.stream} toys of {self.statistic.label}, {bounds}{self.variation}"
+        # Toys that were fitted from one start have wrong statistics there, and are not taken over.
+        starts = ", from many starts" * bool(self.problem.nonlinear.curved.parameter.size)
+        return f"{self.stream} toys of {self.statistic.label}, {bounds}{starts}{self.variation}"
 
     @property
     def chunk_size(self) -> int:

@@ -15,6 +15,7 @@ from pyhf_gvm.fitting.batch import fit_all, keep_lower
 from pyhf_gvm.fitting.descent import rough_fits
 from pyhf_gvm.fitting.problem import Problem
 from pyhf_gvm.fitting.search import FAR_TAIL, Effort, search
+from pyhf_gvm.fitting.search.many_starts import from_many_starts, lowest_in_each_row
 from pyhf_gvm.fitting.task import Fits, Task
 from pyhf_gvm.likelihood.constraints import Dataset
 from pyhf_gvm.numerics.arrays import Array, put, take
@@ -59,7 +60,7 @@ class PlainStatistic(ToyStatistic, Protocol):
     def quickly(
         self, problem: Problem, generating: GeneratingValues, task: Task, level: float = -np.inf
     ) -> Array:
-        """The same without the search over minima, and as far as the fastest minimiser gets."""
+        """The same without the search over sources, and as far as the fastest minimiser gets."""
 
     def checked(
         self, problem: Problem, generating: GeneratingValues, task: Task, level: float
@@ -127,6 +128,11 @@ def quick_fits(problem: Problem, task: Task, *starts: Array, tolerance: float = 
     if (rows := np.flatnonzero(np.isinf(fits.deviance))).size:
         own = take(task, rows)
         put(fits, rows, descent(own, allowed_points(likelihood, own, fits.x[rows])))
+    # Without this a toy would keep the side of a parabola's vertex that it was drawn on, and so
+    # many would be wrong that checks could not mend them.
+    if problem.nonlinear.floating_in(task).curved.parameter.size:
+        ends = from_many_starts(problem.hurried_descent, task, fits)
+        fits = take(ends.fits, lowest_in_each_row(ends.row, ends.fits.deviance, 1))
     _refit_far_pulls(problem, task, fits)
     return fits
 

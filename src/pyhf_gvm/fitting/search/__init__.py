@@ -4,7 +4,10 @@ The logarithmic term is concave past its inflection point, so the likelihood can
 for each source that is able to take the blame for a tension. A *one-sided* systematic, whose two
 variations go the same way, has a minimum on either side even with a Gaussian constraint.
 
-Starting from a local minimum, each round (``rounds``) takes these steps:
+Yields that are not linear in the free parameters can have several minima too, which are found from
+``many_starts``. ``lowest`` joins the two searches.
+
+In the search over sources, each round (``rounds``) goes from a local minimum by these steps:
 
 1. Choose the sources that could matter: those whose term can turn concave for less than the
    present deviance, and the one-sided ones.
@@ -22,6 +25,7 @@ Starting from a local minimum, each round (``rounds``) takes these steps:
 ``brute_force`` tries every source without predicting, to confirm a few fits that matter most.
 """
 
-from pyhf_gvm.fitting.search.rounds import FAR_TAIL, FULL, Effort, Minima, is_near, search
+from pyhf_gvm.fitting.search.lowest import search
+from pyhf_gvm.fitting.search.rounds import FAR_TAIL, FULL, Effort, Minima, is_near
 
 __all__ = ["FAR_TAIL", "FULL", "Effort", "Minima", "is_near", "search"]

@@ -1,4 +1,4 @@
-"""The rounds of the search: choose the sources, make the moves, and fit from where they lead."""
+"""The search over sources: choose the sources, make the moves, and fit from where they lead."""
 
 from __future__ import annotations
 
@@ -19,11 +19,11 @@ _NO_TENSION = 0.1  # a deviance that no other minimum could undercut by anything
 _MARGIN, _CONVEX_MARGIN = 2.0, 0.25
 _MOST_MOVES, _FEW_MOVES = 60, 2
 _FAIR = 0.02  # the tolerance at which a trial is judged
-_WORTH_REPORTING = 10.0  # above the lowest minimum
+WORTH_REPORTING = 10.0  # above the lowest minimum
 _MOST_ROUNDS = 100
 _RETURNS_FROM = 0.6  # the value of 2ε²Q/v from which bringing a source back is tried
-_LOWER = 1e-5  # by how much a minimum must be lower to replace another
-_APART = 0.05  # in widths of a constraint: two minima nearer than this are one
+LOWER = 1e-5  # by how much a minimum must be lower to replace another
+APART = 0.05  # in widths of a constraint: two minima nearer than this are one
 _NEARBY = 0.25  # likewise, for a fit that a neighbour can speak for
 
 
@@ -42,13 +42,14 @@ class Effort(NamedTuple):
     one_sided: bool = True  # also look where no logarithmic term could turn concave
     far_tail: Array | float = np.inf  # a deviance above which only large improvements matter
     lonely: tuple[Array, ...] = ()  # fits for which starting afresh led to no minimum as low
+    nonlinear: bool = True  # also look in the parameters in which the yields are not linear
 
 
 FULL = Effort()
 FAR_TAIL = 100.0  # a test statistic, of 10σ, whose exact value decides nothing
 
 
-def search(
+def search_over_sources(
     descent: Descent, task: Task, fits: Fits, effort: Effort = FULL, wanted: Array | bool = True
 ) -> Minima:
     """Replace the ``wanted`` fits in place by the lowest minima found; return the others met."""
@@ -62,7 +63,7 @@ def search(
         if starts is None:
             break
         # Of a toy only the lowest minimum is wanted.
-        worth = 1.0 if descent.for_toys else effort.reach + _WORTH_REPORTING
+        worth = 1.0 if descent.for_toys else effort.reach + WORTH_REPORTING
         row, trials = _trials(descent, task, fits, starts, worth)
         if not row.size:
             break
@@ -78,17 +79,19 @@ def search(
     if len(seen) == 1:
         return seen[0]
     met = join(seen)
-    return take(met, _distance(descent.likelihood, met.x, fits.x[met.row]) > _APART)
+    return take(met, distance_in_pulls(descent.likelihood, met.x, fits.x[met.row]) > APART)
 
 
-def _distance(likelihood: Likelihood, first: Array, second: Array) -> Array:
+def distance_in_pulls(likelihood: Likelihood, first: Array, second: Array) -> Array:
     index, width = likelihood.constraints.index, likelihood.constraints.sigma
     return (np.abs(first[:, index] - second[:, index]) / width).max(axis=1, initial=0.0)
 
 
 def is_near(likelihood: Likelihood, x: Array, others: tuple[Array, ...]) -> bool:
     """For one row."""
-    return bool(others) and bool(_distance(likelihood, np.concatenate(others), x).min() < _NEARBY)
+    return bool(others) and bool(
+        distance_in_pulls(likelihood, np.concatenate(others), x).min() < _NEARBY
+    )
 
 
 def _starts(descent: Descent, task: Task, fits: Fits, rows: Array, effort: Effort) -> Starts | None:
@@ -149,7 +152,7 @@ def _trials(
     """Fit roughly, and finish those that neither rolled back nor ended over ``worth`` too high."""
     task, current = take(task, starts.row), take(fits, starts.row)
     rough = rough_fits(descent.likelihood, task, starts.x, _FAIR)
-    rolled_back = _distance(descent.likelihood, rough.x, current.x) < _APART
+    rolled_back = distance_in_pulls(descent.likelihood, rough.x, current.x) < APART
     rolled_back &= np.abs(rough.deviance - current.deviance) < _FAIR
     too_high = rough.converged & (rough.deviance > current.deviance + worth)
     kept = np.flatnonzero(~rolled_back & ~too_high & (rough.deviance < np.inf))
@@ -157,7 +160,7 @@ def _trials(
         return kept, rough
     # Only a trial that has got below the minimum is worth every remedy.
     trials = descent(take(task, kept), rough.x[kept], persist=False)
-    retry = np.flatnonzero(~trials.converged & (trials.deviance < current.deviance[kept] - _LOWER))
+    retry = np.flatnonzero(~trials.converged & (trials.deviance < current.deviance[kept] - LOWER))
     if retry.size:
         put(trials, retry, descent(take(task, kept[retry]), trials.x[retry]))
     return starts.row[kept], trials
@@ -165,7 +168,7 @@ def _trials(
 
 def _lowest_of_each(row: Array, trials: Fits, fits: Fits) -> tuple[Array, Fits]:
     """The rows for which a trial ended lower, and the lowest trial of each."""
-    lower = np.flatnonzero(trials.deviance < fits.deviance[row] - _LOWER)
+    lower = np.flatnonzero(trials.deviance < fits.deviance[row] - LOWER)
     order = lower[np.argsort(trials.deviance[lower], kind="stable")]
     rows, first = np.unique(row[order], return_index=True)
     return rows, take(trials, order[first])

@@ -1,0 +1,176 @@
+"""How the expected values depend on each parameter: linearly, or in a way that can turn round.
+
+While they are linear in the free parameters, −2 ln L is convex in those, and has one minimum.
+Otherwise it can have several, and ``fitting/search`` looks for them. A binned model is classified
+exactly, from its modifiers and formulas. A user's function is classified by trying it.
+"""
+
+from __future__ import annotations
+
+from collections import Counter, defaultdict
+from collections.abc import Callable, Iterable, Sequence
+from enum import IntEnum
+from typing import NamedTuple
+
+import numpy as np
+
+from pyhf_gvm.likelihood.cells import Cells
+from pyhf_gvm.numerics.arrays import Array
+from pyhf_gvm.numerics.terms import Operation
+
+# A function is tried over these multiples of each parameter's size. They are not round, so that
+# no symmetry of the function hides its bend.
+_TRIAL_STEPS = (0.37, -0.83, 2.9, -7.3)
+_ROUNDING = 1e-9  # a bend, as a share of the largest value, that a linear function can show
+
+
+class Dependence(IntEnum):
+    LINEAR = 0
+    PRODUCT = 1  # it multiplies or divides other free parameters
+    QUADRATIC = 2  # the yields are parabolas in it
+    GENERAL = 3
+
+
+class _Degrees(NamedTuple):
+    """Of one expression. A function that only rises or only falls keeps its argument's degrees."""
+
+    of_each: Counter[int]
+    in_free: float  # the degree in all free parameters together
+    not_polynomial: frozenset[int] = frozenset()
+
+
+_CONSTANT = _Degrees(Counter(), 0.0)
+
+
+def _of_a_parameter(index: int, free: Array) -> _Degrees:
+    return _Degrees(Counter({index: 1}), float(free[index]))
+
+
+def _of_a_product(factors: Iterable[_Degrees]) -> _Degrees:
+    found = _CONSTANT
+    for own in factors:
+        found = _Degrees(
+            found.of_each + own.of_each,
+            found.in_free + own.in_free,
+            found.not_polynomial | own.not_polynomial,
+        )
+    return found
+
+
+def _of_a_sum(terms: Iterable[_Degrees]) -> _Degrees:
+    found = _CONSTANT
+    for own in terms:
+        found = _Degrees(
+            found.of_each | own.of_each,
+            max(found.in_free, own.in_free),
+            found.not_polynomial | own.not_polynomial,
+        )
+    return found
+
+
+def _of_a_step(operation: int, exponent: float, a: _Degrees, b: _Degrees) -> _Degrees:
+    if operation == Operation.ADD:
+        return _of_a_sum([a, b])
+    if operation == Operation.MULTIPLY:
+        return _of_a_product([a, b])
+    if operation == Operation.POWER and exponent == 2.0:
+        return _of_a_product([a, a])
+    if operation == Operation.POWER and exponent == -1.0 and max(a.of_each.values(), default=0) < 2:
+        return a._replace(in_free=2.0 * a.in_free)
+    turns = operation in (Operation.SIN, Operation.MAX) or (
+        operation == Operation.POWER and abs(exponent) >= 2.0
+    )
+    found = _of_a_product([_of_a_sum([a, b])] * (2 if turns else 1))
+    return found._replace(not_polynomial=frozenset(found.of_each))
+
+
+def _of_a_formula(
+    steps: Sequence[tuple[int, int, int, int, float]], free: Array, counted: Array
+) -> _Degrees:
+    """In the ``counted`` parameters. The others are taken as constants."""
+    found: dict[int, _Degrees] = {}
+    for step, operation, a, b, number in steps:
+        if operation == Operation.PARAMETER and counted[a]:
+            found[step] = _of_a_parameter(a, free)
+        elif operation > Operation.PARAMETER and (found[a].of_each or found[b].of_each):
+            found[step] = _of_a_step(operation, number, found[a], found[b])
+        else:
+            found[step] = _CONSTANT
+    return found[steps[-1][0]]
+
+
+def _of_the_samples(cells: Cells, free: Array, counted: Array) -> dict[int, _Degrees]:
+    """The product of each sample's factors and of its shifts, as far as those are linear."""
+    first, factors = len(cells.derived), defaultdict(list)
+    formulas = [_of_a_formula(steps, free, counted) for steps in cells.derived.parts]
+    is_counted = np.append(np.ones(first, bool), counted)[cells.factors[1]]
+    for sample, index in zip(*(own[is_counted].tolist() for own in cells.factors), strict=True):
+        own = formulas[index] if index < first else _of_a_parameter(index - first, free)
+        factors[sample].append(own)
+    cell, parameter, _ = cells.shifts
+    is_free, shifting = np.append(np.zeros(first, bool), free)[parameter], defaultdict(set)
+    for sample, index in zip(cells.sample[cell[is_free]], parameter[is_free] - first, strict=True):
+        shifting[int(sample)].add(int(index))
+    for sample, indices in shifting.items():
+        factors[sample].append(_of_a_sum(_of_a_parameter(index, free) for index in indices))
+    return {sample: _of_a_product(own) for sample, own in factors.items()}
+
+
+def _bending(cells: Cells) -> Array:
+    """For each fitted parameter, whether an interpolation bends in it."""
+    (cell, parameter, parts), found = cells.shifts, np.zeros(cells.parameter_count, bool)
+    bends = parts[1] != 0.0
+    if cells.shaping:
+        bends |= (cells.shaping.logarithmic | (cells.shaping.total != 0.0))[cell]
+    found[parameter[bends]] = found[cells.acting_scales[1]] = found[[*cells.bending]] = True
+    return found[len(cells.derived) :]
+
+
+def dependence_of_cells(cells: Cells, free: Array, constrained: Array) -> Array:
+    """For each parameter. A ``constrained`` one counts only if its own factors can turn round."""
+    first, found = len(cells.derived), np.zeros(len(free), int)
+    samples = _of_the_samples(cells, free, free | constrained)
+    cell, per_bin = cells.per_bin[0], cells.per_bin[1] - first
+    cell, per_bin = cell[free[per_bin]], per_bin[free[per_bin]]
+    in_free = np.zeros(len(cells.labels))
+    in_free[list(samples)] = [degrees.in_free for degrees in samples.values()]
+    is_a_product = in_free[cells.sample] + np.bincount(cell, minlength=len(cells.bin)) > 1.0
+    found[per_bin[is_a_product[cell]]] = Dependence.PRODUCT
+    has_a_product = np.bincount(cells.sample, is_a_product) > 0
+    for sample, degrees in samples.items():
+        for index, degree in degrees.of_each.items():
+            kind = Dependence.PRODUCT if has_a_product[sample] and free[index] else 0
+            if degree > 2 or (index in degrees.not_polynomial and (degree > 1 or free[index])):
+                kind = Dependence.GENERAL
+            elif degree == 2:
+                kind = Dependence.QUADRATIC
+            found[index] = max(found[index], kind)
+    found[free & _bending(cells)] = Dependence.GENERAL
+    return found
+
+
+def dependence_by_trial(
+    expected: Callable[[Array], Array], x: Array, size: Array, free: Array
+) -> Array:
+    """For each parameter of a function, from its values around the point ``x`` of one row.
+
+    A function that has no finite value somewhere on the way is not linear.
+    """
+    found, count = np.zeros(len(free), int), len(free)
+    # The second point differs in all free parameters, which shows a product of two.
+    elsewhere = x + free * size * (0.2 + 0.1 * np.cos(np.arange(count)))
+    for index in np.flatnonzero(free):
+        step = size * (np.arange(count) == index)
+        steps = np.array([0.0, *_TRIAL_STEPS])
+        along = expected(elsewhere + np.outer(steps, step))
+        here, moved = expected(x + np.outer(steps[:2], step))
+        allowed = _ROUNDING * np.abs(along).max()
+        slopes = (along[1:] - along[0]) / steps[1:, None]
+        bends = (slopes[1:] - slopes[0]) / (steps[2:, None] - steps[1])
+        if not np.isfinite(allowed) or np.ptp(bends, axis=0).max() > allowed:
+            found[index] = Dependence.GENERAL
+        elif np.abs(bends).max() > allowed:
+            found[index] = Dependence.QUADRATIC
+        elif not np.abs((moved - here) / steps[1] - slopes[0]).max() <= allowed:
+            found[index] = Dependence.PRODUCT
+    return found
