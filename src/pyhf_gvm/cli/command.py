@@ -4,11 +4,12 @@ from __future__ import annotations
 
 import logging
 import os
+from copy import copy
 from typing import Any
 
 import click
 
-from pyhf_gvm.errors import GVMError, InputError, printable
+from pyhf_gvm.errors import GVMError, InputError, listing, printable
 
 
 class Failure(click.ClickException):
@@ -22,7 +23,33 @@ class _Echo(logging.Handler):
         click.echo(f"Warning: {printable(record.getMessage())}", err=True)
 
 
+def _refuse_second_values(command: click.Command, args: list[str]) -> None:
+    """Of an option that takes one value, click would silently keep the last."""
+    options = [copy(own) for own in command.params]
+    single = [o for o in options if isinstance(o, click.Option) and not (o.multiple or o.is_flag)]
+    for option in single:
+        option.multiple = True
+    keeping_all = click.Command(None, params=options)
+    try:
+        given = keeping_all.make_parser(click.Context(keeping_all)).parse_args(list(args))[0]
+    except click.UsageError:  # the command's own parser reports it
+        return
+    for option in single:
+        values = given.get(option.name or "")
+        if isinstance(values, list) and len(different := list(dict.fromkeys(values))) > 1:
+            raise InputError(
+                f"{option.opts[-1]} takes one value, but was given {listing(different)}. Give it "
+                "once, and run the command again for each other value."
+            )
+
+
 class Group(click.Group):
+    def resolve_command(self, ctx: click.Context, args: list[str]) -> Any:
+        name, command, rest = super().resolve_command(ctx, args)
+        if command and not ctx.resilient_parsing:
+            _refuse_second_values(command, rest)
+        return name, command, rest
+
     def invoke(self, ctx: click.Context) -> Any:
         logger, handler = logging.getLogger("pyhf_gvm"), _Echo(logging.WARNING)
         logger.addHandler(handler)

@@ -30,15 +30,23 @@ def numbers(_context: Any, _option: Any, text: str | None) -> list[float] | None
     return None if text is None else number_list(text)
 
 
+def _one_for_each_name(entries: list[tuple[str, Any]]) -> dict[str, Any]:
+    found: dict[str, Any] = {}
+    for name, value in entries:
+        if found.setdefault(name, value) != value:
+            raise click.BadParameter(f"'{name}' is given two different values. Keep one.")
+    return found
+
+
 def _by_name(count: int) -> Callable[[Any, Any, tuple[str, ...]], dict[str, Any]]:
     def parse(_context: Any, option: Any, texts: tuple[str, ...]) -> dict[str, Any]:
-        found = {}
+        found = []
         for text in texts:
             name, _, values = text.rpartition("=")
             if not name or values.count(",") != count - 1:
                 raise click.BadParameter(f"'{text}' must read {option.metavar}.")
-            found[name] = number_list(values) if count > 1 else number_list(values)[0]
-        return found
+            found.append((name, number_list(values) if count > 1 else number_list(values)[0]))
+        return _one_for_each_name(found)
 
     return parse
 
@@ -85,7 +93,7 @@ correlation = click.option(
     "--correlation",
     multiple=True,
     metavar="NAME=VALUE",
-    callback=lambda _context, option, texts: dict(_last_pairs(option, texts)),
+    callback=lambda _context, option, texts: _one_for_each_name(_last_pairs(option, texts)),
     help="For a table: how a source is correlated between the measurements: full, none or a "
     "number. Repeatable.",
 )
@@ -161,7 +169,7 @@ look = together(
         "--label",
         multiple=True,
         metavar="NAME=TEXT",
-        callback=lambda _context, option, texts: dict(pairs(option, texts)),
+        callback=lambda _context, option, texts: _one_for_each_name(pairs(option, texts)),
         help="Show a name, an axis or the 'title' as this text, with $mathematics$. Repeatable.",
     ),
     click.option(
