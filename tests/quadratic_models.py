@@ -69,7 +69,10 @@ class QuadraticModel:
                 term(f"square{i}{j}", f"c{i}*c{j}", self.square[:, i, j] * (1 + (i != j)))
             )
         settings = [{"name": n, "inits": [0], "bounds": [[-BOUND, BOUND]]} for n in self.names]
-        settings += [{"name": n, "epsilon": self.epsilon} for n in ("theory", "a", "b")]
+        settings += [
+            {"name": n, "epsilon": self.epsilon, "bounds": [[-200, 200]]}
+            for n in ("theory", "a", "b")
+        ]
         return {
             "version": "1.1.0",
             "channels": [{"name": "SR", "samples": samples}],

@@ -95,6 +95,14 @@ def workspace(observed, *samples, parameters=(), **config):
     }
 
 
+def formula(text, name="formula"):
+    return modifier(name, "normfactor", formula=text)
+
+
+def with_formulas(observed, *samples, **more):
+    return pyhf_gvm.Workspace(workspace(observed, *samples, **more) | {"version": "1.1.0"})
+
+
 def single_measurement(epsilon, value=0.0):
     """A count so large that μ = ``value`` ± 1 is measured with one linear systematic alone."""
     background, unit = 1e12, 1e9

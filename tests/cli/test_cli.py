@@ -96,7 +96,10 @@ def test_warnings_go_to_standard_error(command, tmp_path):
     ("line", "message"),
     [
         ("cls --epsilon JSE=0.3", "Did you mean 'JES'"),
-        ("cls --test-poi 11", "--bounds mu="),
+        ("interval --parameter JES --parameter JER", "takes one value, but was given 'JES', 'JER'"),
+        ("limit --cl=0.9 --seed 1 --cl 0.95", "--cl takes one value"),
+        ("fit --fix JES=1 --fix JES=2", "'JES' is given two different values"),
+        ("cls --test-poi 11 --bounds mu=0,10", "--bounds mu="),
         ("cls --fix mu=1", "is fixed"),
         ("cls --fix mu", "NAME=VALUE"),
         ("cls --measurement other", "'search'"),

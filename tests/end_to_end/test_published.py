@@ -10,7 +10,7 @@ from pyhf_gvm.api.runs import running
 from pyhf_gvm.calibration.bartlett import Bartlett
 from pyhf_gvm.calibration.generating_values import GeneratingValues
 from pyhf_gvm.fitting.batch import fit_all
-from pyhf_gvm.fitting.profile import Profile
+from pyhf_gvm.fitting.profile import Profile, as_pyhf_tests_it
 from pyhf_gvm.numerics.arrays import take
 
 ROWS = reference("binned.json")
@@ -53,7 +53,7 @@ def test_reference_row(row):
 
     with running(data, model, {}) as run:
         tested = [run.problem.poi]
-        profile = Profile(run.problem, tested)
+        profile = as_pyhf_tests_it(run.problem, lambda own: Profile(own, tested))
         points = profile.best.x, profile.at(row["test_poi"]).x
         factors = [run.analytic_factor(run.problem, x, tested) for x in points]
         assert profile.statistic(row["test_poi"]) == pytest.approx(row["w"], abs=0.002)

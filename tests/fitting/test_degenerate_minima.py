@@ -101,6 +101,6 @@ def test_an_outlier_by_twelve_orders_of_magnitude():
 @pytest.mark.parametrize("optimizer", ["newton", "compiled", "minuit"])
 def test_a_minimum_with_every_parameter_on_a_bound(optimizer):
     data, model = built(counting(10, normsys("x", 1.1, epsilon=0.3), n=75, b=0.5))
-    result = pyhf_gvm.fit(data, model, fix={"mu": 0}, optimizer=optimizer)
-    assert result.mle_parameters["x"] == [model.config.param_set("x").suggested_bounds[0][1]]
+    result = pyhf_gvm.fit(data, model, fix={"mu": 0}, bounds={"x": (-15, 15)}, optimizer=optimizer)
+    assert result.mle_parameters["x"] == [15]
     assert "at-bound" in codes(result)

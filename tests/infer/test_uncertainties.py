@@ -35,7 +35,9 @@ def test_the_band_of_a_large_count(engine, rules):
 
 def test_a_poisson_constraint_of_under_one_event_is_checked_in_a_full_bin():
     scarce = sample("top", [0.01], modifier("mc", "shapesys", [0.05]))
-    result = pyhf_gvm.fit(*built(workspace([105.01], signal([5]), sample("b", [100]), scarce)))
+    bounded = [{"name": "mc", "bounds": [[1e-10, 10]]}]
+    spec = workspace([105.01], signal([5]), sample("b", [100]), scarce, parameters=bounded)
+    result = pyhf_gvm.fit(*built(spec))
     # The curvature gives 5. Upwards the bound comes first, and downwards γ all but vanishes.
     assert result.uncertainties["mc"][0] == pytest.approx(1.0, abs=0.01)
     assert "not-parabolic" in codes(result)

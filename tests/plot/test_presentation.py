@@ -80,7 +80,8 @@ def test_a_style_changes_the_figure_and_nothing_else(style, caplog):
 def test_a_scan_quotes_its_interval_and_reaches_no_signal():
     result = pyhf_gvm.scan(*built(example()), asimov=2)
     assert result.values[0] == 0
-    assert result.intervals == pyhf_gvm.interval(*built(example()), asimov=2).intervals
+    [ends] = pyhf_gvm.interval(*built(example()), asimov=2).intervals
+    assert result.intervals == (pytest.approx(ends, rel=1e-12),)
     assert "Bartlett-corrected: 2.00 +0.59 −0.53" in texts(plot.scan(result))
     assert pyhf_gvm.scan(FIVE).values[0] > 5
 

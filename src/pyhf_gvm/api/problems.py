@@ -32,6 +32,7 @@ def _configured(problem: Problem, fixed: Array, options: FitOptions) -> Problem:
         problem.start[0].copy(),
         np.column_stack([problem.task.lower[0], problem.task.upper[0]]),
     )
+    is_chosen = np.full(count, options.get("par_bounds") is not None)
     if options.get("init_pars") is not None:
         start = numbers("init_pars", options["init_pars"], (count,))
     if options.get("par_bounds") is not None:
@@ -39,6 +40,7 @@ def _configured(problem: Problem, fixed: Array, options: FitOptions) -> Problem:
     if options.get("fixed_params") is not None:
         fixed = numbers("fixed_params", options["fixed_params"], (count,)) != 0
     for name, pair in (options.get("bounds") or {}).items():
+        is_chosen[_indices(name, problem)] = True
         limits[_indices(name, problem)] = numbers(
             f"The bounds of '{name}'", pair, (2,), finite=False
         )
@@ -55,8 +57,11 @@ def _configured(problem: Problem, fixed: Array, options: FitOptions) -> Problem:
     optimizer = choice(
         "optimizer", options.get("optimizer", "newton"), ("newton", "compiled", "minuit")
     )
+    if (defaults := problem.default_bounds) and is_chosen.any():
+        defaults = defaults._replace(ends=np.where(is_chosen, np.nan, defaults.ends))
     return replace(
         problem.configured(start, limits, fixed),
+        default_bounds=defaults,
         poi=problem.poi if poi is None else problem.index(poi),
     ).with_optimizer(optimizer)
 
@@ -100,9 +105,16 @@ def _of_combination(given: Combination, options: FitOptions, explicit: Collectio
 
 
 def problem_from(
-    data: Any, model: Any, options: FitOptions, explicit: Collection[str] = ()
+    data: Any,
+    model: Any,
+    options: FitOptions,
+    explicit: Collection[str] = (),
+    lifts_all_bounds: bool = True,
 ) -> Problem:
-    """``explicit`` names sources of a combination that become parameters even without ε."""
+    """``explicit`` names sources of a combination that become parameters even without ε.
+
+    Unless it ``lifts_all_bounds`` that nobody chose, the problem is that of earlier releases.
+    """
     combination = combination_in(data, model)
     if combination is not None:
         return _of_combination(combination, options, explicit)
@@ -116,6 +128,7 @@ def problem_from(
         blinding_of(options),
         gaussian=bool(options.get("gaussian")),
         bounded=options.get("bounds") or (),
+        lifts_all_bounds=lifts_all_bounds,
     )
 
 

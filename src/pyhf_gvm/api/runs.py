@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 import logging
-from collections.abc import Collection, Iterable, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 from pyhf_gvm.api.checks import choice, numbers, whole_number
@@ -15,10 +16,12 @@ from pyhf_gvm.calibration.run import CORRECTIONS, Run
 from pyhf_gvm.calibration.toys.resuming import fingerprint
 from pyhf_gvm.calibration.toys.supply import DEFAULT_TOYS, ToySettings, Variation
 from pyhf_gvm.errors import InputError, suggestion
+from pyhf_gvm.fitting.problem import Problem
 from pyhf_gvm.fitting.stand_ins import observed_only
 from pyhf_gvm.likelihood.binned import BinnedYields
 from pyhf_gvm.numerics.extension import reminding_of_the_kernel
 from pyhf_gvm.numerics.runtime import numerics
+from pyhf_gvm.parallel.checkpoint import is_made_for, version_of
 from pyhf_gvm.parallel.workers import Parallelism
 from pyhf_gvm.results import Notice
 
@@ -98,6 +101,15 @@ def quiet() -> Iterator[None]:
         log.disabled = before
 
 
+def _problem_to_resume(build: Callable[..., Problem], settings: ToySettings) -> Problem:
+    """A checkpoint that was begun within default bounds goes on within them, so no toy is lost."""
+    problem, path = build(), settings.checkpoint
+    if path is None or version_of(path) is None or is_made_for(path, fingerprint(problem)):
+        return problem
+    bounded = build(lifts_all_bounds=False)
+    return bounded if is_made_for(path, fingerprint(bounded)) else problem
+
+
 @contextmanager
 def running(
     data: Any,
@@ -113,7 +125,9 @@ def running(
     """
     method, settings = checked_settings(options, known)
     with numerics(), ExitStack() as stack:
-        problem = problem_from(data, model, options, explicit)
+        problem = _problem_to_resume(
+            partial(problem_from, data, model, options, explicit), settings
+        )
         if tests_the_data and problem.stand_in:
             if settings.checkpoint is not None:  # it belongs to the whole model
                 settings = replace(settings, variation=Variation(fingerprint(problem), ""))

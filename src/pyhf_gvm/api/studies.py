@@ -184,13 +184,14 @@ def region(
     """Which pairs of values of two parameters do the data allow?
 
     Contours of the Bartlett-corrected profile likelihood ratio (Canonero and Cowan, Eur. Phys. J. C
-    85 (2025) 156, Eqs. 28 and 58), from fits on a grid.
+    85 (2025) 156, Eqs. 28 and 58), followed by fits, with all their pieces and holes.
 
     Args:
         {data and model}
         parameters: two names; or one, which is paired with the parameter of interest.
         cl: one confidence level or several.
-        points: the number of grid points along each axis.
+        points: the number of points along each axis of the grid of the statistic. The contours
+            are exact with any number.
         {shared keywords}
 
     Returns:

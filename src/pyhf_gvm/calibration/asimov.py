@@ -8,6 +8,7 @@ depends on the model alone, so that a limit and a test at that limit agree.
 
 from __future__ import annotations
 
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -17,7 +18,7 @@ from pyhf_gvm.calibration.bartlett import Bartlett
 from pyhf_gvm.calibration.generating_values import GeneratingValues
 from pyhf_gvm.errors import FitError
 from pyhf_gvm.fitting.problem import Problem
-from pyhf_gvm.fitting.profile import Point, Profile
+from pyhf_gvm.fitting.profile import Point, Profile, minimise
 from pyhf_gvm.fitting.search import Effort
 from pyhf_gvm.numerics.arrays import Array
 
@@ -28,6 +29,7 @@ _MOST_RUNGS = 60
 _FAR_TAIL = 50.0
 # Two rungs whose slopes differ by more than this have a change of minimum between them.
 _KINK = 0.2
+_BEYOND_EVERY_BAND = 16.0  # δ² at which even the +2σ band excludes a signal at 95% CL
 # The Gaussian distance is only a scale, so it needs no search; nor does W while it equals it.
 _EFFORT = Effort(one_sided=False, far_tail=2.0 * _FAR_TAIL)
 
@@ -130,15 +132,26 @@ class BackgroundAsimov:
 
     def value_near(self, distance: float) -> float | None:
         """A μ at roughly that distance, or None if the data cannot tell any μ from 0."""
-        value = distance * self._expansion.resolution(self._poi)
+        value = distance * self._expansion.first_step(self._poi)
+        # A distance that grows as a square needs the root of the factor that it lacks.
+        is_curved = self.profile.problem.nonlinear.resolution_of(self._poi) < np.inf
         if np.isinf(value):
             return None
         for _ in range(30):
             found = self.distance(value)
             if 0.6 < found / distance < 1.6:
                 return value
-            value *= float(np.clip(distance / max(found, 1e-9), 0.1, 30.0))
+            value *= float(np.clip(distance / max(found, 1e-9), 0.1, 30.0)) ** (
+                0.5 if is_curved else 1.0
+            )
         return value if np.isfinite(found) and found > 1e-3 else None
+
+    @cached_property
+    def other_minima(self) -> tuple[Point, ...]:
+        """Where a signal looks so much like none that a band may not exclude it."""
+        problem, effort = self._gaussian.problem, Effort(reach=_BEYOND_EVERY_BAND, one_sided=False)
+        lowest = minimise(problem, problem.task, self._gaussian.best.x, effort)
+        return (lowest, *lowest.others)
 
     def curve(self, distance: float) -> Curve:
         """The curve from fits out to ``distance``, or as far as the model allows."""

@@ -17,6 +17,10 @@ from pyhf_gvm.likelihood.bin_covariance import BinCovariance
 from pyhf_gvm.likelihood.matrices import Covariance
 from pyhf_gvm.numerics.arrays import Array
 
+# At a vertex the resolution tends to infinity. This many times that of the parameter alone leaves
+# room for correlations, and searches lengthen their steps if it is too short.
+_NEAR_A_VERTEX = 5.0
+
 
 class Bartlett:
     """The expansion in ε² around one fit ``x`` of a problem."""
@@ -29,17 +33,38 @@ class Bartlett:
         self._known_traces: dict[tuple[int, ...], tuple[Array, Array]] = {}
 
     @cached_property
+    def _linearisation(self) -> tuple[Array, Covariance | BinCovariance]:
+        problem, x = self.problem, self.x
+        found = problem.likelihood.covariance(x, self.fitted_variances, problem.floating)
+        if (
+            found.undetermined.any()
+            and found.undetermined[problem.nonlinear.curved.parameter].any()
+        ):
+            x = problem.nonlinear.beside(problem.task, x)
+            found = problem.likelihood.covariance(x, self.fitted_variances, problem.floating)
+        return x, found
+
+    @property
+    def linearised_at(self) -> Array:
+        """The fit; or a point beside it, if the yields have no slope there, as for k² at 0."""
+        return self._linearisation[0]
+
+    @property
     def covariance(self) -> Covariance | BinCovariance:
         """The inverse of the expected information, with Gaussian constraints of variance σ̂²."""
-        return self.problem.likelihood.covariance(
-            self.x, self.fitted_variances, self.problem.floating
-        )
+        return self._linearisation[1]
 
     def resolution(self, index: int) -> float:
         """The standard deviation of a parameter's estimate; infinite if it is undetermined."""
         if self.covariance.undetermined[index]:
             return np.inf
         return float(np.sqrt(self.covariance.variances[index]))
+
+    def first_step(self, index: int) -> float:
+        """The resolution, but no more than a step that cannot cross far beyond a vertex."""
+        return min(
+            self.resolution(index), _NEAR_A_VERTEX * self.problem.nonlinear.resolution_of(index)
+        )
 
     def _traces(self, held: Sequence[int] = ()) -> tuple[Array, Array]:
         """tr A and tr A² of each source, with the ``held`` parameters fixed."""

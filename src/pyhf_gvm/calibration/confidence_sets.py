@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from itertools import pairwise
 
 import numpy as np
+from scipy.optimize import minimize_scalar
 
 from pyhf_gvm.calibration.bartlett import Bartlett
 from pyhf_gvm.fitting.problem import Problem
@@ -17,6 +18,7 @@ ConfidenceSet = list[tuple[float, float]]
 
 # Points between two minima at which a gap is looked for.
 _BETWEEN_MINIMA = 8
+_NEAR_A_GAP = 0.5  # in σ: by about this much a barrier can rise between two of those points
 # In standard deviations: a set that is still open this far out is taken to be unbounded.
 _FARTHEST = 1e8
 
@@ -30,24 +32,40 @@ def wide_profile(problem: Problem, tested: list[int], threshold: float) -> Profi
     return Profile(problem, tested, effort, Point(wide.x, wide.deviance, wide.others + best.others))
 
 
+def _tops_of_barriers(excess: Callable[[float], float], points: list[float]) -> list[float]:
+    """Where the excess peaks between points that are inside, if it comes near enough to zero."""
+    found = []
+    for left, middle, right in zip(points, points[1:], points[2:], strict=False):
+        if max(excess(left), excess(right), -_NEAR_A_GAP) < excess(middle) < 0.0:
+            options = {"xatol": 0.01 * (right - left)}
+            top = minimize_scalar(
+                lambda value: -min(excess(value), 1e3), bounds=(left, right), options=options
+            )
+            found.append(float(top.x))
+    return found
+
+
 def confidence_set(
-    profile: Profile, excess: Callable[[float], float], sigmas: float
+    profile: Profile, excess: Callable[[float], float], sigmas: float, tried: Iterable[float] = ()
 ) -> ConfidenceSet:
     """Where ``excess`` is negative. It is the distance from the best fit less ``sigmas``.
 
-    Every interval holds a minimum of the likelihood, so the search starts from those.
+    Every interval holds a minimum of the likelihood, so the search starts from those. Where the
+    threshold varies that need not hold, and the values at which it was ``tried`` are looked at too.
     """
     index, best = int(profile.tested[0]), profile.best
     low, high = profile.problem.bounds(index)
     fitted = float(best.x[0, index])
-    step = Bartlett(profile.problem, best.x).resolution(index)
+    step = Bartlett(profile.problem, best.x).first_step(index)
     step = sigmas * step if np.isfinite(step) else max(abs(fitted), 1.0)
     others = {float(other.x[0, index]) for other in best.others}
-    seeds = sorted({fitted, *(value for value in others if excess(value) < 0.0)})
-    points = set(seeds)
-    for left, right in pairwise(seeds):
+    points = {fitted, *(value for value in others if excess(value) < 0.0)}
+    for left, right in pairwise(sorted(points)):
         if right - left > 0.01 * step:
-            points.update(np.linspace(left, right, _BETWEEN_MINIMA + 2).tolist())
+            count = min(int(np.ceil(_BETWEEN_MINIMA * (right - left) / step)), _BETWEEN_MINIMA)
+            points.update(np.linspace(left, right, count + 2).tolist())
+    points.update(_tops_of_barriers(excess, sorted(points)), tried)
+    seeds = sorted({fitted, *(value for value in points if excess(value) < 0.0)})
     for seed, sign, bound in ((seeds[0], -1.0, low), (seeds[-1], 1.0, high)):
         end = bound if abs(bound - seed) <= _FARTHEST * step else seed + sign * _FARTHEST * step
         points.update(

@@ -10,14 +10,18 @@ import numpy as np
 from pyhf_gvm.calibration import rstar
 from pyhf_gvm.calibration.bartlett import Bartlett
 from pyhf_gvm.errors import FitError
+from pyhf_gvm.fitting.nonlinear import turns_round
+from pyhf_gvm.fitting.notices import telling_apart
 from pyhf_gvm.fitting.problem import Problem
-from pyhf_gvm.fitting.profile import Profile
+from pyhf_gvm.fitting.profile import Point, Profile
 from pyhf_gvm.numerics.arrays import Array
 
 # In σ, for each estimate of the error. It leaves room below 0.1 for what the estimates miss.
 LARGEST_ERROR = 0.06
 # The error on the POI's error up to which our asymptotic CLs is that good: observed, and bands.
 _LARGEST_EPSILON, _LARGEST_EPSILON_FOR_BANDS = 0.12, 0.06
+_REACH_OF_A_TOY = 3.0  # in σ from its generating value; one in 700 goes further to a given side
+_VALUES_FOR_A_TURN = 25  # over that reach, a quarter of a σ apart
 
 # The warnings that are reasons in themselves.
 OF_WARNINGS = {
@@ -74,6 +78,26 @@ def of_a_bound(problem: Problem, index: int, best: Array, end: float, sigmas: fl
     reach = (sigmas + 0.5) * abs(end - best[0, index]) / sigmas
     near = np.abs(np.array(problem.bounds(index)) - end).min() <= reach
     return [f"the interval comes near a bound of '{problem.names[index]}'"] if near else []
+
+
+def of_turning_yields(problem: Problem, point: Point) -> list[str]:
+    """Wilks' theorem fails where a toy's fit could reach a vertex, or the minimum beyond it."""
+    nonlinear, likelihood = problem.nonlinear, problem.likelihood
+    if not nonlinear.parameter.size or np.isinf(point.deviance):
+        return []
+    names = [telling_apart(problem, point.x, other.x) for other in point.others]
+    names = [name for name in names if name in np.array(problem.names)[nonlinear.parameter]]
+    expansion, curved = Bartlett(problem, point.x), nonlinear.curved
+    for index, span in zip(curved.parameter.tolist(), curved.span.tolist(), strict=True):
+        reach = min(_REACH_OF_A_TOY * expansion.resolution(index), span)
+        values = point.x[0, index] + reach * np.linspace(-1.0, 1.0, _VALUES_FOR_A_TURN)
+        if turns_round(likelihood, problem.task, point.x, index, values):
+            names.append(problem.names[index])
+    return [turning_in(name) for name in names]
+
+
+def turning_in(name: str) -> str:
+    return f"the yields turn round in '{name}'"
 
 
 def of_a_large_correction(sigmas: float) -> list[str]:

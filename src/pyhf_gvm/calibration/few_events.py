@@ -31,7 +31,7 @@ def _steps(expansion: Bartlett, index: int) -> tuple[Array, Array]:
         return none, none
     response = covariance.block(np.arange(x.size), np.array([index]))[:, 0]
     variance = likelihood.noise.variance(expected)
-    change = likelihood.response.expand(x).jacobian.push_forward(response)[0]
+    change = likelihood.response.expand(expansion.linearised_at).jacobian.push_forward(response)[0]
     return np.abs(change) / variance / np.sqrt(response[index]), variance
 
 

@@ -123,6 +123,11 @@ class Run(ExitStack):
         if self.settings.precision is not None:
             profile.confirm(*values)
 
+    def go_to_a_precision(self) -> None:
+        """In place of ``ntoys``. It has no effect once toys have been drawn."""
+        if "toys" not in vars(self):
+            self.settings = replace(self.settings, precision=AUTOMATIC_PRECISION)
+
     def require_toys(self, probability: float, purpose: str) -> None:
         """Refuse to look for a quantile with fewer than five toys beyond it."""
         if self.settings.precision is None and self.settings.ntoys * probability < 5.0:
@@ -154,9 +159,11 @@ class Run(ExitStack):
 
         ``of`` is their problem, if that has other bounds than the run's.
         """
-        for point in points:
+        for point in dict.fromkeys(points):
             self.fits[point] = None
             self.notices.inspect(of or self.problem, point, self.method != "toybased", tested)
+            if self.assessing:
+                self.doubt(doubts.of_turning_yields(of or self.problem, point))
 
     def inspect_expansion(self, asimov: Problem, point: Point) -> None:
         """The same for a fit to Asimov data, which only "auto" looks at."""
@@ -183,6 +190,16 @@ class Run(ExitStack):
         return tail_estimates.mean(
             self.ratio_toys(problem, x, tested, held).values(), expected_mean(problem, x, tested)
         )
+
+    def settled(self, profile: Profile, compute: Callable[[], T]) -> T:
+        """Compute again whenever a fit ends below the best one, and drop the earlier caveats."""
+        notices, reasons, fits = self.notices, self._doubts, self.fits
+
+        def afresh() -> T:
+            self.notices, self._doubts, self.fits = notices.copy(), dict(reasons), dict(fits)
+            return compute()
+
+        return profile.settled(afresh)
 
     def aside(self, what: str, compute: Callable[[], T], otherwise: T) -> T:
         """A side result. If it does not exist, that is a warning, and the main one goes on."""

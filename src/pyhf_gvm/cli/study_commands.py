@@ -75,7 +75,12 @@ def ranking(**options: Any) -> None:
     help="Give it twice; or once, to pair it with the parameter of interest.",
 )
 @shared.confidence_levels
-@click.option("--points", default=25, show_default=True, help="Grid points along each axis.")
+@click.option(
+    "--points",
+    default=25,
+    show_default=True,
+    help="Points along each axis of the grid of the statistic.",
+)
 @shared.tested
 @shared.plot
 def region(**options: Any) -> None:

@@ -3,6 +3,7 @@
 - ``problem``: one experiment: its likelihood, data, bounds and names.
 - ``profile``: its best fit, and its fits with some parameters fixed.
 - ``masking``, ``stand_ins``: the same without some channels, or with predictions for their data.
+- ``nonlinear``: the parameters in which its yields are not linear.
 - ``notices``: the warnings that such fits deserve.
 - ``batch``: the fits of many toys at once.
 

@@ -16,6 +16,9 @@ _LARGEST_FACTOR, _MOST_TRIES = 16.0, 10
 # A bin has changed beyond what the data or a systematic could hide once it has moved by twice its
 # content and this many standard deviations.
 _FAR_BEYOND_THE_NOISE = 5.0
+_NOTICEABLE_TURN = 0.05  # in σ: half of what "auto" lets an analytic answer be off
+# In resolutions: a step that gives a vertex a slope, and changes no yield by more than 0.03σ.
+_OFF_A_VERTEX = 0.03
 _RESOLVED_SHARE = 0.03  # of its span: the resolution of a parameter whose effect is never 1σ
 
 
@@ -40,12 +43,22 @@ class Nonlinear(NamedTuple):
     @property
     def curved(self) -> Nonlinear:
         """Those in which the yields are not linear even with all others fixed."""
-        return take(self, self.dependence > Dependence.PRODUCT)
+        return take(self, self.dependence > Dependence.PRODUCT) if self.parameter.size else self
+
+    def beside(self, task: Task, x: Array) -> Array:
+        """A point very near ``x`` at which the yields have a slope, even if ``x`` is a vertex."""
+        curved, moved = self.curved, x.copy()
+        # Unequal steps, as equal ones would follow a symmetry of the model.
+        step = _OFF_A_VERTEX * curved.resolution / np.sqrt(1.0 + np.arange(len(curved.parameter)))
+        is_blocked = (task.upper - x)[:, curved.parameter] < step
+        moved[:, curved.parameter] += np.where(is_blocked, -step, step)
+        return moved
 
     def resolution_of(self, index: int) -> float:
         """Infinite unless the yields are curved in that parameter."""
         curved = self.curved
-        return float(curved.resolution[curved.parameter == index].min(initial=np.inf))
+        found = dict(zip(curved.parameter.tolist(), curved.resolution.tolist(), strict=True))
+        return found.get(index, np.inf)
 
 
 ALL_LINEAR = Nonlinear(
@@ -56,6 +69,17 @@ ALL_LINEAR = Nonlinear(
 def noise_of_the_bins(likelihood: Likelihood, expected: Array, observed: Array) -> Array:
     """A standard deviation by which to judge a change of each bin. An empty one has one event."""
     return np.sqrt(likelihood.noise.variance(np.maximum(np.maximum(expected, observed), 1.0)))
+
+
+def turns_round(likelihood: Likelihood, task: Task, x: Array, index: int, values: Array) -> bool:
+    """Whether some yields both rise and fall as one parameter of ``x`` runs through the values."""
+    points = np.repeat(x, len(values), axis=0)
+    points[:, index] = values
+    expected = likelihood.response.expected(task.clip(points))
+    noise = noise_of_the_bins(likelihood, likelihood.response.expected(x), task.data.observed)
+    changes = np.nan_to_num(np.diff(expected, axis=0) / noise)
+    rise, fall = (np.maximum(sign * changes, 0.0).sum(axis=0) for sign in (1.0, -1.0))
+    return bool(np.linalg.norm(np.minimum(rise, fall)) > _NOTICEABLE_TURN)
 
 
 def _steps_for(

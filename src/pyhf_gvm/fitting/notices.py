@@ -18,7 +18,7 @@ _NOTICEABLE_ERROR = 0.1
 _NOTICEABLE_BEND = 0.3
 
 
-def _telling_apart(problem: Problem, first: Array, second: Array) -> str:
+def telling_apart(problem: Problem, first: Array, second: Array) -> str:
     """The name of the parameter or the source that makes two minima differ."""
     likelihood, nonlinear = problem.likelihood, problem.nonlinear
     constraints, distance = likelihood.constraints, np.abs(second - first)[0]
@@ -47,6 +47,13 @@ class Notices:
         self._negative: dict[str, None] = {}
         self._rivals: dict[str, float] = {}
 
+    def copy(self) -> Notices:
+        twin = Notices()
+        vars(twin).update(
+            {k: v.copy() if isinstance(v, dict) else v for k, v in vars(self).items()}
+        )
+        return twin
+
     def add(self, code: str, message: str) -> None:
         self._plain[Notice(code, message)] = None
 
@@ -67,7 +74,7 @@ class Notices:
                 self._outside[name] = max(self._outside.get(name, 0.0), float(ratio[source]))
         self._negative |= dict.fromkeys(problem.likelihood.response.negative_samples(point.x))
         for other in point.others:
-            name = _telling_apart(problem, point.x, other.x)
+            name = telling_apart(problem, point.x, other.x)
             gap = max(other.deviance - point.deviance, 0.0)
             self._rivals[name] = min(self._rivals.get(name, np.inf), gap)
 

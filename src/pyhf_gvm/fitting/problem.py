@@ -5,6 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import compress
+from typing import NamedTuple
 
 import numpy as np
 
@@ -26,6 +27,13 @@ class StandIn:
     nominal: Array | None
 
 
+class DefaultBounds(NamedTuple):
+    """The bounds that nobody chose, and that were lifted."""
+
+    ends: Array  # (2, parameters) at ε = 0; NaN for all other parameters
+    of_combine: Array  # for each parameter, whether Combine gave it its range, and not pyhf
+
+
 @dataclass(frozen=True)
 class Problem:
     """``task`` and ``start`` have one row. ``sets`` groups the parameters as pyhf does."""
@@ -45,8 +53,7 @@ class Problem:
     stand_in: StandIn | None = None  # how it is made, as long as the data hold any of it
     parameters_by_channel: dict[str, Array] = field(default_factory=dict)  # for masking
     aliases: dict[str, str] = field(default_factory=dict)  # other words for some of the names
-    # Combine's default ranges. A limit may pass that of the POI; the others hold for CLs alone.
-    soft_bounds: dict[int, tuple[float, ...]] = field(default_factory=dict)
+    default_bounds: DefaultBounds | None = None
     rivals: tuple[int, ...] = ()  # free normalisations, of which a fit may switch off the wrong one
 
     @property
@@ -120,21 +127,29 @@ class Problem:
         task = Task(self.data, lower, upper)
         return replace(self, task=task, start=task.clip(self.start))
 
-    def within_soft_bounds(self) -> Problem:
-        """Unless the user chose others. With ε they are as wide as costs the same."""
-        constraints, lower, upper = self.likelihood.constraints, *(a.copy() for a in self.task[1:])
-        for entry in np.flatnonzero(np.isin(constraints.index, list(self.soft_bounds))):
-            index, width = constraints.index[entry], constraints.width[entry]
-            if np.isclose(upper[0, index] - lower[0, index], 2.0 * gvm.WIDEST_BOUND * width):
-                centre, ends = (
-                    0.5 * (upper[0, index] + lower[0, index]),
-                    np.array(self.soft_bounds[index]),
-                )
-                if epsilon := self.data.epsilon[0, constraints.source[entry]]:
-                    pulls = gvm.pull_at(((ends - centre) / width) ** 2, epsilon)
-                    ends = centre + np.minimum(pulls, gvm.WIDEST_BOUND) * [-width, width]
-                lower[0, index], upper[0, index] = ends
-        task = Task(self.data, lower, upper)
+    def default_upper_bound(self, index: int) -> float:
+        """The one that was lifted; NaN if there was none."""
+        return np.nan if self.default_bounds is None else float(self.default_bounds.ends[1, index])
+
+    def within_default_bounds(self, of_combine: bool) -> Problem:
+        """With pyhf's for the constrained parameters; and with those ``of_combine``, if wanted.
+
+        With ε, the range of a pull is as wide as costs the same.
+        """
+        if self.default_bounds is None:
+            return self
+        constraints, bounds = self.likelihood.constraints, np.concatenate(self.task[1:])
+        index, width = constraints.index, constraints.width
+        is_wanted = self.floating & (of_combine | ~self.default_bounds.of_combine)
+        ends = np.where(is_wanted, self.default_bounds.ends, np.nan)[:, index]
+        epsilon = self.data.epsilon[0, constraints.source]
+        if (is_widened := (epsilon > 0.0) & (ends[0] > bounds[0, index])).any():
+            centre = ends.mean(axis=0)
+            pulls = gvm.pull_at(((ends - centre) / width) ** 2, epsilon)
+            wide = centre + np.minimum(pulls, gvm.WIDEST_BOUND) * [-width, width]
+            ends = np.where(is_widened, wide, ends)
+        bounds[:, index] = np.where(np.isnan(ends), bounds[:, index], ends)
+        task = Task(self.data, bounds[:1], bounds[1:])
         return replace(self, task=task, start=task.clip(self.start))
 
     def configured(self, start: Array, bounds: Array, fixed: Array) -> Problem:
@@ -157,6 +172,10 @@ class Problem:
         return replace(self, task=self.task._replace(data=data), start=start)
 
     def index(self, name: str) -> int:
+        if not isinstance(name, str):
+            raise InputError(
+                f"A parameter is given by one name, not {name!r}. Ask for each in turn."
+            )
         is_an_alias = name not in self.names and self.aliases.get(name) in self.names
         return index_of(self.aliases[name] if is_an_alias else name, self.names)
 

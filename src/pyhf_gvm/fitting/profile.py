@@ -17,6 +17,8 @@ from pyhf_gvm.numerics.arrays import Array
 
 T = TypeVar("T")
 
+_LOWER = 1e-5  # by how much a fit must be lower to replace another; fits agree to well within it
+
 
 @dataclass(frozen=True, eq=False)
 class Point:
@@ -76,6 +78,9 @@ class Profile:
         self.problem, self.tested, self._effort = problem, np.array(tested, int), effort
         self.best = best or minimise(problem, problem.task, _first_start(problem), effort)
         self._points: dict[tuple[float, ...], Point] = {}
+        self._outdated: dict[
+            tuple[float, ...], Point
+        ] = {}  # made before a lower best fit was found
         self._confirmed: set[Point] = set()
         self._lonely: tuple[Array, ...] = ()
 
@@ -87,6 +92,8 @@ class Profile:
         task = self.problem.task.fixing(self.tested, np.array(values))
         effort = (effort or self._effort._replace(reach=0.0))._replace(lonely=self._lonely)
         point = minimise(self.problem, task, self._start(task, values), effort)
+        if (earlier := self._outdated.get(values)) and earlier.deviance < point.deviance + _LOWER:
+            point = earlier
         self._note_if_lonely(point)
         return self._keep(values, point)
 
@@ -100,7 +107,7 @@ class Profile:
     def confirm(self, *values: float) -> None:
         """Search by brute force for a lower best fit, and for a lower fit at each of the values."""
         if self.best not in self._confirmed:
-            self.best = self._by_brute_force(self.problem.task, self.best)
+            self._replace_best(self._by_brute_force(self.problem.task, self.best))
         for value in values:
             point = self.at(value)
             if point not in self._confirmed and np.isfinite(point.deviance):
@@ -116,11 +123,21 @@ class Profile:
         return point
 
     def _keep(self, values: tuple[float, ...], point: Point) -> Point:
+        self.consider(point)
         self._points[values] = point
-        if point.deviance < self.best.deviance - 1e-5 and self._within_bounds(point):
-            better = minimise(self.problem, self.problem.task, point.x, self._effort)
-            self.best = Point(better.x, better.deviance, (*better.others, self.best))
         return point
+
+    def consider(self, point: Point) -> None:
+        """If this fit is lower than the best one, find the best fit anew from there."""
+        if point.deviance < self.best.deviance - _LOWER and self._within_bounds(point):
+            better = minimise(self.problem, self.problem.task, point.x, self._effort)
+            others = (*better.others, self.best, *self.best.others)
+            self._replace_best(Point(better.x, better.deviance, others))
+
+    def _replace_best(self, best: Point) -> None:
+        """The other fits may then have lower minima too, and are made again when asked for."""
+        if best is not self.best:
+            self.best, self._outdated, self._points = best, self._outdated | self._points, {}
 
     def _start(self, task: Task, values: Sequence[float]) -> Array:
         """The nearest fit, or the straight line through the two nearest if that is lower."""
@@ -175,3 +192,17 @@ def possible(profile: Profile, value: float, effort: Effort | None = None) -> Po
             "background, or merge it with another."
         )
     return point
+
+
+def as_pyhf_tests_it(problem: Problem, profile_of: Callable[[Problem], Profile]) -> Profile:
+    """Within pyhf's ranges of the constrained parameters, unless those cut the best fit short.
+
+    A hypothesis that is far off pulls a systematic to the end of its range, and published
+    significances are those with that range.
+    """
+    profile = profile_of(problem.within_default_bounds(of_combine=False))
+    x, task = profile.best.x, profile.problem.task
+    is_cut = ((x <= task.lower) & (x > problem.task.lower)) | (
+        (x >= task.upper) & (x < problem.task.upper)
+    )
+    return profile_of(problem) if is_cut[0, problem.likelihood.constraints.index].any() else profile

@@ -10,7 +10,7 @@ import numpy as np
 from pyhf_gvm.calibration.run import Run, propagated
 from pyhf_gvm.calibration.toys.tail_estimates import Estimate
 from pyhf_gvm.errors import InputError
-from pyhf_gvm.infer.exclusion import Exclusion, containing_zero
+from pyhf_gvm.infer.exclusion import Exclusion, containing_zero, note_one_side
 from pyhf_gvm.numerics.arrays import Array
 from pyhf_gvm.results import HypotestResult
 
@@ -68,13 +68,22 @@ def hypotest(
             f"Widen it: --bounds {name}=0,{2 * value:g}."
         )
     test = Exclusion(run, test_stat)
-    is_by_toys = run.method == "toybased"
-    fields = _toy_based(test, value, wanted) if is_by_toys else _asymptotic(test, value)
-    test.inspect(value)
-    test.assess(value)
-    return HypotestResult(
-        test_poi=value, statistic=test.profile.upper_statistic(value), **fields, **run.common()
-    )
+    if poi in run.problem.nonlinear.parameter:
+        note_one_side(run, "CLs")
+
+    def answer() -> HypotestResult:
+        is_by_toys = run.method == "toybased"
+        fields = _toy_based(test, value, wanted) if is_by_toys else _asymptotic(test, value)
+        test.inspect(value)
+        test.assess(value)
+        statistic = test.profile.upper_statistic(value)
+        return HypotestResult(test_poi=value, statistic=statistic, **fields, **run.common())
+
+    # These fits come first, as any that ends below the best one has all the rest done again.
+    test.profile.at(value)
+    if run.method == "toybased":
+        run.confirm(test.profile, 0.0, value)
+    return run.settled(test.profile, answer)
 
 
 def one_cls(run: Run, value: float, which: int) -> Estimate:

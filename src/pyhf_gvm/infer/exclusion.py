@@ -15,11 +15,15 @@ from pyhf_gvm.calibration.toys.pooled_test import PooledTest
 from pyhf_gvm.calibration.toys.tail_estimates import Estimate
 from pyhf_gvm.calibration.toys.toy_cls import ToyTest
 from pyhf_gvm.errors import InputError
+from pyhf_gvm.fitting.nonlinear import turns_round
 from pyhf_gvm.fitting.problem import Problem
-from pyhf_gvm.fitting.profile import Profile, possible
+from pyhf_gvm.fitting.profile import Point, Profile, possible
 from pyhf_gvm.fitting.search import FAR_TAIL, Effort
 from pyhf_gvm.fitting.stand_ins import supposing
 from pyhf_gvm.numerics.arrays import Array
+
+# Values at which to look for a turn of the yields: from zero to far beyond the data, in spans.
+_SPANS_FOR_A_TURN = np.append(0.0, np.geomspace(1e-3, 3.0, 60))
 
 
 def containing_zero(problem: Problem, poi: int) -> tuple[float, float]:
@@ -34,18 +38,38 @@ def containing_zero(problem: Problem, poi: int) -> tuple[float, float]:
     return low, high
 
 
+def note_one_side(run: Run, quantity: str) -> None:
+    """If the parameter of interest may be negative, that only its positive values were tested."""
+    poi = run.problem.tested()
+    if run.problem.bounds(poi)[0] < 0.0:
+        name = run.problem.names[poi]
+        run.notices.add(
+            "positive-side",
+            f"'{name}' can have either sign, but this {quantity} is for {name} > 0 alone, and says "
+            "nothing of negative values. The command 'interval' with --cl 0.95 gives both sides.",
+        )
+
+
 class _Fits:
     """Those that do not depend on the method."""
 
     def __init__(self, problem: Problem, poi: int) -> None:
         self.profile, self._poi = Profile(problem, [poi]), poi
+        self._asimov: dict[Point, BackgroundAsimov] = {}
         # Where background only is off by 10σ, CLb is 1 whichever of its minima is the lowest.
-        effort = Effort(far_tail=self.profile.best.deviance + FAR_TAIL)
-        self.background = possible(self.profile, 0.0, effort)
+        self._effort = Effort(far_tail=self.profile.best.deviance + FAR_TAIL)
+        self.background()
 
-    @cached_property
+    def background(self) -> Point:
+        return possible(self.profile, 0.0, self._effort)
+
     def asimov(self) -> BackgroundAsimov:
-        return BackgroundAsimov(self.profile.problem, self._poi, self.background)
+        """They are made anew if the fit without signal has found a lower minimum since."""
+        if (background := self.background()) not in self._asimov:
+            self._asimov = {
+                background: BackgroundAsimov(self.profile.problem, self._poi, background)
+            }
+        return self._asimov[background]
 
 
 class Exclusion:
@@ -61,15 +85,18 @@ class Exclusion:
         low, high = 0.0 if self.bounded else low, high if highest is None else highest
         key = self.poi, low, high, data is None
         if key not in run.shared:
-            problem = (data or run.problem).within_soft_bounds()
+            problem = (data or run.problem).within_default_bounds(of_combine=True)
             run.shared[key] = _Fits(problem.with_bounds(self.poi, low, high), self.poi)
         self._fits: _Fits = run.shared[key]
-        self.profile, self.background = self._fits.profile, self._fits.background
-        self.problem = self.profile.problem
+        self.profile, self.problem = self._fits.profile, self._fits.profile.problem
+
+    @property
+    def background(self) -> Point:
+        return self._fits.background()
 
     @property
     def asimov(self) -> BackgroundAsimov:
-        return self._fits.asimov
+        return self._fits.asimov()
 
     @cached_property
     def expectation(self) -> Exclusion:
@@ -88,10 +115,21 @@ class Exclusion:
             np.full(5, np.nan),
         )
 
+    @cached_property
+    def turns_round(self) -> bool:
+        """Whether a larger value of the parameter can give back the yields of a smaller one."""
+        curved = self.problem.nonlinear.curved
+        if self.poi not in curved.parameter:
+            return False
+        values = curved.span[curved.parameter == self.poi] * _SPANS_FOR_A_TURN
+        likelihood, x = self.problem.likelihood, self.background.x
+        return turns_round(likelihood, self.problem.task, x, self.poi, values)
+
     @property
     def can_pool(self) -> bool:
-        """Whether one pool of toys can serve all hypotheses."""
-        return self.run.toys.spends_the_search_sparingly and has_a_density(self.problem)
+        """Whether one pool of toys can serve all hypotheses. It needs profiles that only rise."""
+        is_sparing = self.run.toys.spends_the_search_sparingly
+        return is_sparing and has_a_density(self.problem) and not self.turns_round
 
     def toy_test(self, value: float) -> ToyTest:
         self.run.confirm(self.profile, 0.0, value)
@@ -153,6 +191,8 @@ class Exclusion:
             return
         if bands and self.expectation is not self:
             self.expectation.assess(value, observed=False)
+        if self.turns_round:
+            run.doubt([doubts.turning_in(self.problem.names[self.poi])])
         run.doubt(doubts.of_asymptotic_cls(self.asimov.effective_epsilon, bands))
         asimov = self.asimov.profile
         run.inspect_expansion(asimov.problem, asimov.at(value))

@@ -28,8 +28,8 @@ def _pulls(problem: Problem, values: Array, errors: Array) -> dict[str, tuple[fl
 
 def fit(run: Run, with_correlations: bool = False) -> FitResult:
     problem = run.problem
-    best = Profile(problem).best
-    found = noted_uncertainties(run.notices, problem, best)
+    found = noted_uncertainties(run.notices, problem, Profile(problem).best)
+    best = found.best
     errors, values = found.errors, best.x[0].copy()
     values.flags.writeable = False
     return FitResult(

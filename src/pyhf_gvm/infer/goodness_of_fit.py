@@ -29,7 +29,8 @@ def constant_terms(problem: Problem) -> float:
 def degrees_of_freedom(problem: Problem, x: Array) -> int:
     """Observations less free parameters, counting only those of each that matter."""
     likelihood, constraints = problem.likelihood, problem.likelihood.constraints
-    point = likelihood.response.expand(x)
+    # A parameter still counts where the fit rests on a vertex, at which it has no slope.
+    point = likelihood.response.expand(problem.nonlinear.beside(problem.task, x))
     free = np.setdiff1d(np.flatnonzero(problem.floating), constraints.index)
     columns = point.jacobian.columns(free)[0]
     # A factor of zero is differentiated as 1e-40.

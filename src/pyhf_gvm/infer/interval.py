@@ -90,7 +90,7 @@ def interval(run: Run, parameter: str | None, cl: float) -> IntervalResult:
     margin = 1.0 if run.method in ("bartlett", "none") else 2.0
     profile = wide_profile(run.problem, [index], margin * chi2_quantile(cl))
     method = {"toybased": _toy_based, "rstar": rstar_set}.get(run.method, _bartlett)
-    found, fields = profile.settled(lambda: method(run, profile, cl))
+    found, fields = run.settled(profile, lambda: method(run, profile, cl))
     _note_ends(run, profile, found)
     _assess(run, profile, found, cl)
     return IntervalResult(

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from functools import cache, partial
 
@@ -14,7 +14,7 @@ from pyhf_gvm.calibration.toys.pooled_limits import Limits, pooled_limits
 from pyhf_gvm.calibration.toys.tail_estimates import Estimate
 from pyhf_gvm.calibration.toys.toy_cls import toy_limits
 from pyhf_gvm.errors import GVMError
-from pyhf_gvm.infer.exclusion import Exclusion
+from pyhf_gvm.infer.exclusion import Exclusion, note_one_side
 from pyhf_gvm.infer.limit_curve import asymptotic_curve, described
 from pyhf_gvm.numerics.arrays import Array
 from pyhf_gvm.numerics.roots import root_between, walk_out
@@ -25,6 +25,8 @@ _FARTHEST = 1e4
 # The six limits are the observed one, and then the expected ones from −2σ to +2σ.
 _WANTED = {None: (0, 1, 2, 3, 4, 5), "observed": (0,), "expected": (1, 2, 3, 4, 5)}
 _MEDIAN = 3
+_DEFICIT = 0.1587  # a CLb below that of the −1σ band
+_FEWEST_TOYS_AFTER_A_DEFICIT = 25.0  # in the tail of the signal, which gives CLs to 20%
 
 
 def _crossing(log_cls: Callable[[float], float], cl: float, start: float, scale: float) -> float:
@@ -41,6 +43,15 @@ def _crossing(log_cls: Callable[[float], float], cl: float, start: float, scale:
     return np.inf if outside is None else root_between(excess, inside, outside)
 
 
+def _other_minima(test: Exclusion, which: int) -> list[float]:
+    """For one of the six limits, the values at which CLs may be above the level again, falling."""
+    if not test.turns_round:
+        return []
+    best = test.profile.best
+    minima = test.expectation.asimov.other_minima if which else (best, *best.others)
+    return sorted({float(point.x[0, test.poi]) for point in minima} - {0.0}, reverse=True)
+
+
 def _asymptotic_limits(
     test: Exclusion, cl: float, sensitivity: float, wanted: Sequence[int], scale: float
 ) -> list[float]:
@@ -53,14 +64,24 @@ def _asymptotic_limits(
     def band(which: int, value: float) -> float:
         return float(bands(value)[which - 1])
 
+    def beyond_every_minimum(which: int, log_cls: Callable[[float], float], start: float) -> float:
+        allowed = (
+            v for v in _other_minima(test, which) if v > start and log_cls(v) > np.log1p(-cl)
+        )
+        start = next(allowed, start)
+        step = sensitivity
+        if test.turns_round:  # the range that is allowed there can be narrower than that at zero
+            step = min(step, test.problem.nonlinear.resolution_of(test.poi))
+        return _crossing(log_cls, cl, start, step)
+
     def observe() -> float:
         fitted = max(float(test.profile.best.x[0, test.poi]), 0.0)
-        return _crossing(lambda value: test.observed(value, scale).ratio, cl, fitted, sensitivity)
+        return beyond_every_minimum(0, lambda value: test.observed(value, scale).ratio, fitted)
 
     found, start = {}, 0.0
     for which in (which for which in wanted if which):
         if np.isfinite(start):
-            crossing = partial(_crossing, partial(band, which), cl, start, sensitivity)
+            crossing = partial(beyond_every_minimum, which, partial(band, which), start)
             start = test.run.aside("An expected limit", crossing, np.nan)
         found[which] = start
     if 0 in wanted:
@@ -68,17 +89,52 @@ def _asymptotic_limits(
     return [found[which] for which in wanted]
 
 
+def _follows_a_deficit(test: Exclusion, cl: float, guess: float) -> bool:
+    """Whether the data are so rare that ``ntoys`` plain toys cannot give their limit."""
+    if test.run.settings.precision is not None or not np.isfinite(guess):
+        return False
+    background = float(np.exp(test.observed(guess, 1.0).background))
+    signal_toys = test.run.settings.ntoys * background * (1.0 - cl)
+    return background < _DEFICIT and signal_toys < _FEWEST_TOYS_AFTER_A_DEFICIT
+
+
+def _toy_limits_beyond_every_minimum(
+    test: Exclusion, cl: float, guesses: Mapping[int, float], sensitivity: float
+) -> Limits:
+    """Each limit is sought outwards from the highest minimum that its toys do not exclude."""
+    test_at, found = cache(test.toy_test), Limits({}, {})
+    for which, guess in guesses.items():
+        minima = _other_minima(test, which)
+        start = next((v for v in minima if test_at(v).cls(which).value > 1.0 - cl), 0.0)
+        is_from_there = start < guess < min((v for v in minima if v > start), default=np.inf)
+        distance = guess - start if is_from_there else sensitivity
+        limits, curve = toy_limits(test_at, cl, {which: distance}, sensitivity, start)
+        found.limits.update(limits)
+        found.curve.update(curve)
+    return found
+
+
 def _toy_based(test: Exclusion, cl: float, wanted: Sequence[int], sensitivity: float) -> Limits:
     run = test.run
     run.require_toys(1.0 - cl, f"A limit at {cl:g}")
-    if len(wanted) > 1 and run.settings.precision is None:
-        _note_few_toys(run, cl)
-    guesses = dict.fromkeys(wanted, np.inf)  # toys can do without
+    guesses, is_a_deficit = dict.fromkeys(wanted, np.inf), False  # toys can do without guesses
     with suppress(GVMError), run.without_warnings():
         analytic = run.shared.get((cl, wanted)) or _asymptotic_limits(
             test, cl, sensitivity, wanted, 1.0
         )
         guesses = dict(zip(wanted, analytic, strict=True))
+        is_a_deficit = _follows_a_deficit(test, cl, guesses.get(0, np.inf))
+    if is_a_deficit:
+        run.go_to_a_precision()
+        run.notices.add(
+            "few-toys",
+            f"The data lie so far below the background that {run.settings.ntoys} plain toys would "
+            f"hardly reach them. So toys were run to --precision {run.settings.precision} instead.",
+        )
+    if len(wanted) > 1 and run.settings.precision is None:
+        _note_few_toys(run, cl)
+    if test.turns_round:
+        return _toy_limits_beyond_every_minimum(test, cl, guesses, sensitivity)
     if not test.can_pool:
         return Limits(*toy_limits(test.toy_test, cl, guesses, sensitivity))
     profiles = test.profile, test.expectation.profile
@@ -152,8 +208,7 @@ def _note_limits(test: Exclusion, observed: float, expected: list[float]) -> Non
     notices, name = test.run.notices, test.problem.names[test.poi]
     bound = test.run.problem.bounds(test.poi)[1]
     largest = max((value for value in [observed, *expected] if np.isfinite(value)), default=0.0)
-    is_soft = test.run.problem.soft_bounds.get(test.poi) == test.run.problem.bounds(test.poi)
-    if largest > bound and not is_soft:
+    if largest > bound:
         which = "The observed" if bound < observed < np.inf else "An expected"
         notices.add(
             "at-bound",
@@ -173,8 +228,19 @@ def _checked_limits(
     run: Run, cl: float, test_stat: str, wanted: tuple[int, ...]
 ) -> tuple[list[Estimate], CLsCurve, dict[int, tuple[float, ...]] | None]:
     """All six, with NaN for those that are not ``wanted``."""
-    # The upper bound plays no part in a one-sided statistic, so it need not stop the search.
-    test = Exclusion(run, test_stat, highest=np.inf)
+    # The upper bound plays no part in a one-sided statistic, so it need not stop the search. But
+    # where the yields are curved, it may be there to keep another minimum out.
+    is_curved = run.problem.tested() in run.problem.nonlinear.curved.parameter
+    test = Exclusion(run, test_stat, highest=None if is_curved else np.inf)
+    note_one_side(run, "limit")
+    if run.method == "toybased":  # toys follow a lower best fit as they go
+        return _limits_and_curve(test, cl, wanted)
+    return run.settled(test.profile, lambda: _limits_and_curve(test, cl, wanted))
+
+
+def _limits_and_curve(
+    test: Exclusion, cl: float, wanted: tuple[int, ...]
+) -> tuple[list[Estimate], CLsCurve, dict[int, tuple[float, ...]] | None]:
     found, curve, deviations = _limits(test, cl, wanted)
     limits = [found.get(which, Estimate(np.nan)) for which in range(6)]
     observed, *expected = (limit.value for limit in limits)

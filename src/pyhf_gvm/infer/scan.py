@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from functools import partial
 
 import numpy as np
 
@@ -12,25 +13,27 @@ from pyhf_gvm.calibration.distributions import ONE_SIGMA, chi2_quantile
 from pyhf_gvm.calibration.rstar import RStar
 from pyhf_gvm.calibration.run import Run
 from pyhf_gvm.errors import FitError, InputError
-from pyhf_gvm.fitting.profile import Profile
+from pyhf_gvm.fitting.profile import Profile, as_pyhf_tests_it
 from pyhf_gvm.infer.interval import rstar_set
 from pyhf_gvm.results import ScanResult
 
 _AUTOMATIC_SIGMAS = 2.5
 _AUTOMATIC_POINTS = 31
 _SIGMAS_TO_ZERO = 6.0
-_A_CURVE = 5  # fewer values are single tests, which should not wait for an interval
 
 
 def extent(profile: Profile, threshold: float) -> tuple[float, float]:
-    """The range over which the statistic stays below ``threshold``."""
-    found = below_threshold(profile, threshold)
-    if max(abs(found[0][0]), abs(found[-1][1])) >= 1e30:
-        name = profile.problem.names[profile.tested[0]]
+    """The range over which the statistic stays below ``threshold``, or else the default one."""
+    problem, index, found = profile.problem, profile.tested[0], below_threshold(profile, threshold)
+    low, high = found[0][0], found[-1][1]
+    if np.isinf(high) and problem.default_upper_bound(index) > found[-1][0]:
+        high = problem.default_upper_bound(index)
+    if max(abs(low), abs(high)) >= 1e30:
+        name = problem.names[index]
         raise InputError(
             f"The data do not confine '{name}'. Give a range: --bounds {name}=LOW,HIGH."
         )
-    return found[0][0], found[-1][1]
+    return low, high
 
 
 def _zero_matters(profile: Profile, factor: float) -> bool:
@@ -47,30 +50,35 @@ def _zero_matters(profile: Profile, factor: float) -> bool:
 def _one_sigma(run: Run, profile: Profile, factor: float | None) -> ConfidenceSet:
     if factor is None:
         return rstar_set(run, profile, ONE_SIGMA)[0]
-    threshold = chi2_quantile(ONE_SIGMA) * factor
-    return below_threshold(wide_profile(run.problem, profile.tested.tolist(), threshold), threshold)
+    return below_threshold(profile, chi2_quantile(ONE_SIGMA) * factor)
+
+
+def _automatic_values(run: Run, profile: Profile) -> list[float]:
+    problem, index = profile.problem, int(profile.tested[0])
+    analytic = run.analytic_factor(problem, profile.best.x, [index])
+    ends = extent(profile, _AUTOMATIC_SIGMAS**2 * analytic)
+    if problem.channels and index == problem.poi and problem.bounds(index)[0] <= 0.0 < ends[0]:
+        ends = (0.0, ends[1]) if _zero_matters(profile, analytic) else ends
+    return np.linspace(*ends, _AUTOMATIC_POINTS).tolist()
 
 
 def scan(run: Run, parameter: str | None, values: Sequence[float] | None) -> ScanResult:
     run.refuse("a scan", "toybased")
-    problem = run.problem
-    index = problem.tested(parameter)
-    name = problem.names[index]
-    if values is None:
-        profile = wide_profile(problem, [index], _AUTOMATIC_SIGMAS**2)
-        analytic = run.analytic_factor(problem, profile.best.x, [index])
-        ends = extent(profile, _AUTOMATIC_SIGMAS**2 * analytic)
-        if problem.channels and index == problem.poi and problem.bounds(index)[0] <= 0.0 < ends[0]:
-            ends = (0.0, ends[1]) if _zero_matters(profile, analytic) else ends
-        values = np.linspace(*ends, _AUTOMATIC_POINTS).tolist()
-    else:
-        values = [problem.within_bounds(index, value) for value in values]
-        profile = Profile(problem, [index])
+    index = run.problem.tested(parameter)
+    given = [run.problem.within_bounds(index, value) for value in values or ()]
+    profile_of = partial(wide_profile, tested=[index], threshold=_AUTOMATIC_SIGMAS**2)
+    is_free = index not in run.problem.likelihood.constraints.index
+    profile = as_pyhf_tests_it(run.problem, profile_of) if is_free else profile_of(run.problem)
+    return run.settled(profile, lambda: _at(run, profile, given or _automatic_values(run, profile)))
 
+
+def _at(run: Run, profile: Profile, values: list[float]) -> ScanResult:
+    problem, index = profile.problem, int(profile.tested[0])
+    name = problem.names[index]
     # Outwards from the best fit, so that each fit starts from its neighbour.
     for value in sorted(values, key=lambda value: abs(value - profile.best.x[0, index])):
-        run.inspect(profile.at(value), tested=[index])
-    run.inspect(profile.best)
+        run.inspect(profile.at(value), tested=[index], of=problem)
+    run.inspect(profile.best, of=problem)
     run.count_events(problem, profile.best.x, [index])
     statistic = np.array([profile.statistic(value) for value in values])
     if np.isinf(statistic).any():
@@ -88,9 +96,9 @@ def scan(run: Run, parameter: str | None, values: Sequence[float] | None) -> Sca
     else:
         factor, error = run.factor(problem, profile.best.x, [index], held=False)
         corrected = statistic / factor
-    intervals: ConfidenceSet = []
-    if len(values) >= _A_CURVE:
-        intervals = run.aside("The interval", lambda: _one_sigma(run, profile, factor), [])
+    intervals: ConfidenceSet = run.aside(
+        "The interval", lambda: _one_sigma(run, profile, factor), []
+    )
     return ScanResult(
         values=tuple(values),
         statistic=tuple(statistic.tolist()),

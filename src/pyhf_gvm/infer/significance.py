@@ -21,10 +21,10 @@ from pyhf_gvm.calibration.toys.statistics import LikelihoodRatio
 from pyhf_gvm.calibration.toys.tail_estimates import Estimate, hazard
 from pyhf_gvm.errors import GVMError, InputError
 from pyhf_gvm.fitting.problem import Problem
-from pyhf_gvm.fitting.profile import Profile, possible
+from pyhf_gvm.fitting.profile import Profile, as_pyhf_tests_it, possible
 from pyhf_gvm.fitting.search import FULL
 from pyhf_gvm.fitting.stand_ins import supposing
-from pyhf_gvm.infer.exclusion import containing_zero
+from pyhf_gvm.infer.exclusion import containing_zero, note_one_side
 from pyhf_gvm.results import SignificanceResult
 
 _PLAIN_TOYS_RESOLVE = 0.12  # in σ: about the error of 2,000 toys at 3σ
@@ -40,17 +40,26 @@ def _no_expectation() -> InputError:
     )
 
 
+def _profile_of(run: Run, problem: Problem) -> Profile:
+    poi = problem.tested()
+    # q₀ is zero for any deficit, so the fit need not go below zero.
+    problem = problem.with_bounds(poi, 0.0, containing_zero(problem, poi)[1])
+    profile = as_pyhf_tests_it(problem, lambda own: Profile(own, [poi]))
+    possible(profile, 0.0)
+    if run.method == "toybased":
+        run.confirm(profile, 0.0)
+    return profile
+
+
 class _Discovery:
     """The test of μ = 0 on one set of data, and what is expected from its fits."""
 
-    def __init__(self, run: Run, problem: Problem) -> None:
-        self.run, self._poi = run, problem.tested()
+    def __init__(self, run: Run, profile: Profile) -> None:
+        self.run, self.profile, self._poi = run, profile, int(profile.tested[0])
         self._medians: dict[float, Estimate] = {}
-        high = containing_zero(problem, self._poi)[1]
-        # q₀ is zero for any deficit, so the fit need not go below zero.
-        self.profile = profile = Profile(problem.with_bounds(self._poi, 0.0, high), [self._poi])
-        run.inspect(possible(profile, 0.0), tested=[self._poi])
-        run.inspect(profile.best, tested=[self._poi] if profile.best.x[0, self._poi] < high else [])
+        is_on_its_bound = profile.best.x[0, self._poi] >= profile.problem.bounds(self._poi)[1]
+        run.inspect(possible(profile, 0.0), tested=[self._poi], of=profile.problem)
+        run.inspect(profile.best, tested=[] if is_on_its_bound else [self._poi], of=profile.problem)
 
     def _analytic_factor(self, profile: Profile) -> float:
         """At the background-only fit."""
@@ -92,7 +101,6 @@ class _Discovery:
 
     @cached_property
     def _background_toys(self) -> Ensemble:
-        self.run.confirm(self.profile, 0.0)
         return self.run.ratio_toys(self.profile.problem, self.profile.at(0.0).x, [self._poi], True)
 
     def _tail(self, statistic: float, precision: float | None = None) -> Estimate:
@@ -190,19 +198,25 @@ class _Discovery:
 
 
 def observed_significance(run: Run) -> Estimate:
-    return _Discovery(run, run.problem).observed[0]
+    return _Discovery(run, _profile_of(run, run.problem)).observed[0]
 
 
 def expected_significance(run: Run, observed: _Discovery | None = None) -> Estimate:
     """Replaced data must not tell the fit at μ = 1 that there is no signal."""
     problem = supposing(run.problem, run.problem.tested(), 1.0)
-    return (
-        observed if observed and problem is run.problem else _Discovery(run, problem)
-    ).expected()
+    if observed and problem is run.problem:
+        return observed.expected()
+    return _Discovery(run, _profile_of(run, problem)).expected()
 
 
 def significance(run: Run) -> SignificanceResult:
-    test = _Discovery(run, run.problem)
+    profile = _profile_of(run, run.problem)
+    if run.problem.tested() in run.problem.nonlinear.parameter:
+        note_one_side(run, "significance")
+    return run.settled(profile, lambda: _both_significances(run, _Discovery(run, profile)))
+
+
+def _both_significances(run: Run, test: _Discovery) -> SignificanceResult:
     if run.method == "toybased" and run.settings.precision and not run.problem.stand_in:
         with run.counting_toys_of_the_main_result():
             test.announce_the_expected()

@@ -17,7 +17,7 @@ from pyhf_gvm.calibration.bartlett import Bartlett
 from pyhf_gvm.errors import FitError, listing
 from pyhf_gvm.fitting.notices import Notices
 from pyhf_gvm.fitting.problem import Problem
-from pyhf_gvm.fitting.profile import Point, Profile
+from pyhf_gvm.fitting.profile import Point, Profile, minimise
 from pyhf_gvm.fitting.search import Effort
 from pyhf_gvm.likelihood.binned import BinnedYields
 from pyhf_gvm.likelihood.matrices import Covariance
@@ -121,9 +121,10 @@ def _worth_checking(problem: Problem, best: Point, covariance: Covariances) -> A
     return np.flatnonzero(wanted)
 
 
-def _step_of_the_profile(problem: Problem, best: Point, index: int, width: float) -> Array | None:
+def _step_of_the_profile(profile: Profile, width: float) -> Array | None:
     """To where the profile has risen by 1: the mean over the sides that get there."""
-    profile, fitted = Profile(problem, [index], _NEAREST_MINIMUM, best), float(best.x[0, index])
+    problem, best, index = profile.problem, profile.best, int(profile.tested[0])
+    fitted, width = float(best.x[0, index]), min(width, problem.nonlinear.resolution_of(index))
 
     def excess(value: float) -> float:
         return float(np.sqrt(max(profile.at(value).deviance - best.deviance, 0.0))) - 1.0
@@ -147,20 +148,29 @@ class Uncertainties(NamedTuple):
     errors: Array
     by_profile: list[int]
     widthless: list[int]  # neither the curvature nor the profile gives them a width
+    best: Point  # the fit that they belong to
 
 
 def uncertainties(problem: Problem, best: Point) -> Uncertainties:
+    """Of the fit ``best``, or of a lower one if following a profile leads to that."""
     covariance = from_the_curvature(problem, best.x)
     checked = _worth_checking(problem, best, covariance)
     parts = [checked[rows] for rows in blocks(len(checked), 20 * best.x.size)]
     doubted = [i for part in parts for i in _in_doubt(problem, best, covariance, part).tolist()]
+    # Near a vertex the yields have no slope, and the curvature can mislead by any factor.
+    doubted += np.setdiff1d(
+        np.intersect1d(problem.nonlinear.curved.parameter, checked), doubted
+    ).tolist()
     widths: dict[int, float] = {}
     for index in sorted(doubted, key=lambda index: index != problem.poi):
         width = float(np.sqrt(covariance.variances[index]))
+        profile = Profile(problem, [index], _NEAREST_MINIMUM, best)
         try:
-            step = _step_of_the_profile(problem, best, index, width)
+            step = _step_of_the_profile(profile, width)
         except FitError:
             step = None
+        if profile.best is not best:
+            return uncertainties(problem, minimise(problem, problem.task, profile.best.x))
         if step is None:
             widths[index] = np.inf
         elif not 1.0 / _MISLEADING < step[index] / width < _MISLEADING:
@@ -172,6 +182,7 @@ def uncertainties(problem: Problem, best: Point) -> Uncertainties:
         np.where(problem.floating, errors, 0.0),
         [index for index, width in widths.items() if np.isfinite(width)],
         [index for index, width in widths.items() if np.isinf(width)],
+        best,
     )
 
 
@@ -193,12 +204,13 @@ def noted_uncertainties(notices: Notices, problem: Problem, best: Point) -> Unce
             notices.add(
                 "not-parabolic",
                 f"The curvature does not describe the profile of "
-                f"{listing(problem.names[i] for i in indices)}, as happens beside an empty bin or "
-                f"on a kink. {outcome} The command 'interval' gives both ends.",
+                f"{listing(problem.names[i] for i in indices)}, as happens beside an empty bin, "
+                f"on a kink, or where the yields turn round. {outcome} "
+                "The command 'interval' gives both ends.",
             )
 
-    notices.inspect(problem, best, expansion=False)
     found = uncertainties(problem, best)
+    notices.inspect(problem, found.best, expansion=False)
     note_undetermined(notices, problem, found.covariance)
     note(found.by_profile, "The uncertainty is the distance at which -2 ln L has risen by 1.")
     note(

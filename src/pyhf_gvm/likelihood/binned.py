@@ -155,12 +155,12 @@ class BinnedYields:
         factors = cells.factors[1][cells.factors[1] >= self.derived] - self.derived
         x[:, factors] = np.abs(x[:, factors])
         yields = np.maximum(self.cell_yields(x)[0], cells.clipping.cell)
+        if yields.min() >= 0.0:
+            return []
         is_negative = cells.derived.in_front_of(x)[0, cells.factors[1]] < 0.0
         yields[np.isin(cells.sample, cells.factors[0][is_negative])] = 0.0
         if cells.shaping:
             yields[cells.shaping.role != TEMPLATE] = 0.0
-        if yields.min() >= 0.0:
-            return []
         scatter = np.sqrt(np.abs(np.bincount(cells.bin, yields)) + 1.0)[cells.bin]
         negative = (yields < -_NOTICEABLE * scatter) & (cells.nominal >= 0.0)
         return [cells.labels[sample] for sample in np.unique(cells.sample[negative])]

@@ -11,6 +11,8 @@ import numpy as np
 from pyhf_gvm.likelihood.bin_covariance import BinCovariance
 from pyhf_gvm.likelihood.binned import BinnedYields
 from pyhf_gvm.likelihood.constraints import Constraints, Dataset
+from pyhf_gvm.likelihood.finite_differences import NumericResponse
+from pyhf_gvm.likelihood.gaussian import NormalNoise
 from pyhf_gvm.likelihood.kernel import compiled_likelihood
 from pyhf_gvm.likelihood.matrices import Covariance, Jacobian, Layout, Symmetric
 from pyhf_gvm.likelihood.noise import Noise, PoissonNoise
@@ -18,6 +20,9 @@ from pyhf_gvm.numerics.arrays import Array
 
 _MANY_PARAMETERS = 50  # from which the space of the bins is worth trying
 _RESOLVED_SHARE = 1e-11
+# Measurements without a known error leave a valley so narrow that steps crawl round its bends. This
+# share of their uncertain variance widens it, and changes the deviance by about as much.
+_SHARE_OF_A_WIDE_VALLEY = 0.01
 
 
 class Expansion(Protocol):
@@ -116,6 +121,19 @@ class Likelihood:
         if isinstance(self.response, BinnedYields) and self.kernel:
             return replace(self, response=self.response.on_numpy)
         return self
+
+    @cached_property
+    def for_far_starts(self) -> Likelihood:
+        """One with nearly the same minima, which fits from far away reach at less cost."""
+        response, noise = self.response, self.noise
+        if isinstance(response, NumericResponse):
+            response = NumericResponse(
+                response.function, response.scale, response.interpolated, False
+            )
+        if isinstance(noise, NormalNoise):
+            noise = replace(noise, share=max(noise.share, _SHARE_OF_A_WIDE_VALLEY))
+        is_the_same = response is self.response and noise is self.noise
+        return self if is_the_same else replace(self, response=response, noise=noise)
 
     def deviance(self, x: Array, data: Dataset) -> Array:
         if self.kernel:

@@ -16,11 +16,19 @@ _STEP = 1e-4
 
 
 class NumericResponse:
-    """``function`` maps one parameter vector to expected values; ``scale`` sets the steps."""
+    """``function`` maps one parameter vector to expected values; ``scale`` sets the steps.
+
+    Its curvature takes an evaluation for each pair of parameters, so rough fits can do without.
+    """
 
     def __init__(
-        self, function: Callable[[Array], Array], scale: Array, interpolated: Array
+        self,
+        function: Callable[[Array], Array],
+        scale: Array,
+        interpolated: Array,
+        has_curvature: bool = True,
     ) -> None:
+        self.has_curvature = has_curvature
         self.function, self.scale, self.interpolated = function, scale, interpolated
         self.layout, self.kinks = Layout.all_shared(len(scale)), np.zeros((0, 2))
         self.work = 100 * len(scale) ** 2
@@ -66,6 +74,8 @@ class NumericExpansion:
         return changes
 
     def add_curvature(self, slopes: Array, hessian: Symmetric) -> None:
+        if not self._response.has_curvature:
+            return
         step = self._step
         bend = np.einsum("rb,rbp->rp", slopes, self._up + self._down)
         diagonal(hessian.shared)[...] += bend / step**2

@@ -13,6 +13,7 @@ import io
 import json
 import os
 import zlib
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -90,9 +91,7 @@ class Checkpoint:
             ours, version = header["format"] == _FORMAT and line.endswith(b"\n"), header["version"]
             if ours and version in model.digests:
                 self.seed, self.version = int(header["seed"]), version
-                same = header["digest"] in model.digests[version] and np.allclose(
-                    header["numbers"], model.numbers, rtol=1e-11, atol=0.0, equal_nan=True
-                )
+                same = _describes(header, model)
         except (ValueError, KeyError, TypeError, RecursionError):
             ours = False
         if not ours:
@@ -181,10 +180,25 @@ def _parse_set(line: bytes) -> StoredSet | None:
     return None
 
 
-def version_of(path: files.StrPath) -> Any:
-    """The format version of a checkpoint; None if there is no such file, or it is no checkpoint."""
+def _describes(header: dict[str, Any], model: Fingerprint) -> bool:
+    return header["digest"] in model.digests[header["version"]] and np.allclose(
+        header["numbers"], model.numbers, rtol=1e-11, atol=0.0, equal_nan=True
+    )
+
+
+def _from_the_header(path: files.StrPath, read: Callable[[dict[str, Any]], Any]) -> Any:
+    """None if there is no such file, or it is no checkpoint."""
     try:
         with open(path, "rb") if Path(path).is_file() else io.BytesIO() as stream:
-            return json.loads(stream.readline(_LONGEST_HEADER))["version"]
+            return read(json.loads(stream.readline(_LONGEST_HEADER)))
     except (OSError, ValueError, KeyError, TypeError, RecursionError):
         return None
+
+
+def version_of(path: files.StrPath) -> Any:
+    """The format version of a checkpoint; None if there is no such file, or it is no checkpoint."""
+    return _from_the_header(path, lambda header: header["version"])
+
+
+def is_made_for(path: files.StrPath, model: Fingerprint) -> bool:
+    return bool(_from_the_header(path, lambda header: _describes(header, model)))

@@ -15,12 +15,11 @@ from pyhf_gvm.errors import InputError
 from pyhf_gvm.fitting.problem import Problem
 from pyhf_gvm.fitting.starts import possible_start
 from pyhf_gvm.fitting.task import Task
-from pyhf_gvm.likelihood import gvm
 from pyhf_gvm.numerics.arrays import Array
 from pyhf_gvm.plugin.binned_variations import BinnedVariations
+from pyhf_gvm.plugin.default_bounds import lifted
 from pyhf_gvm.plugin.engine import engine_of
 from pyhf_gvm.plugin.expected_data import blinded
-from pyhf_gvm.plugin.model import spec_of
 from pyhf_gvm.plugin.model_cells import clipping_of
 from pyhf_gvm.plugin.refusals import MissingObservation, raised_as
 from pyhf_gvm.results import Notice
@@ -61,25 +60,8 @@ def _data_of(workspace: pyhf.Workspace, model: pyhf.Model, blinding: Blinding) -
     return [*(n for name in model.config.channels for n in counts[name]), *model.config.auxdata]
 
 
-def _soften_bounds(model: pyhf.Model, lower: Array, upper: Array) -> dict[int, tuple[float, ...]]:
-    """Return them as stated. Where a Gaussian constraint holds the parameter, lift them."""
-    config, found = model.config, dict[int, tuple[float, ...]]()
-    for own in spec_of(model).get("parameters", []):
-        if (
-            own.get("soft_bounds")
-            and own["name"] in config.par_map
-            and len(own.get("bounds", ())) == 1
-        ):
-            paramset, where = config.param_set(own["name"]), config.par_slice(own["name"])
-            found[where.start] = lower[where.start], upper[where.start]
-            if getattr(paramset, "pdf_type", None) == "normal":
-                reach = gvm.WIDEST_BOUND * np.array(paramset.width())
-                lower[where], upper[where] = paramset.auxdata - reach, paramset.auxdata + reach
-    return found
-
-
 def as_built(
-    data: Any, model: pyhf.Model, blinding: Blinding | None = None
+    data: Any, model: pyhf.Model, blinding: Blinding | None = None, lifts_all_bounds: bool = True
 ) -> tuple[Problem, Array]:
     """The problem with the model's own settings, and which parameters the model fixes.
 
@@ -105,22 +87,20 @@ def as_built(
     entries = config.par_map
     paramsets = [entry["paramset"] for entry in entries.values()]
     start = np.array([[value for p in paramsets for value in p.suggested_init]], float)
-    lower, upper = (
-        np.array([end for p in paramsets for pair in p.suggested_bounds for end in pair], float)
-        .reshape(-1, 2)
-        .T.copy()
+    stated = np.array(
+        [end for p in paramsets for pair in p.suggested_bounds for end in pair], float
     )
-    soft_bounds = _soften_bounds(model, lower, upper)
+    bounds, default_bounds = lifted(model, stated.reshape(-1, 2).T, lifts_all_bounds)
     problem = Problem(
         likelihood=engine.likelihood,
-        task=Task(dataset, lower[None], upper[None]),
+        task=Task(dataset, bounds[:1], bounds[1:]),
         start=start,
         names=engine.names,
         sets={name: entry["slice"] for name, entry in entries.items()},
         poi=config.poi_index,
         optimizer="newton" if engine.sparse else "minuit",
         aliases=engine.aliases,
-        soft_bounds=soft_bounds,
+        default_bounds=default_bounds,
         rivals=tuple(index for index in engine.rivals if index != config.poi_index),
         channels={name: config.channel_slices[name] for name in config.channels},
     )
@@ -159,9 +139,10 @@ def binned_problem(
     blinding: Blinding,
     gaussian: bool,
     bounded: Collection[str],
+    lifts_all_bounds: bool,
 ) -> Problem:
     """``configure`` applies the caller's settings, who has set the bounds of ``bounded``."""
-    plain, fixed = as_built(data, model, blinding)
+    plain, fixed = as_built(data, model, blinding, lifts_all_bounds)
     problem = configure(plain, fixed.copy())
     if gaussian:
         problem = BinnedVariations(problem, model, bounded).gaussian()

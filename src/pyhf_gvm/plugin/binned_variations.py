@@ -34,10 +34,12 @@ class BinnedVariations:
         scalar = np.isin(names, list(problem.sets.keys() - per_bin))
         usual = (constraints.by_source(1 * scalar) > 0) | (epsilon > 0)
         self.usual = [name for name, source in self._source.items() if usual[source]]
-        # The bounds that nobody chose follow ε, as they would in a model built with it.
+        # Default bounds that were not lifted follow ε, as they would in a model built with it.
         automatic = set(default_bounded(spec_of(model), model.config)) - set(bounded)
         bound, index = gvm.widened_bound(epsilon[constraints.source]), constraints.index
         self._widening = np.isin(names, list(automatic))
+        if problem.default_bounds is not None:
+            self._widening &= np.isnan(problem.default_bounds.ends[1, index])
         self._widening &= np.isclose(problem.task.upper[0, index], bound)
         self._widening &= np.isclose(problem.task.lower[0, index], -bound)
 

@@ -109,12 +109,14 @@ def _solve(problem: Problem, spread: bool) -> Any:
     except FitError as error:
         failure = OptimizeResult(success=False, message=str(error))
         raise pyhf.exceptions.FailedMinimization(failure) from error
+    found = uncertainties(problem, best) if spread else None
+    best = found.best if found else best
     value = best.deviance + problem.likelihood.saturated(problem.data)
     result = OptimizeResult(
         x=best.x[0], fun=value, success=True, message="Converged.", unc=None, corr=None
     )
-    if spread:
-        covariance, result.unc, _, _ = uncertainties(problem, best)
+    if found:
+        covariance, result.unc = found.covariance, found.errors
         every = np.arange(len(problem.names))
         result.hess_inv = covariance.block(every, every) * np.outer(
             problem.floating, problem.floating

@@ -14,6 +14,7 @@ _IN_PLAIN_WORDS = {
     "negative-yield": "A fit makes a sample negative, which is unphysical.",
     "negative-signal": "The signal may go negative, to show how the systematics move it.",
     "negative-bound": "The fitted signal stops at zero, although its bound is negative.",
+    "positive-side": "The parameter can have either sign, but only positive values were tested.",
     "undetermined": "The data say nothing about one of the parameters.",
     "not-parabolic": "The likelihood is far from Gaussian in a parameter.",
     "clipped-signal": "Clipping hides a negative signal from the fit.",

@@ -206,7 +206,7 @@ class ScanResult(Result):
         corrected_statistic: the same after the correction, to be compared with χ².
         parameter: the name of the parameter.
         best_fit: its fitted value.
-        intervals: its 68.27% confidence set, by the same method; empty with under five values.
+        intervals: its 68.27% confidence set, by the same method.
         bartlett_factor: the mean of the statistic per degree of freedom, by which it was divided;
             None if the method has no such factor.
     """

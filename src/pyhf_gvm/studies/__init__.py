@@ -6,7 +6,7 @@
 - ``breakdown``: the uncertainty of the parameter of interest, by groups of sources.
 - ``prediction``: the yields before and after the fit.
 - ``signal_grid``: the results of many signal points together, with their ``contours``.
-- ``region``: confidence regions for two parameters.
+- ``region``: confidence regions for two parameters, with their ``outlines``.
 - ``coverage``: how often each method's interval contains the true value.
 - ``common_epsilon``: one ε, fitted to the data.
 """

@@ -105,7 +105,7 @@ def breakdown(
     problem = run.problem
     run.refuse("a breakdown", "toybased")
     run.count_events(problem, best.x, [poi])
-    covariance, errors, by_profile, _ = noted_uncertainties(run.notices, problem, best)
+    covariance, errors, by_profile, _, best = noted_uncertainties(run.notices, problem, best)
     if np.isinf(errors[poi]):
         raise InputError(
             f"The data do not determine '{problem.names[poi]}', so it has no uncertainty to split. "

@@ -78,8 +78,7 @@ def _before(problem: Problem, samples: Samples) -> dict[str, Prediction]:
 
 def _after(run: Run, fitted: Problem, samples: Samples) -> dict[str, Prediction]:
     """In all channels of the run, from the fit to those of ``fitted``."""
-    best = Profile(fitted).best
-    covariance = noted_uncertainties(run.notices, fitted, best).covariance
+    covariance, *_, best = noted_uncertainties(run.notices, fitted, Profile(fitted).best)
     varied = np.flatnonzero(fitted.floating)
     # Along a flat direction the uncertainty is huge, and the yields do not change.
     steps = _SMALL_STEP * np.minimum(np.sqrt(covariance.variances), np.abs(best.x[0]) + 1.0)

@@ -1,47 +1,147 @@
-"""Confidence regions for two parameters, from the profile likelihood on a grid."""
+"""Confidence regions for two parameters: their contours, and the profile likelihood on a grid."""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
-from itertools import pairwise
-from typing import Any
+from functools import partial
 
 import numpy as np
 
-from pyhf_gvm.calibration.confidence_sets import wide_profile
+from pyhf_gvm.calibration.confidence_sets import ConfidenceSet, below_threshold, wide_profile
 from pyhf_gvm.calibration.distributions import chi2_quantile
 from pyhf_gvm.calibration.run import Run
 from pyhf_gvm.errors import InputError
-from pyhf_gvm.fitting.profile import Profile
+from pyhf_gvm.fitting.profile import Profile, minimise
+from pyhf_gvm.fitting.search import Effort
 from pyhf_gvm.infer.scan import extent
 from pyhf_gvm.numerics.arrays import Array
 from pyhf_gvm.parallel.workers import progress
 from pyhf_gvm.results import RegionResult
+from pyhf_gvm.studies.outlines import Outline, Ring
 
-Ring = tuple[tuple[float, float], ...]
-
-_PADDING = 0.04
-
-
-def _axis(profile: Profile, index: int, threshold: float, points: int) -> Array:
-    """The one-dimensional profile gives the exact extent of the region."""
-    low, high = extent(Profile(profile.problem, [index], best=profile.best), threshold)
-    padded = np.array([low, high]) + _PADDING * (high - low) * np.array([-1.0, 1.0])
-    low, high = np.clip(padded, *profile.problem.bounds(index))
-    return np.linspace(low, high, points)
+_PADDING = 0.04  # of the grid around the largest region, so that a figure has a margin
+# Of a region's length. At its very end a cut is a single point, which rounding could lose.
+_INSIDE_THE_END = 1e-5
 
 
-def _outline(x: Array, y: Array, statistic: Array, threshold: float) -> tuple[Ring, ...]:
-    from contourpy import contour_generator
+class _Plane:
+    """The fits behind the regions, for as long as the best fit of ``profile`` stands."""
 
-    # The root of the statistic is a cone, which linear interpolation follows best.
-    roots = np.sqrt(np.minimum(statistic, 1e4))
-    generator: Any = contour_generator(x, y, roots, fill_type="OuterOffset")
-    polygons, offsets = generator.filled(-1.0, np.sqrt(threshold))
-    return tuple(
-        tuple(map(tuple, points[start:stop].tolist()))
-        for points, starts in zip(polygons, offsets, strict=True)
-        for start, stop in pairwise(starts)
+    def __init__(self, run: Run, profile: Profile, highest: float, points: int) -> None:
+        """``highest`` is the threshold of the largest region."""
+        self._run, self._profile, self._highest, self._points = run, profile, highest, points
+        self._best, self._tested = profile.best, profile.tested.tolist()
+        self._alone = [Profile(profile.problem, [i], best=self._best) for i in self._tested]
+        self._cuts: dict[float, Profile] = {}
+        self.x, self.y = map(self._axis, self._alone)
+
+    def _axis(self, alone: Profile) -> Array:
+        """The one-dimensional profile gives the exact extent of the region."""
+        low, high = extent(alone, self._highest)
+        padded = np.array([low, high]) + _PADDING * (high - low) * np.array([-1.0, 1.0])
+        low, high = np.clip(padded, *alone.problem.bounds(alone.tested[0]))
+        return np.linspace(low, high, self._points)
+
+    def grid(self) -> Array:
+        """The statistic, fitted outwards so that each fit starts from its neighbour."""
+        grid = np.stack(np.meshgrid(self.x, self.y), axis=-1).reshape(-1, 2)
+        distance = np.abs((grid - self._best.x[0, self._tested]) / np.ptp(grid, axis=0)).sum(axis=1)
+        statistic = np.empty(len(grid))
+        with progress(len(grid), "fit") as bar:
+            for position in np.argsort(distance):
+                statistic[position] = self._profile.statistic(*grid[position].tolist())
+                if statistic[position] <= self._highest:
+                    self._run.inspect(
+                        self._profile.at(*grid[position].tolist()), tested=self._tested
+                    )
+                bar.update()
+        return statistic.reshape(self._points, self._points)
+
+    def _profile_across(self, x: float) -> Profile:
+        """That of the second parameter, with the first held at ``x``."""
+        if x not in self._cuts:
+            problem, start = self._profile.problem, self._alone[0].at(x).x
+            problem = problem.with_bounds(self._tested[0], x, x).with_data(problem.data, start)
+            lowest = minimise(problem, problem.task, start, Effort(reach=self._highest))
+            self._cuts[x] = Profile(problem, self._tested[1:], best=lowest)
+        return self._cuts[x]
+
+    def _cut(self, threshold: float, x: float) -> ConfidenceSet:
+        across = self._profile_across(x)
+
+        def pieces() -> ConfidenceSet:
+            left = threshold + self._best.deviance - across.best.deviance
+            return below_threshold(across, left) if left > 0.0 else []
+
+        found = np.clip(np.reshape(across.settled(pieces), (-1, 2)), self.y[0], self.y[-1]).tolist()
+        self._run.inspect(*(across.at(y) for piece in found for y in piece), tested=self._tested)
+        return [(low, high) for low, high in found if low < high]
+
+    def _first_cuts(self, low: float, high: float) -> list[float]:
+        """Closer towards the ends, as on an ellipse; and through each minimum, for its piece."""
+        bounds, inside = (
+            self._profile.problem.bounds(self._tested[0]),
+            _INSIDE_THE_END * (high - low),
+        )
+        low, high = low + inside * (low != bounds[0]), high - inside * (high != bounds[1])
+        shares = np.sin(np.linspace(0.0, 0.5 * np.pi, self._points // 2 + 1)[1:-1]) ** 2
+        minima = [float(own.x[0, self._tested[0]]) for own in (self._best, *self._best.others)]
+        between = [*(low + (high - low) * shares).tolist(), *minima]
+        return [low, *(x for x in between if low < x < high), high]
+
+    def contour(self, threshold: float) -> tuple[Ring, ...]:
+        ranges = np.clip(below_threshold(self._alone[0], threshold), self.x[0], self.x[-1]).tolist()
+        cut = partial(self._cut, threshold)
+        outlines = [Outline(cut, self._first_cuts(low, high)) for low, high in ranges if low < high]
+        if any(outline.is_rough for outline in outlines):
+            self._run.notices.add(
+                "coarse-grid",
+                "A region is too thin to be followed, so its outline is rough. Draw it in "
+                "parameters of which one runs along it.",
+            )
+        return tuple(ring for outline in outlines for ring in outline.rings())
+
+    def is_open(self, index: int) -> bool:
+        """Whether the largest region has no end, and is drawn as far as the default bound."""
+        alone = self._alone[self._tested.index(index)]
+        return bool(np.isinf(below_threshold(alone, self._highest)[-1][1]))
+
+    def pass_on_a_lower_fit(self) -> None:
+        """So that the profile of both parameters takes it as its best."""
+        lowest = min(
+            (own.best for own in (*self._alone, *self._cuts.values())), key=lambda p: p.deviance
+        )
+        self._profile.consider(lowest)
+
+
+def _regions(run: Run, profile: Profile, levels: Sequence[float], points: int) -> RegionResult:
+    problem, tested = run.problem, profile.tested.tolist()
+    factor, error = run.factor(problem, profile.best.x, tested, held=False)
+    thresholds = [factor * chi2_quantile(cl, 2) for cl in levels]
+    plane = _Plane(run, profile, max(thresholds), points)
+    contours, statistic = tuple(map(plane.contour, thresholds)), plane.grid()
+    plane.pass_on_a_lower_fit()
+    run.inspect(profile.best, tested=tested)
+    run.count_events(problem, profile.best.x, tested)
+    for index, axis in zip(tested, (plane.x, plane.y), strict=True):
+        if {axis[0], axis[-1]} & set(problem.bounds(index)) or plane.is_open(index):
+            name = problem.names[index]
+            run.notices.add(
+                "at-bound",
+                f"The region reaches a bound of '{name}'. Unless it is physical, widen it with "
+                f"--bounds {name}=LOW,HIGH.",
+            )
+    return RegionResult(
+        parameters=tuple(problem.names[index] for index in tested),
+        best_fit=tuple(profile.best.x[0, tested].tolist()),
+        cl=tuple(levels),
+        contours=contours,
+        x=tuple(plane.x.tolist()),
+        y=tuple(plane.y.tolist()),
+        statistic=tuple(map(tuple, statistic.tolist())),
+        bartlett_factor=factor,
+        bartlett_factor_error=error,
+        **run.common(),
     )
 
 
@@ -54,51 +154,5 @@ def region(
     tested = [problem.tested(), *tested] if len(tested) == 1 else tested
     if len(tested) != 2 or tested[0] == tested[1]:
         raise InputError("A region needs two different parameters: --parameter A --parameter B.")
-    quantiles = [chi2_quantile(cl, 2) for cl in levels]
-    profile = wide_profile(problem, tested, max(quantiles))
-
-    def compute() -> tuple[Array, Array, Array, float, float | None]:
-        factor, error = run.factor(problem, profile.best.x, tested, held=False)
-        x, y = (_axis(profile, index, max(quantiles) * factor, points) for index in tested)
-        grid = np.stack(np.meshgrid(x, y), axis=-1).reshape(-1, 2)
-        distance = np.abs((grid - profile.best.x[0, tested]) / np.ptp(grid, axis=0)).sum(axis=1)
-        statistic = np.empty(len(grid))
-        with progress(len(grid), "fit") as bar:
-            for position in np.argsort(distance):
-                statistic[position] = profile.statistic(*grid[position].tolist())
-                if statistic[position] <= max(quantiles) * factor:
-                    run.inspect(profile.at(*grid[position].tolist()), tested=tested)
-                bar.update()
-        return x, y, statistic.reshape(points, points), factor, error
-
-    x, y, statistic, factor, error = profile.settled(compute)
-    run.count_events(problem, profile.best.x, tested)
-    for index, axis in zip(tested, (x, y), strict=True):
-        if {axis[0], axis[-1]} & set(problem.bounds(index)):
-            name = problem.names[index]
-            run.notices.add(
-                "at-bound",
-                f"The region reaches a bound of '{name}'. Unless it is physical, widen it with "
-                f"--bounds {name}=LOW,HIGH.",
-            )
-    contours = tuple(_outline(x, y, statistic / factor, quantile) for quantile in quantiles)
-    if (
-        min(map(len, contours)) == 0
-        or (statistic / factor < min(quantiles)).sum() < 0.03 * points**2
-    ):
-        run.notices.add(
-            "coarse-grid",
-            "Few grid points lie in the smallest region, so its outline is rough. Raise --points.",
-        )
-    return RegionResult(
-        parameters=tuple(problem.names[index] for index in tested),
-        best_fit=tuple(profile.best.x[0, tested].tolist()),
-        cl=tuple(levels),
-        contours=contours,
-        x=tuple(x.tolist()),
-        y=tuple(y.tolist()),
-        statistic=tuple(map(tuple, statistic.tolist())),
-        bartlett_factor=factor,
-        bartlett_factor_error=error,
-        **run.common(),
-    )
+    profile = wide_profile(problem, tested, chi2_quantile(max(levels), 2))
+    return run.settled(profile, lambda: _regions(run, profile, levels, points))

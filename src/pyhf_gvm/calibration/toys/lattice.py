@@ -114,6 +114,8 @@ class Lattice:
         """Positive where the value is excluded, as one is that cannot give the data at all."""
         if not self._is_possible(step):
             return np.inf
+        if which == 0 and self._reading(step).is_carried:
+            self._cls.reach_the_data(self._value(step))
         log_cls = min(self._reading(step).log_cls[0, which] + self._shift(step, which), 0.0)
         return _sigmas(log_cls) - _sigmas(float(np.log(self._level)))
 

@@ -24,7 +24,11 @@ from pyhf_gvm.numerics.arrays import Array
 
 _TURNS, _TRIES = 2, 3  # of the direction, and of the power for each
 _HIGHEST_POWER = 3.0
+# Towards the data of a deep deficit: the power rises by this factor, at most this many times, until
+# the root of the statistic has this share of theirs. With no events it could never have all.
+_DEEPER, _MOST_DEEPENINGS, _NEARLY_THERE = 1.25, 40, 0.97
 _LEAST_PRECISION = 0.3  # of a source, as a share of its own
+_IN_AN_EMPTY_BIN = 0.3  # events: three toys in four leave it empty, and the others stay possible
 _LEAST_YIELD = 0.03  # in a ratio of two
 
 
@@ -89,3 +93,24 @@ def leaning(
         if fits.root < 1.2 * goal:
             found = trial
     return found
+
+
+def towards_a_deficit(
+    problem: Problem, signal: GeneratingValues, background: GeneratingValues, threshold: float
+) -> Leaning | None:
+    """As ``leaning``, for data that lie far below the background too."""
+    direction = _fitted(problem, background, signal.x)
+    for power in _DEEPER ** np.arange(_MOST_DEEPENINGS if 0.0 < direction.root < np.inf else 0):
+        trial = _tilted(problem, signal, direction, power)
+        if _NEARLY_THERE * np.sqrt(threshold) <= _fitted(problem, trial, signal.x).root < np.inf:
+            return trial
+    return None
+
+
+def around_the_data(problem: Problem, fitted: GeneratingValues) -> Leaning:
+    """Toys that scatter about the observed data, so that about half are more extreme."""
+    x, yields = fitted.x.copy(), problem.data.observed
+    x[:, problem.likelihood.constraints.index] = problem.data.aux
+    if isinstance(problem.likelihood.noise, PoissonNoise):
+        yields = np.maximum(yields, np.minimum(fitted.expected(problem), _IN_AN_EMPTY_BIN))
+    return Leaning(x, problem.data.variance[0], yields)

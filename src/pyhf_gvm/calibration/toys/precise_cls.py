@@ -16,7 +16,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from pyhf_gvm.calibration.toys import anchoring
-from pyhf_gvm.calibration.toys.leaning import leaning
+from pyhf_gvm.calibration.toys.leaning import around_the_data, leaning, towards_a_deficit
 from pyhf_gvm.calibration.toys.pooled_cls import PooledCLs
 from pyhf_gvm.calibration.toys.spot_checks import Correction, Tail
 from pyhf_gvm.calibration.toys.statistics import LikelihoodRatio, PlainStatistic
@@ -47,6 +47,7 @@ class PreciseCLs(PooledCLs):
         work = profile.problem.likelihood.response.work * (10 if is_dear else 1)
         self._allowance = max(_DEAR_WORK / work, 1.0) / self.precision**2
         self._leaning: list[tuple[float, int]] = []  # the tails that have a stream of their own
+        self._deficits: list[tuple[float, str]] = []  # likewise, for the data
         self._most = _MOST_GROWTH * len(self._pool)
 
     def shortfalls(
@@ -82,6 +83,23 @@ class PreciseCLs(PooledCLs):
                 part.serves = (value,)
             self._readings.clear()
         return found is not None
+
+    def reach_the_data(self, value: float) -> None:
+        """After a deep deficit no toy of any hypothesis is as extreme as the data. Draw some."""
+        problem, count = self.profile.problem, _FIRST_LEANING / self.precision**2
+        for way in ("towards", "around"):
+            known = [abs(np.log(own / value)) for own, w in self._deficits if w == way]
+            if self.reading(value).is_known[0] or min(known, default=np.inf) < np.log(_SERVED):
+                continue
+            self._deficits.append((value, way))
+            signal, threshold = self._hypothesis(value), float(self.reading(value).thresholds[0])
+            if way == "towards":
+                found = towards_a_deficit(problem, signal, self._hypothesis(0.0), threshold)
+            else:
+                found = around_the_data(problem, signal)
+            if found:
+                self._pool.grow(f"pool {way} the data {len(known)}", found, count)
+                self._readings.clear()
 
     def _lacking_plain_toys(self, value: float, which: int) -> float:
         """The factor by which signal toys fall short of showing what else lies in a heavy tail.

@@ -31,6 +31,9 @@ _LEAST_PROBABILITY = 1e-3
 # What is assumed before any check: the share of stuck toys, and sizes in σ of the statistic's root.
 _STUCK, _ROUNDING, _RISE = 0.005, 0.005, 0.1
 _AS_GOOD_AS = 30  # checks: the weight of such an assumption
+# Each pass settles the most influential toys. After a deep deficit their influences span many
+# powers of ten, and the passes go on while the variance is this many times what is allowed.
+_USUAL_PASSES, _MOST_PASSES, _FAR_TOO_MUCH = 4, 100, 3.0
 _ALIKE, _LAST_CLASS = 0.4, 12  # classes of the root, in σ
 
 
@@ -180,8 +183,10 @@ class Experience:
         """With which to check each toy, so as to add about that variance, or check ``most``."""
         worth = np.abs(tail.influence) * np.sqrt(self.chances(tail))
         found = np.zeros(len(worth))
-        for _ in range(4):  # those that are checked for certain add none
-            uncertain = worth[found < 1.0]
+        for number in range(_MOST_PASSES):  # those that are checked for certain add none
+            uncertain, odds = worth[found < 1.0], 1.0 / np.maximum(found[found < 1.0], 1e-300) - 1.0
+            if number >= _USUAL_PASSES and uncertain**2 @ odds < _FAR_TOO_MUCH * variance:
+                break
             found = np.maximum(found, worth * uncertain.sum() / (variance + uncertain @ uncertain))
         if np.minimum(found, 1.0).sum() > most:
             found = worth * most / worth.sum()

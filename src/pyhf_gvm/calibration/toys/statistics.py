@@ -15,7 +15,7 @@ from pyhf_gvm.fitting.batch import fit_all, keep_lower
 from pyhf_gvm.fitting.descent import rough_fits
 from pyhf_gvm.fitting.problem import Problem
 from pyhf_gvm.fitting.search import FAR_TAIL, Effort, search
-from pyhf_gvm.fitting.search.many_starts import from_many_starts, lowest_in_each_row
+from pyhf_gvm.fitting.search.many_starts import lowest_from_a_few_starts
 from pyhf_gvm.fitting.task import Fits, Task
 from pyhf_gvm.likelihood.constraints import Dataset
 from pyhf_gvm.numerics.arrays import Array, put, take
@@ -131,8 +131,7 @@ def quick_fits(problem: Problem, task: Task, *starts: Array, tolerance: float = 
     # Without this a toy would keep the side of a parabola's vertex that it was drawn on, and so
     # many would be wrong that checks could not mend them.
     if problem.nonlinear.floating_in(task).curved.parameter.size:
-        ends = from_many_starts(problem.hurried_descent, task, fits)
-        fits = take(ends.fits, lowest_in_each_row(ends.row, ends.fits.deviance, 1))
+        fits = lowest_from_a_few_starts(problem.hurried_descent, task, fits)
     _refit_far_pulls(problem, task, fits)
     return fits
 

@@ -178,14 +178,22 @@ def _ordered(found: list[Estimate]) -> list[Estimate]:
 
 
 def toy_limits(
-    test_at: Callable[[float], ToyTest], cl: float, guesses: Mapping[int, float], scale: float
+    test_at: Callable[[float], ToyTest],
+    cl: float,
+    guesses: Mapping[int, float],
+    scale: float,
+    start: float = 0.0,
 ) -> tuple[dict[int, Estimate], dict[float, list[Estimate]]]:
-    """Those of the six limits that have a guess to start from, and all CLs on the way."""
+    """Those of the six limits that have a guess to start from, and all CLs on the way.
+
+    The guesses and the lattice are distances from ``start``.
+    """
     level, origin, tests = 1.0 - cl, float(f"{scale:.2g}"), {}
 
     @cache
     def at(step: int) -> ToyTest:
-        tests[origin * _LATTICE**step] = test = test_at(origin * _LATTICE**step)
+        value = start + origin * _LATTICE**step
+        tests[value] = test = test_at(value)
         return test
 
     def crossing(which: int, guess: float) -> Estimate:
@@ -195,7 +203,8 @@ def toy_limits(
             low, step = min(step, step + direction), step + direction
             inside, outside = at(low).cls(which), at(low + 1).cls(which)
             if inside.value > level >= outside.value:
-                return _interpolate(inside, outside, origin * _LATTICE**low, level)
+                distance, error = _interpolate(inside, outside, origin * _LATTICE**low, level)
+                return Estimate(start + distance, error)
         return Estimate(np.inf)
 
     limits = {which: crossing(which, guess) for which, guess in guesses.items()}

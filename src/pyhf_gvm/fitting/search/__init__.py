@@ -18,7 +18,8 @@ In the search over sources, each round (``rounds``) goes from a local minimum by
    others the profile is predicted, with all other parameters responding linearly (``relaxation``).
 4. Steer a source to each predicted minimum (``moves``). A group has no single direction to scan,
    so it is loosened instead. A clipped model is also fitted without its clipping, and one with
-   added MC errors with another of its free normalisations switched off.
+   added MC errors with another of its free normalisations switched off. For a confidence set,
+   each one-sided systematic is also tried on either side.
 5. Fit from where steps 2 and 4 ended, with the true constraints.
 6. If one of those fits ends lower, start the next round there.
 

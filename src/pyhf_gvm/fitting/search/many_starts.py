@@ -14,7 +14,7 @@ The scattered points are the same for every fit. No result depends on a seed thr
 
 from __future__ import annotations
 
-from functools import cache
+from functools import cache, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -43,7 +43,8 @@ _DISTANCES = (1.0, 3.0, 2.0, 0.7, 1.4, 4.0)
 _LONGEST_STRETCH = 10.0  # of a direction without any quadratic term; 4 did as well
 _TOWARDS_A_BOUND = 0.75  # how far a start goes that would pass it, as fits tend to stay on one
 _MOST_HALVINGS = 4  # of the way to a start at which the data are impossible
-_TOLERANCE = 3e-3  # of these fits
+_TOLERANCE = 3e-3  # of these fits, which only have to tell their minima apart
+_PATIENCE = 20  # steps that may end at a wall of negative yields, as starts lie far out
 _ANOTHER_VALUE = 0.03  # by which two of them must differ in the deviance to count as two minima
 
 
@@ -96,16 +97,21 @@ def lowest_in_each_row(row: Array, deviance: Array, most: int) -> Array:
 
 
 @cache
-def _scatter(parameters: int, number: int, count: int) -> Array:
-    """The points of one round, in pairs that lie opposite each other, at distances in spans."""
-    directions = np.random.default_rng(number).standard_normal((count // 2, parameters))
+def _scatter(parameters: int, number: int, count: int) -> tuple[Array, Array]:
+    """The offsets of one round in spans, in opposite pairs; and a random sign for each."""
+    rng, pairs = np.random.default_rng(number), count // 2
+    directions = rng.standard_normal((pairs, parameters))
     directions /= np.linalg.norm(directions, axis=1, keepdims=True)
-    half = directions * np.resize(np.roll(_DISTANCES, -number * (count // 2)), (1, count // 2)).T
-    return np.stack([half, -half], axis=1).reshape(count, parameters)
+    half = directions * np.resize(np.roll(_DISTANCES, -number * pairs), (pairs, 1))
+    signs = rng.choice([-1.0, 1.0], (pairs, parameters))
+    offsets, signs = (np.stack([own, -own], axis=1).reshape(count, -1) for own in (half, signs))
+    return offsets, signs
 
 
 def _stretch(nonlinear: Nonlinear) -> Array:
     """The matrix that lengthens a step as far as the quadratic terms cancel along it."""
+    if not nonlinear.bend.any():
+        return np.eye(len(nonlinear.parameter))
     bends = nonlinear.bend @ nonlinear.bend.T
     size = np.sqrt(np.diag(bends))
     bends = np.nan_to_num(bends / np.outer(size, size)) + np.diag(size == 0.0)
@@ -114,33 +120,45 @@ def _stretch(nonlinear: Nonlinear) -> Array:
 
 
 def _scattered(
-    likelihood: Likelihood, task: Task, x: Array, index: Array, offsets: Array
+    likelihood: Likelihood, task: Task, x: Array, nonlinear: Nonlinear, number: int, count: int
 ) -> Starts:
-    """Each row with those parameters moved by each of the ``offsets``, as far as is possible."""
-    row, steps = np.repeat(np.arange(len(x)), len(offsets)), np.tile(offsets, (len(x), 1))
-    points, below, above = x[row], (task.lower - x)[:, index], (task.upper - x)[:, index]
-    room = np.where(steps < 0.0, below[row], above[row])
+    """The starts of one round for each row, within the bounds and where the data are possible.
+
+    Negative yields can part the minima of a product, so its factors also change their signs.
+    """
+    index, row = nonlinear.parameter, np.repeat(np.arange(len(x)), count)
+    offsets, signs = (np.tile(own, (len(x), 1)) for own in _scatter(len(index), number, count))
+    steps = offsets @ _stretch(nonlinear) * nonlinear.span
+    centres, low, high = x[row], task.lower[:, index][row], task.upper[:, index][row]
+    is_a_factor = nonlinear.dependence == Dependence.PRODUCT
+    flipped = centres[:, index] * np.where(is_a_factor, signs, 1.0)
+    centres[:, index] = np.where((low < flipped) & (flipped < high), flipped, centres[:, index])
+    room, points = np.where(steps < 0.0, low, high) - centres[:, index], centres.copy()
     points[:, index] += np.where(np.abs(steps) > np.abs(room), _TOWARDS_A_BOUND * room, steps)
+    # An impossible start retreats to its centre; or, if signs were changed, to small factors.
+    is_flipped = (centres != x[row]).any(axis=1, keepdims=True) & is_a_factor
+    centres[:, index] = np.where(is_flipped, np.clip(0.0, low, high), centres[:, index])
     left = np.arange(len(row))
     for _ in range(_MOST_HALVINGS):
         left = left[np.isinf(_deviances(likelihood, task, row[left], points[left]))]
         if not left.size:
             break
-        points[left] = 0.5 * (points[left] + x[row[left]])
+        points[left] = 0.5 * (points[left] + centres[left])
     return Starts(row, points)
 
 
-def _fitted(likelihood: Likelihood, task: Task, starts: Starts) -> Ends:
-    """With ε, a start far from the data can end with a source far out in place of a better fit.
+def _fitted(likelihood: Likelihood, task: Task, starts: Starts) -> tuple[Ends, Ends]:
+    """The fits from those starts; and those with Gaussian constraints, by which to count minima.
 
-    So each start is also fitted with Gaussian constraints first, which pull every source back.
+    With ε, a start far from the data can end with a source far out in place of a better fit. So
+    each is also fitted with Gaussian constraints first, which pull every source back.
     """
-    own, row, x = take(task, starts.row), starts.row, starts.x
+    own, row = take(task, starts.row), starts.row
+    fit = partial(rough_fits, likelihood, tolerance=_TOLERANCE, patience=_PATIENCE)
+    ends = gaussian = Ends(row, fit(own._replace(data=own.data.gaussian()), starts.x))
     if task.data.epsilon.any():
-        gaussian = rough_fits(likelihood, own._replace(data=own.data.gaussian()), x, 0.1).x
-        own, row, x = join([own, own]), np.tile(row, 2), np.vstack([x, gaussian])
-    ends = Ends(row, rough_fits(likelihood, own, x, _TOLERANCE, patience=20))
-    return take(ends, np.isfinite(ends.fits.deviance))
+        ends = Ends(np.tile(row, 2), fit(join([own, own]), np.vstack([starts.x, gaussian.fits.x])))
+    return take(ends, np.isfinite(ends.fits.deviance)), gaussian
 
 
 def _count_of_minima(ends: Ends, rows: int) -> Array:
@@ -160,28 +178,41 @@ def _all_dips(
     return [Starts(rows[own.row], own.x) for own in found]
 
 
+def lowest_from_a_few_starts(descent: Descent, task: Task, fits: Fits) -> Fits:
+    """For the quick statistic of a toy, whose rare misses are mended by checks with the search."""
+    likelihood, nonlinear = descent.likelihood.for_far_starts, descent.nonlinear.floating_in(task)
+    rows, index = np.arange(len(fits.x)), nonlinear.parameter
+    dips = _all_dips(likelihood, task, fits.x, rows, nonlinear.curved)
+    starts = join([_scattered(likelihood, task, fits.x, nonlinear, 0, 2 * len(index)), *dips])
+    rough = rough_fits(likelihood, take(task, starts.row), starts.x, _TOLERANCE, _PATIENCE)
+    ends = join([Ends(rows, fits), Ends(starts.row, rough)])
+    return take(ends.fits, lowest_in_each_row(ends.row, ends.fits.deviance, 1))
+
+
 def from_many_starts(descent: Descent, task: Task, fits: Fits) -> Ends:
     """The given ``fits``, and then rough ones from all the starts that were tried for each."""
-    likelihood, nonlinear = descent.likelihood, descent.nonlinear.floating_in(task)
-    count, index, stretch = len(fits.x), nonlinear.parameter, _stretch(nonlinear)
-    # The scan leaves little to find in one parameter, and products of factors have few minima.
-    is_rugged = len(index) > 1 and nonlinear.curved.parameter.size > 0
-    more = _MORE_FOR_DATA if is_rugged and not descent.for_toys else 1
+    likelihood, nonlinear = descent.likelihood.for_far_starts, descent.nonlinear.floating_in(task)
+    count, index = len(fits.x), nonlinear.parameter
+    # In one parameter the scan leaves little to find.
+    more = _MORE_FOR_DATA if len(index) > 1 and not descent.for_toys else 1
     at_once = more * min(_STARTS_PER_PARAMETER * len(index), _MOST_STARTS_AT_ONCE)
     rows = moved = np.arange(count)
     found, lowest, tried = Ends(rows, fits), take(fits, rows), np.zeros(count)
+    counted = take(found, slice(0 if task.data.epsilon.any() else None))
     for number in range(_MOST_ROUNDS):
-        offsets = _scatter(len(index), number, at_once) @ stretch * nonlinear.span
-        scattered = _scattered(likelihood, take(task, rows), lowest.x[rows], index, offsets)
+        scattered = _scattered(
+            likelihood, take(task, rows), lowest.x[rows], nonlinear, number, at_once
+        )
         dips = _all_dips(likelihood, task, lowest.x, moved, nonlinear.curved)
         starts = join([Starts(rows[scattered.row], scattered.x), *dips])
-        found = join([found, _fitted(likelihood, task, starts)])
-        tried += np.bincount(starts.row, minlength=count)
+        ends, gaussian = _fitted(likelihood, task, starts)
+        found, counted = join([found, ends]), join([counted, gaussian])
+        tried += np.bincount(starts.row, np.isfinite(gaussian.fits.deviance), count)
 
         best = take(found.fits, lowest_in_each_row(found.row, found.fits.deviance, 1))
         moved = np.flatnonzero(best.deviance < lowest.deviance - _ANOTHER_VALUE)
         put(lowest, moved, take(best, moved))
-        wanted = more * _STARTS_PER_MINIMUM * (_count_of_minima(found, count) - 0.5)
+        wanted = more * _STARTS_PER_MINIMUM * (_count_of_minima(counted, count) - 0.5)
         rows = np.union1d(moved, np.flatnonzero((tried < wanted) & (len(index) > 1)))
         if not rows.size:
             break

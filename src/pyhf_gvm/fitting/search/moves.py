@@ -13,18 +13,21 @@ from typing import NamedTuple
 import numpy as np
 
 from pyhf_gvm.fitting.descent import rough_fits
+from pyhf_gvm.fitting.nonlinear import noise_of_the_bins
 from pyhf_gvm.fitting.search.multipliers import worth_raising
 from pyhf_gvm.fitting.search.source_scans import predicted_minima
 from pyhf_gvm.fitting.task import Task
 from pyhf_gvm.likelihood import gvm
 from pyhf_gvm.likelihood.binned import BinnedYields
 from pyhf_gvm.likelihood.core import Likelihood
-from pyhf_gvm.numerics.arrays import Array, take
+from pyhf_gvm.numerics.arrays import Array, blocks, take
 
 _STEERING_COST = 1e3  # of the narrow Gaussian, where the source starts from
 _WIDEST = 0.1  # its variance, as a share of the source's own
 _ROUGH, _FAIR = 1.0, 0.05  # tolerances: of a starting point, and of a point to scan from
 _LOOSE = 1e4
+_ONE_SIDED = 1.0  # in σ²: the product of both variations from which a minimum can be that narrow
+_BEYOND = 1.5  # times the pull, as one variation can be smaller than the other
 
 
 class Starts(NamedTuple):
@@ -98,6 +101,30 @@ def sent_out(
     steered.data.aux[np.arange(len(x)), found.source] = found.position
     _steer(likelihood, steered, x, found.source)
     return Starts(bases.row[found.row], rough_fits(likelihood, steered, x, _ROUGH).x)
+
+
+def to_either_side(likelihood: Likelihood, task: Task, x: Array, wanted: Array) -> Starts:
+    """Fits with each one-sided systematic held beyond its present pull, on one side or the other.
+
+    With many events the minimum on the other side is so narrow that a scan can step over it.
+    """
+    row, source = np.nonzero(wanted)
+    index = likelihood.constraints.index[source]
+    pulls = np.maximum(np.abs(x[row, index]), 1.0)
+    here, is_one_sided = likelihood.response.expected(x), np.zeros(len(row), bool)
+    noise = noise_of_the_bins(likelihood, here, task.data.observed)
+    for part in blocks(len(row), 3 * (x.shape[1] + here.shape[1])):
+        points = np.repeat(x[row[part]][None], 3, axis=0)
+        points[:, np.arange(points.shape[1]), index[part]] = np.outer([-1.0, 0.0, 1.0], pulls[part])
+        down, nominal, up = (likelihood.response.expected(own) / noise[row[part]] for own in points)
+        is_one_sided[part] = ((up - nominal) * (down - nominal)).sum(axis=1) > _ONE_SIDED
+    row, index, pulls = (np.tile(own[is_one_sided], 2) for own in (row, index, pulls))
+    if not row.size:
+        return Starts(row, x[:0])
+    values = _BEYOND * pulls * np.repeat([-1.0, 1.0], len(row) // 2)
+    values = np.clip(values, task.lower[row, index], task.upper[row, index])
+    held = take(task, row).fixing(index[:, None], values[:, None])
+    return Starts(row, rough_fits(likelihood, held, x[row], _ROUGH).x)
 
 
 def loosened_groups(

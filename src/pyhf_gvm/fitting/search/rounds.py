@@ -127,6 +127,10 @@ def _starts(descent: Descent, task: Task, fits: Fits, rows: Array, effort: Effor
         ceiling = goal + np.where(concave.any(axis=1), _MARGIN, _CONVEX_MARGIN)
         most = np.where(in_far_tail, _FEW_MOVES, _MOST_MOVES)
         found.append(moves.sent_out(likelihood, bases, scanned, ceiling, most))
+        if effort.reach:
+            singles = likelihood.constraints.index[: scanned.shape[1]]
+            bending = scanned & likelihood.response.interpolated[singles]
+            found.append(moves.to_either_side(likelihood, task, x, bending))
     found = [starts for starts in found if starts.row.size]
     if not found:
         return None

@@ -85,7 +85,7 @@ def _param(line: Line, card: Card) -> None:
     below, above = map(line.number, width[1:].split("/") if "/" in width else [width, width])
     if min(below, above) < 1e-100:
         raise line.fault("the width of a param must be positive. Correct it.")
-    bounds = bounds_in(line, line.words[4:]) or (mean - 4.0 * below, mean + 4.0 * above)
+    bounds = bounds_in(line, line.words[4:])
     define(card.constrained, _name(line), Value(line, mean, bounds, (below, above)))
 
 

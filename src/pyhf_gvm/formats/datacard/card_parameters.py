@@ -15,7 +15,7 @@ from pyhf_gvm.formats.datacard.card_model import Card, Formula, Line, Nuisance, 
 
 POI = "r"
 REACH = 7.0  # of a unit Gaussian's range
-_SHAPE_REACH = 4.0
+_SHAPE_REACH = _PARAM_REACH = 4.0
 _UNBOUNDED = (-1e30, 1e30)  # as in RooFit
 _UNLIKELY = 1e-12
 _UNIT_GAUSSIAN = {"constraint": "gaussian", "auxdata": [0.0], "sigmas": [1.0], "inits": [0.0]}
@@ -79,7 +79,9 @@ def _of_value(name: str, value: Value) -> Spec:
     if not value.widths:
         return _free(name, value.start, value.bounds or _UNBOUNDED)
     below, above = value.widths
-    found = _gaussian(name, value.start, above, value.bounds or _UNBOUNDED)
+    default = value.start - _PARAM_REACH * below, value.start + _PARAM_REACH * above
+    found = _gaussian(name, value.start, above, value.bounds or default)
+    found |= {} if value.bounds else {"soft_bounds": True}
     return found if below == above else found | {"sigmas_below": [below]}
 
 
