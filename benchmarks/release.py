@@ -1,4 +1,8 @@
-"""The last release, to check that nothing has become slower."""
+"""The last release, to check that nothing has become slower.
+
+A shared machine changes its speed from second to second. So both versions stay loaded, take turns
+on short runs, and the median of the ratios of neighbouring runs is given.
+"""
 
 import json
 import logging
@@ -9,10 +13,11 @@ from functools import cache
 from pathlib import Path
 
 import numpy as np
-from timing import Ratios, header, printed, row, timed
+from timing import Ratios, header, row, timed
 
-RELEASE = "ac673da"
+RELEASE = "5afcb0a"
 CHECKOUT = Path(__file__).resolve().parents[1]
+TURNS, LEAST_TURNS, SECONDS = 41, 5, 6.0  # for one ratio
 _FOLDER = tempfile.TemporaryDirectory()
 
 
@@ -26,30 +31,66 @@ def released():
     return folder / "bin/python"
 
 
-def measure(path):
-    """The time and the result of: reading and building, CLs without ε, and CLs with it."""
+def jobs(path):
+    """By their titles. Each returns a number, on which both versions must agree."""
     import pyhf_gvm
 
-    logging.disable(logging.ERROR)
     workspace = pyhf_gvm.Workspace.read(path)
-    yield timed(lambda: pyhf_gvm.Workspace.read(path).model().config.npars, 0.5, warm=False)
-    for model in (workspace.model(), workspace.with_epsilon({"*": 0.3}).model()):
-        data = workspace.data(model)
-        yield timed(lambda a=(data, model): pyhf_gvm.hypotest(1.0, *a).cls_obs, 0.5)
+    models = workspace.model(), workspace.with_epsilon({"*": 0.3}).model()
+    plain, uncertain = ((workspace.data(model), model) for model in models)
+    toys = {"calctype": "toybased", "seed": 1}
+    return {
+        "Read and build": lambda: pyhf_gvm.Workspace.read(path).model().config.npars,
+        "CLs": lambda: pyhf_gvm.hypotest(1.0, *plain).cls_obs,
+        "CLs at ε = 0.3": lambda: pyhf_gvm.hypotest(1.0, *uncertain).cls_obs,
+        "Plain toys": lambda: pyhf_gvm.hypotest(1.0, *uncertain, ntoys=30, **toys).clsb,
+        "Toys to a precision": lambda: (
+            pyhf_gvm.upper_limit(*uncertain, only="observed", precision=0.3, **toys).limit_obs
+        ),
+    }
+
+
+def serve(path):
+    """Run each job that the standard input names, and print its time and its result."""
+    logging.disable(logging.ERROR)
+    known = jobs(path)
+    print(json.dumps(list(known)), flush=True)
+    for line in sys.stdin:
+        print(json.dumps(timed(known[json.loads(line)], 0.02, warm=False)), flush=True)
+
+
+def _ask(process, title):
+    print(json.dumps(title), file=process.stdin, flush=True)
+    return json.loads(process.stdout.readline())
+
+
+def _ratio(processes, title):
+    """The release's time over ours."""
+    (_, new), (_, old) = (_ask(own, title) for own in processes)
+    if not np.isclose(new, old, rtol=1e-3, atol=1e-4):
+        return "differs"
+    times = []
+    while len(times) < LEAST_TURNS or (len(times) < TURNS and np.sum(times) < SECONDS):
+        order = 1 if len(times) % 2 else -1
+        times.append([_ask(own, title)[0] for own in processes[::order]][::order])
+    return float(np.median([theirs / ours for ours, theirs in times]))
 
 
 def no_slower(paths):
-    header("Release ÷ ours", "Read and build", "CLs", "CLs at ε = 0.3")
-    ratios = Ratios(), Ratios(), Ratios()
+    pipes, ratios = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}, {}
     for path in paths:
-        ours, peer = (printed(python, __file__, path) for python in (sys.executable, released()))
-        cells = [
-            own.cell(new[0], old[0] if np.isclose(new[1], old[1], atol=1e-4) else "differs")
-            for own, new, old in zip(ratios, ours, peer, strict=True)
-        ]
+        with (
+            subprocess.Popen([sys.executable, __file__, path], **pipes) as ours,
+            subprocess.Popen([released(), __file__, path], **pipes) as theirs,
+        ):
+            titles, _ = (json.loads(own.stdout.readline()) for own in (ours, theirs))
+            if not ratios:
+                header("Release ÷ ours", *titles)
+                ratios = {title: Ratios(digits=2) for title in titles}
+            cells = [ratios[title].cell(1.0, _ratio([ours, theirs], title)) for title in titles]
         row(path.name.split(".")[0], *cells)
-    row("Geometric mean", *(own.mean() for own in ratios))
+    row("Geometric mean", *(own.mean() for own in ratios.values()))
 
 
 if __name__ == "__main__":
-    print(json.dumps(list(measure(sys.argv[1]))))
+    serve(sys.argv[1])

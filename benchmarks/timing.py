@@ -35,20 +35,20 @@ def peak_memory():
 class Ratios:
     """A peer's times over ours. A peer that fails or disagrees gives no ratio."""
 
-    def __init__(self):
-        self.values = []
+    def __init__(self, digits=1):
+        self.values, self._digits = [], digits
 
     def cell(self, ours, peer):
         """``peer`` is a time, or the reason why there is none."""
         if isinstance(peer, str):
             return peer
         self.values.append(peer / ours)
-        return f"{self.values[-1]:.1f}"
+        return f"{self.values[-1]:.{self._digits}f}"
 
     def mean(self):
         if not self.values:
             return "none"
-        return f"{np.exp(np.log(self.values).mean()):.1f} (of {len(self.values)})"
+        return f"{np.exp(np.log(self.values).mean()):.{self._digits}f} (of {len(self.values)})"
 
 
 def row(*cells):
