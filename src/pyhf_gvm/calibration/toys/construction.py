@@ -36,8 +36,8 @@ from pyhf_gvm.fitting.profile import Profile
 _MOST_ROUNDS = 8
 _CLOSE = 0.03  # of the distance from the best fit
 _NOTICEABLE_TIES = 0.02  # the share of the toys that have one and the same statistic
-# In σ above the asymptotic threshold: the most by which toys are taken to raise it. Two minima that
-# compete raise it by 0.3σ.
+# In σ above the asymptotic threshold: the most by which toys are taken to raise it. Two separate
+# minima that compete equally raise 1σ to 1.4σ.
 _COULD_BE_ACCEPTED = 0.8
 _VALUES_ACROSS = 16  # they then lie about a third of a σ apart
 

@@ -37,6 +37,8 @@ _PLAIN_IN_A_HEAVY_TAIL = 5.0  # that plain signal toys would put there
 # The most toys and checks at a precision of 1σ, for a model with this work or more. A cheaper one
 # may have more of them, in proportion.
 _TOYS_IN_ALL, _CHECKS_OF_A_TAIL, _CHECKS_IN_ALL, _DEAR_WORK = 100.0, 1.0, 5.0, 5e5
+# A CLb above this: the data are usual without signal, and the rungs below reach them.
+_NO_DEFICIT = 0.3
 
 
 class PreciseCLs(PooledCLs):
@@ -86,6 +88,8 @@ class PreciseCLs(PooledCLs):
 
     def reach_the_data(self, value: float) -> None:
         """After a deep deficit no toy of any hypothesis is as extreme as the data. Draw some."""
+        if self.reading(value).background[0, 0] > _NO_DEFICIT:
+            return
         problem, count = self.profile.problem, _FIRST_LEANING / self.precision**2
         for way in ("towards", "around"):
             known = [abs(np.log(own / value)) for own, w in self._deficits if w == way]

@@ -34,7 +34,7 @@ _FIRST_STEP, _LAST_STEP = 0.5, 10.0  # in units of the resolution, and of the sp
 _EVEN_STEPS = 64  # for a function that may have narrow dips anywhere, such as a peak's position
 _MOST_DIPS = 6  # of one scan
 # scripts/nonlinear_study.py measures the misses that the following numbers leave. With these
-# starts a toy misses in one fit of 300. A fit to data, on which a result rests alone, gets more.
+# starts a toy misses in one fit of 150. A fit to data, on which a result rests alone, gets more.
 _STARTS_PER_PARAMETER, _MOST_STARTS_AT_ONCE, _STARTS_PER_MINIMUM = 4, 32, 12
 _MORE_FOR_DATA = 4
 _MOST_ROUNDS = 12
