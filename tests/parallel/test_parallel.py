@@ -178,3 +178,19 @@ def test_progress_shows_on_a_terminal_only():
     assert b"toy/s" in os.read(reader, 10_000)
     os.close(reader)
     os.close(terminal)
+
+
+@pytest.mark.parametrize("name", ["terminate", "kill"])
+def test_workers_end_with_a_run_that_is_killed(name):
+    """They hold the pipe open, so it closes when the last of them is gone."""
+    script = """if True:
+        import time
+        from pyhf_gvm.parallel.workers import Parallelism, Workers
+        with Workers(None, Parallelism(2)) as workers:
+            for _ in workers.map(lambda _, seconds: time.sleep(seconds), [0, 600, 600]):
+                print("started", flush=True)
+    """
+    with subprocess.Popen([sys.executable, "-c", script], stdout=subprocess.PIPE) as run:
+        assert run.stdout.readline() == b"started\n"
+        getattr(run, name)()
+        assert run.communicate(timeout=30)[0] == b""

@@ -2,7 +2,10 @@
 
 from __future__ import annotations
 
+import os
 import sys
+import threading
+import time
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import (
@@ -32,8 +35,10 @@ Outcome = TypeVar("Outcome")
 
 # How often in a row local workers may die without one task finishing.
 _MOST_RESTARTS = 3
-# Seconds after which an idle worker exits, so that none outlives a killed run for long.
+# Seconds after which an idle worker exits, and gives its memory back.
 _IDLE = 60
+# Seconds between a worker's looks at whether the run is still there.
+_WATCH = 0.5
 # Tasks in flight on a cluster or a user's executor, whose size is unknown and may grow.
 _CLUSTER_WINDOW = 2000
 # Seconds for which a Dask scheduler that does not answer is waited for.
@@ -58,7 +63,16 @@ def _load(payload: bytes) -> Any:
     return cloudpickle.loads(payload)
 
 
-def _install(payload: bytes) -> None:
+def _end_with(parent: int) -> None:
+    """A parent that is killed cannot stop its workers, and they are then given another."""
+    while os.getppid() == parent:
+        time.sleep(_WATCH)
+    os._exit(1)
+
+
+def _install(payload: bytes, parent: int) -> None:
+    if os.name == "posix":
+        threading.Thread(target=_end_with, args=(parent,), daemon=True).start()
     _resident[:] = [_load(payload)]
 
 
@@ -117,7 +131,7 @@ class Workers(ExitStack):
             where.jobs,
             timeout=_IDLE,
             initializer=_install,
-            initargs=(payload,),
+            initargs=(payload, os.getpid()),
             env={"OPENBLAS_NUM_THREADS": "1", "OMP_NUM_THREADS": "1"},
         )
         self.callback(pool.shutdown, kill_workers=True)
