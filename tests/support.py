@@ -13,6 +13,7 @@ from scipy import optimize, special
 
 import pyhf_gvm
 from pyhf_gvm.api.problems import problem_from
+from pyhf_gvm.documents.input_warnings import CODES
 
 ROOT = Path(__file__).resolve().parents[1]
 SHARED = ROOT.parent / "shared"
@@ -278,3 +279,12 @@ def signal_points(spec, *axes, scale=lambda *values: values[0]):
         "references": {"hepdata": "ins0000000"},
     }
     return {"metadata": metadata, "patches": patches, "version": "1.0.0"}
+
+
+def without_input_warnings(result):
+    """A command's result, as it would be for another file of the same model."""
+    if isinstance(result, dict):
+        return {key: without_input_warnings(own) for key, own in result.items()}
+    if isinstance(result, list):
+        return [own for own in result if not (isinstance(own, dict) and own.get("code") in CODES)]
+    return result

@@ -4,7 +4,7 @@ import json
 
 import numpy as np
 import pytest
-from support import ROOT, SHARED, problem_of, realdata
+from support import ROOT, SHARED, problem_of, realdata, without_input_warnings
 
 import pyhf_gvm
 
@@ -89,7 +89,7 @@ def test_convert_keeps_the_likelihood(command, saved, path, measurement, expecte
     check_likelihood(pyhf_gvm.Workspace.read(saved(converted)), expected)
     sources = command.json("inspect", path, *choice)["sources"]
     rules = [f"--epsilon={own['name']}=0.3" for own in sources[:8]]
-    original = command.json("fit", path, *choice, *rules)
+    original = without_input_warnings(command.json("fit", path, *choice, *rules))
     assert command.json("fit", saved(converted), *rules) == original
     assert command.json("fit", saved(command.json("convert", path, *choice, *rules))) == original
 

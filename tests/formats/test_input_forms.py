@@ -5,7 +5,7 @@ import json
 
 import pytest
 import yaml
-from support import normsys, sample, signal, workspace
+from support import normsys, sample, signal, without_input_warnings, workspace
 
 ENCODINGS = {
     "bom": lambda text: text.encode("utf-8-sig"),
@@ -80,7 +80,7 @@ TABLES = {
 @pytest.mark.parametrize("content", TABLES.values(), ids=TABLES)
 def test_tables(command, saved, content):
     wanted = command.json("average", saved(COMBINATION))
-    assert command.json("average", saved(content, "table.csv")) == wanted
+    assert without_input_warnings(command.json("average", saved(content, "table.csv"))) == wanted
 
 
 def test_a_guessed_code_page_is_announced(command, saved):

@@ -147,7 +147,11 @@ def test_a_table_from_a_paper_and_how_inspect_shows_it(command, saved):
     jes, pileup = shown["sources"]
     assert (jes["correlation"], jes["epsilon"]) == (0.5, 0.3)
     assert (jes["shifts"], pileup["shifts"]) == ({"ATLAS": 0.3, "CMS": 0.2}, {"ATLAS": 0.01})
-    assert {warning["code"] for warning in shown["warnings"]} == {"upper-bound", "unread"}
+    assert {warning["code"] for warning in shown["warnings"]} == {
+        "upper-bound",
+        "unread",
+        "assumed",
+    }
     undecided = command.json("inspect", TABLES / "plus_minus_column.csv")["sources"]
     assert [source["correlation"] for source in undecided] == [None]
 
@@ -261,13 +265,13 @@ MORE_CASES = {
     ),
     "commented_row.csv": (blue(**TWO), "unread"),
     "unit_column.csv": (blue(**LUMI), None),
-    "ppm.csv": (blue(G, G * [11.6e-6, 24e-6]), None),
-    "unlabelled_beside_sys.yaml": (blue([10] * 3, [0.5] * 3, 0.4), None),
+    "ppm.csv": (blue(G, G * [11.6e-6, 24e-6]), "assumed"),
+    "unlabelled_beside_sys.yaml": (blue([10] * 3, [0.5] * 3, 0.4), "assumed"),
     "percent_of_percent.yaml": (blue([10, 12, 10], [1] * 3, 1), None),
     "concise_point.csv": (blue([878.3, 887.7], [1.9, 2.2]), None),
-    "br_sci.csv": (1e-9 * np.array(blue([3.09, 3.83], [0.45, 0.37], [0.13, 0.22])), None),
-    "xsec.csv": (blue([829, 830], [1, 0.4], [13, 36], np.outer([8, 14], [8, 14])), None),
-    "two_sys.yaml": (blue([10] * 3, [1] * 3, np.hypot(1, 0.5)), None),
+    "br_sci.csv": (1e-9 * np.array(blue([3.09, 3.83], [0.45, 0.37], [0.13, 0.22])), "assumed"),
+    "xsec.csv": (blue([829, 830], [1, 0.4], [13, 36], np.outer([8, 14], [8, 14])), "assumed"),
+    "two_sys.yaml": (blue([10] * 3, [1] * 3, np.hypot(1, 0.5)), "assumed"),
     "missing_bin.yaml": (blue([10, 12], [1, 1], 1), "unread"),
 }
 

@@ -6,7 +6,7 @@ import sys
 import numpy as np
 import pytest
 import uproot
-from support import ROOT, problem_of
+from support import ROOT, problem_of, without_input_warnings
 
 import pyhf_gvm
 
@@ -38,7 +38,8 @@ def test_paths_as_in_root_or_beside_the_file(command, folder, monkeypatch):
     change(folder / "config" / "SR.xml", '"./data', '"/a/disk/that/is/gone/data')
     monkeypatch.chdir(folder)
     assert "is read in its place" in command.run("fit", "config/top.xml").stderr
-    assert command.json("fit", stdin=(folder / "config" / "top.xml").read_text()) == wanted
+    piped = command.json("fit", stdin=(folder / "config" / "top.xml").read_text())
+    assert without_input_warnings(piped) == wanted != piped
 
 
 def test_a_file_in_the_working_directory_wins_and_is_told(command, folder, monkeypatch):

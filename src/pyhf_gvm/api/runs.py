@@ -15,6 +15,7 @@ from pyhf_gvm.api.problems import problem_from
 from pyhf_gvm.calibration.run import CORRECTIONS, Run
 from pyhf_gvm.calibration.toys.resuming import fingerprint
 from pyhf_gvm.calibration.toys.supply import DEFAULT_TOYS, ToySettings, Variation
+from pyhf_gvm.documents import input_warnings
 from pyhf_gvm.errors import InputError, suggestion
 from pyhf_gvm.fitting.problem import Problem
 from pyhf_gvm.fitting.stand_ins import observed_only
@@ -87,7 +88,8 @@ def checked_settings(options: Any, known: Any = Options) -> tuple[str, ToySettin
 
 
 def log_all(notices: Iterable[Notice]) -> None:
-    for notice in notices:
+    """Those about the input were logged when it was read."""
+    for notice in (own for own in notices if own.code not in input_warnings.CODES):
         log.warning("%s: %s", notice.code, notice.message)
 
 

@@ -2,20 +2,17 @@
 
 from __future__ import annotations
 
-import logging
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, Protocol
 
 from pyhf_gvm.api.problems import combination_in, model_in
-from pyhf_gvm.documents import overview
+from pyhf_gvm.documents import input_warnings, overview
 from pyhf_gvm.documents.blinding import Blinding
 from pyhf_gvm.documents.structure import Spec
 from pyhf_gvm.errors import InputError
 
 if TYPE_CHECKING:
     from pyhf_gvm.plugin.patchset import PatchSet
-
-log = logging.getLogger(__name__)
 
 
 class Subject(Protocol):
@@ -35,7 +32,7 @@ class Subject(Protocol):
 
 def verify(patchset: PatchSet, workspace: Spec, blinding: Blinding) -> None:
     if blinding.replaces_data:
-        log.warning(
+        input_warnings.assumed(
             "The patchset's digest depends on the blinded counts, so it is not checked. Make sure "
             "that it was made for this workspace."
         )

@@ -11,6 +11,7 @@ import click
 
 from pyhf_gvm.cli import flags as shared
 from pyhf_gvm.cli.analysis import prepare
+from pyhf_gvm.documents import input_warnings
 from pyhf_gvm.documents.aliases import aliases_in
 from pyhf_gvm.documents.blinding import Blinding
 from pyhf_gvm.documents.model_checks import negative_yields
@@ -35,11 +36,14 @@ def inspect(**options: Any) -> None:
       pyhf-gvm inspect workspace.json --epsilon '*theory*=bad' --format table
     """
     inputs, outputs = prepare(options)
-    shown = inputs.as_read() if inputs.is_combination else {"sources": inputs.sources()}
+    with input_warnings.collecting(inputs.warnings):
+        shown = inputs.as_read() if inputs.is_combination else {"sources": inputs.sources()}
     if not inputs.is_combination and (message := negative_yields(inputs.patched())):
         shown["warnings"] = [{"code": "negative-nominal", "message": message}]
     for warning in shown.get("warnings", []):
         log.warning("%s: %s", warning["code"], warning["message"])
+    for code, message in inputs.warnings:
+        shown.setdefault("warnings", []).append({"code": code, "message": message})
     outputs.show(shown)
 
 

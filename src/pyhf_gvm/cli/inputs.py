@@ -2,11 +2,11 @@
 
 from __future__ import annotations
 
-import logging
 from collections.abc import Callable
 from dataclasses import dataclass, field, fields, replace
 from typing import TYPE_CHECKING, Any, TypeVar
 
+from pyhf_gvm.documents import input_warnings
 from pyhf_gvm.documents.blinding import Blinding
 from pyhf_gvm.documents.model_checks import check_size_first
 from pyhf_gvm.documents.structure import Spec, parameters_of
@@ -21,7 +21,6 @@ if TYPE_CHECKING:
     from pyhf_gvm.plugin.patchset import PatchSet
     from pyhf_gvm.plugin.workspace import Workspace
 
-log = logging.getLogger(__name__)
 T = TypeVar("T")
 
 
@@ -51,6 +50,7 @@ class Inputs:
     poi: str | None = None
     needs_poi: bool = True
     _loaded: dict[tuple[str, str], Any] = field(default_factory=dict)
+    warnings: input_warnings.Found = field(default_factory=dict)  # from what was read so far
 
     def __post_init__(self) -> None:
         if self.paths.count("-") > 1:
@@ -70,7 +70,7 @@ class Inputs:
 
     def _load(self, kind: str, path: str, read: Callable[[str], Any]) -> Any:
         if (kind, path) not in self._loaded:
-            with blaming(path):
+            with blaming(path), input_warnings.collecting(self.warnings):
                 self._loaded[kind, path] = read(path)
         return self._loaded[kind, path]
 
@@ -89,12 +89,15 @@ class Inputs:
 
         if (key := ("document", self.workspace)) not in self._loaded:
             choice = Choice(self.measurement, self.data_set, self.poi, self.mass)
-            if not (self.more_cards or self.models[0][0]):
-                found = read_any(self.workspace, self.correlation, choice)
-            elif self.correlation:
+            is_one_file = not (self.more_cards or self.models[0][0])
+            if self.correlation and not is_one_file:
                 raise InputError("--correlation is for one table of measurements. Drop it.")
-            else:
-                found = read_cards(self.models, choice)
+            with input_warnings.collecting(self.warnings):
+                found = (
+                    read_any(self.workspace, self.correlation, choice)
+                    if is_one_file
+                    else read_cards(self.models, choice)
+                )
             self._loaded["original", self.workspace] = (
                 found if isinstance(found, Converted) else None
             )
@@ -122,7 +125,7 @@ class Inputs:
         )
 
     def combination(self) -> Combination:
-        from pyhf_gvm.combinations.combination import Combination
+        from pyhf_gvm.combinations.combination import Combination, warned
 
         rules = self.rules()
         with blaming(self.workspace):
@@ -132,7 +135,7 @@ class Inputs:
                 )
             if self.clip_samples:
                 raise InputError("is a combination, which has no samples. Drop --clip-samples.")
-            combination = Combination.from_dict(self._document)
+            combination = warned(Combination.from_dict(self._document), self.warnings)
         return combination.with_epsilon(rules) if rules else combination
 
     def as_read(self) -> Spec:
@@ -211,9 +214,17 @@ class Inputs:
 
     def arguments(self, point: str | None = None) -> tuple[Any, Model | None]:
         """(workspace, model), with patches applied before rules; or (combination, None)."""
+        from pyhf_gvm.results.base import with_warnings
+
         if self.is_combination:
             return self.combination(), None
         self._check_size()
+        with input_warnings.collecting(self.warnings):
+            workspace, model = self._workspace_and_model(point)
+        model.warnings = with_warnings(model.warnings, self.warnings)
+        return workspace, model
+
+    def _workspace_and_model(self, point: str | None) -> tuple[Workspace, Model]:
         rules, workspace = self.rules(), replace(self, name=point or self.name).patched()
         if rules:
             workspace = workspace.with_epsilon(rules)
@@ -222,9 +233,9 @@ class Inputs:
             if not self.needs_poi and not chosen:
                 wanted = workspace.get_measurement(self.measurement)["config"]["poi"]
                 if wanted and wanted not in parameters_of(workspace):
-                    log.warning(
-                        "The parameter of interest '%s' is on no sample, so there is no signal.",
-                        wanted,
+                    input_warnings.suspect(
+                        f"The parameter of interest '{wanted}' is on no sample, so there is no "
+                        "signal."
                     )
                     chosen["poi_name"] = None
             if self.clip_samples:

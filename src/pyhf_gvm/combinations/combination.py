@@ -2,14 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from pyhf_gvm.combinations.gaussian_problem import gaussian_problem
-from pyhf_gvm.documents import schema
+from pyhf_gvm.documents import input_warnings, schema
 from pyhf_gvm.documents.correlations import undecided
 from pyhf_gvm.documents.measurements import Measurements, apply_rules, checked, numbered
 from pyhf_gvm.documents.rules import Rules, parse_rules
@@ -21,6 +21,7 @@ from pyhf_gvm.formats.tables.sheet import Translated
 from pyhf_gvm.numerics.arrays import Array
 from pyhf_gvm.pickles import PickledByName
 from pyhf_gvm.results import Measurement, Notice
+from pyhf_gvm.results.base import with_warnings
 
 
 class Combination(PickledByName):
@@ -135,8 +136,8 @@ class Combination(PickledByName):
 
         ``correlations`` are by source, as in ``{"JES": "full", "theory": 0.5}``.
         """
-        with blaming(path):
-            return cls.from_dict(recognition.read_any(path, correlations))
+        with blaming(path), input_warnings.collecting() as found:
+            return warned(cls.from_dict(recognition.read_any(path, correlations)), found)
 
     def to_dict(self) -> Spec:
         """The data in our own format. A ``mean`` function and a unit are no part of it."""
@@ -160,6 +161,12 @@ class Combination(PickledByName):
 
     def __repr__(self) -> str:
         return f"<Combination of {len(self._data.names)} measurements, {len(self.sources)} sources>"
+
+
+def warned(combination: Combination, found: Iterable[tuple[str, str]]) -> Combination:
+    """The same object, with these warnings from reading it."""
+    combination._notices = with_warnings(combination._notices, found)
+    return combination
 
 
 def measurements_of(combination: Combination) -> Measurements:

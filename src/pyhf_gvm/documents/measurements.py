@@ -10,7 +10,7 @@ import numpy as np
 
 from pyhf_gvm.documents import schema, size_limits
 from pyhf_gvm.documents.patterns import select
-from pyhf_gvm.documents.rules import Rule, no_match
+from pyhf_gvm.documents.rules import Rule, no_match, warn_of_overridden
 from pyhf_gvm.documents.structure import Spec, refuse_duplicates
 from pyhf_gvm.documents.values import check_correlation, check_matrix
 from pyhf_gvm.errors import InputError, suggestion
@@ -173,7 +173,7 @@ def apply_rules(spec: Spec, rules: Iterable[Rule]) -> dict[str, str]:
         if entry.get("variance") == "independent"
         for index, name in enumerate(names)
     }
-    origins = {}
+    origins, rules = {}, list(rules)
     for rule in rules:
         if rule.pattern in parts and rule.pattern not in entries:
             entry, index = parts[rule.pattern]
@@ -187,4 +187,5 @@ def apply_rules(spec: Spec, rules: Iterable[Rule]) -> dict[str, str]:
         for name in matched:
             entries[name]["epsilon"] = schema.plain_copy(rule.value)
             origins[name] = rule.place
+    warn_of_overridden(rules, origins)
     return origins

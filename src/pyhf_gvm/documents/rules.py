@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
-import logging
 import re
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from fnmatch import fnmatchcase
 from typing import Any, NamedTuple
 
+from pyhf_gvm.documents import input_warnings
 from pyhf_gvm.documents.aliases import aliases_in, full_name
 from pyhf_gvm.documents.epsilon import Ledger, Statement, spread
 from pyhf_gvm.documents.patterns import select
@@ -23,8 +23,6 @@ from pyhf_gvm.documents.structure import (
 from pyhf_gvm.documents.values import Epsilon, parse_epsilon
 from pyhf_gvm.errors import InputError, listing, suggestion
 from pyhf_gvm.pickles import called
-
-log = logging.getLogger(__name__)
 
 _TYPES = INTERPOLATED | BIN_CONSTRAINED | {"lumi"}
 
@@ -133,10 +131,9 @@ def _by_their_own_names(
         if is_meant:
             bins.setdefault(name, []).append(index)
     if is_direct and (missed := bins.keys() - set(_matches(pattern, parameters))):
-        log.warning(
-            "%s matches names as they stand, and so not the aliases of %s.",
-            rule.place,
-            listing(sorted(missed)),
+        input_warnings.suspect(
+            f"{rule.place} matches names as they stand, and so not the aliases of "
+            f"{listing(sorted(missed))}."
         )
     if is_direct or not bins:
         return [rule]
@@ -158,7 +155,8 @@ def apply_rules(
     configs = [measurement["config"] for measurement in workspace["measurements"]]
     groups = [group for config in configs for group in config.get("epsilon_groups", [])]
     sets = {name: own for config in configs for name, own in config.get("groups", {}).items()}
-    rules = [own for rule in rules for own in _for_each_member(rule, parameters, sets)]
+    given = list(rules)
+    rules = [own for rule in given for own in _for_each_member(rule, parameters, sets)]
     rules = [own for rule in rules for own in _by_their_own_names(rule, parameters, groups)]
     if only is not None:
         parameters = {name: parameters[name] for name in only}
@@ -188,7 +186,29 @@ def apply_rules(
                 spread(name, Statement(rule.value, rule.place), parameters)
             _write(workspace, configs, name, parameters, rule, single[1] if single else None)
             origins[name] = rule.place
+    if only is None:
+        warn_of_overridden(given, origins)
     return origins
+
+
+def warn_of_overridden(rules: Sequence[Rule], origins: Mapping[str, str]) -> None:
+    """Of a rule that a later pattern undoes altogether, in the same file or on the command line."""
+    in_force = set(origins.values())
+    patterns = [(i, r) for i, r in enumerate(rules) if "*" in r.pattern and r.place in in_force]
+    for index, rule in enumerate(rules):
+        if rule.place in in_force or "[" in rule.pattern:
+            continue
+        for later in (own for position, own in patterns if position > index):
+            is_undone = later.value != rule.value and fnmatchcase(rule.pattern, later.pattern)
+            if is_undone and later.pattern != rule.pattern and _source(later) == _source(rule):
+                input_warnings.suspect(
+                    f"{rule.place} has no effect, since the later '{later.pattern}' overrides it. "
+                    "Put the general rule first."
+                )
+
+
+def _source(rule: Rule) -> str:
+    return re.split(r": line \d+|rule '", rule.place)[0]
 
 
 def _could_be_custom(rule: Rule, parameters: dict[str, Parameter]) -> bool:

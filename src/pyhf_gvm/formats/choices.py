@@ -2,17 +2,15 @@
 
 from __future__ import annotations
 
-import logging
 import os
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
+from pyhf_gvm.documents import input_warnings
 from pyhf_gvm.documents.structure import Spec
 from pyhf_gvm.errors import listing
 from pyhf_gvm.formats.files import StrPath
-
-log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
@@ -48,7 +46,7 @@ def only_poi(declared: Sequence[str], choice: Choice) -> str | None:
     if choice.poi is not None or len(set(declared)) == 1:
         return choice.poi or declared[0]
     if declared:
-        log.warning(
-            "The parameters of interest are %s. Choose one with --poi.", listing(declared, 20)
+        input_warnings.assumed(
+            f"The parameters of interest are {listing(declared, 20)}. Choose one with --poi."
         )
     return None

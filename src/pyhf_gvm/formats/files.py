@@ -15,7 +15,7 @@ from collections import Counter
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from pyhf_gvm.documents import size_limits
 from pyhf_gvm.errors import InputError, blaming
@@ -45,32 +45,43 @@ def read_bytes(path: StrPath) -> bytes:
     return raw
 
 
-def is_unicode(raw: bytes) -> bool:
-    try:
-        raw.decode(json.detect_encoding(raw))
-    except UnicodeDecodeError:
-        return False
-    return True
+def _not_unicode(line: int) -> InputError:
+    return InputError(f"line {line} is not Unicode text. Save it as UTF-8.")
 
 
-def decode(raw: bytes, legacy: str | None = None) -> str:
-    """UTF-8, -16 or -32 with any line ends; failing those, the code page ``legacy`` if given."""
+class Text(NamedTuple):
+    """``foreign_line`` is the first line that is not Unicode. The file is then Windows-1252."""
+
+    content: str
+    foreign_line: int = 0
+
+    def unicode(self) -> str:
+        """For the formats that demand it."""
+        if self.foreign_line:
+            raise _not_unicode(self.foreign_line)
+        return self.content
+
+
+def decode(raw: bytes) -> Text:
+    """UTF-8, -16 or -32 with any line ends; failing those, Windows-1252."""
     try:
-        text = raw.decode(json.detect_encoding(raw))
+        text, foreign_line = raw.decode(json.detect_encoding(raw)), 0
     except UnicodeDecodeError as error:
-        if legacy is None or b"\0" in raw or raw.startswith(codecs.BOM_UTF8):
-            line = raw.count(b"\n", 0, error.start) + 1
-            raise InputError(f"line {line} is not Unicode text. Save it as UTF-8.") from None
-        text = raw.decode(legacy, errors="replace")
+        foreign_line = raw.count(b"\n", 0, error.start) + 1
+        if b"\0" in raw or raw.startswith(codecs.BOM_UTF8):
+            raise _not_unicode(foreign_line) from None
+        # Code pages differ in the letters of names. In most, ± is the same, or else is refused.
+        text = raw.decode("cp1252", errors="replace")
     text = text.replace("\r\n", "\n").replace("\r", "\n").lstrip("\ufeff").rstrip("\x1a")
     if not text.strip():
         raise InputError("is empty. Check the path, or the command that wrote it.")
-    return text
+    return Text(text, foreign_line)
 
 
-def read_text(path: StrPath, legacy: str | None = None) -> str:
+def read_text(path: StrPath, must_be_unicode: bool = True) -> str:
     with blaming(path):
-        return decode(read_bytes(path), legacy)
+        text = decode(read_bytes(path))
+        return text.unicode() if must_be_unicode else text.content
 
 
 def _unique_keys(pairs: list[tuple[str, Any]]) -> dict[str, Any]:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import json
 import os
 import re
 from collections import Counter
@@ -11,11 +10,12 @@ from pathlib import Path
 from typing import Any
 
 from pyhf_gvm.documents import correlations as correlating
-from pyhf_gvm.documents import measurements
+from pyhf_gvm.documents import input_warnings, measurements
 from pyhf_gvm.documents.schema import plain_copy
 from pyhf_gvm.errors import InputError, blaming
 from pyhf_gvm.formats import files, root_histograms
 from pyhf_gvm.formats.choices import Choice, Converted
+from pyhf_gvm.formats.epsilon_comments import warn_of_attempts
 from pyhf_gvm.formats.tables.sheet import Remarks, Sheet
 from pyhf_gvm.formats.toolkit import from_toolkit
 
@@ -23,10 +23,9 @@ _DOCUMENT_START = re.compile(
     r"\A\s*[{\[]|^(measurements|distributions|channels|data|global|syst|dependent_variables)\s*:",
     re.MULTILINE,
 )
-_XML_START = re.compile(r"\ufeff?\s*<(\?xml|!--|!DOCTYPE|Combination\b|Channel\b)")
-_CARD_LINE = re.compile(
-    r"(?:^|\r)[^\S\r\n]*(imax|jmax|process|rate)[^\S\r\n]+[^\s,;]", re.MULTILINE
-)
+_XML_START = re.compile(r"\s*<(\?xml|!--|!DOCTYPE|Combination\b|Channel\b)")
+_CARD_LINE = re.compile(r"^[^\S\n]*(imax|jmax|process|rate)[^\S\n]+[^\s,;]", re.MULTILINE)
+_JSON_START = re.compile(r"\s*[{\[]")
 
 
 def is_workspace(document: Any) -> bool:
@@ -40,34 +39,39 @@ def _is_hs3(document: Any) -> bool:
     return "distributions" in document or (isinstance(metadata, dict) and "hs3_version" in metadata)
 
 
-def _as_datacard(raw: bytes) -> str | None:
-    """Its text, if it has imax and jmax, or two 'process' lines and a 'rate'."""
-    text = raw.decode(json.detect_encoding(raw), "ignore")
-    if re.match(r"\s*[{\[]", text) or not ("imax" in text or "process" in text):
-        return None
-    found = Counter(_CARD_LINE.findall(text))
-    is_card = (found["imax"] and found["jmax"]) or (found["process"] > 1 and found["rate"])
-    return files.decode(raw, legacy="cp1252") if is_card else None
+def _is_datacard(text: str) -> bool:
+    """Whether it has imax and jmax, or two 'process' lines and a 'rate'."""
+    if _JSON_START.match(text) or _XML_START.match(text):
+        return False
+    found = Counter(_CARD_LINE.findall(text) if "imax" in text or "process" in text else ())
+    return bool((found["imax"] and found["jmax"]) or (found["process"] > 1 and found["rate"]))
 
 
-def _from_other_syntax(raw: bytes, path: files.StrPath, choice: Choice) -> Converted | None:
-    """The models that are neither JSON nor YAML."""
+def _text_of(raw: bytes) -> files.Text:
     if raw.startswith(root_histograms.MAGIC):
         raise InputError(
             f"is a ROOT file. {root_histograms.HOW_TO_EXPORT} For histograms, give the XML file "
             "or the datacard that names them."
         )
-    is_xml = _XML_START.match(raw[:65536].decode(json.detect_encoding(raw), "ignore"))
-    if not is_xml and (text := _as_datacard(raw)):
+    return files.decode(raw)
+
+
+def _refuse_a_mass(choice: Choice) -> None:
+    if choice.mass is not None:
+        raise InputError("is no datacard, so it has no $MASS. Drop --mass.")
+
+
+def _from_other_syntax(text: str, path: files.StrPath, choice: Choice) -> Converted | None:
+    """The models that are neither JSON nor YAML."""
+    if _is_datacard(text):
         from pyhf_gvm.formats.datacard import CardFile, from_cards
 
         return from_cards([CardFile(os.fspath(path), text)], choice)
-    if choice.mass is not None:
-        raise InputError("is no datacard, so it has no $MASS. Drop --mass.")
-    if is_xml:
+    _refuse_a_mass(choice)
+    if _XML_START.match(text):
         from pyhf_gvm.formats.histfactory_xml import from_xml
 
-        return from_xml(raw, Path(path).parent, choice)
+        return from_xml(text, Path(path).parent, choice)
     return None
 
 
@@ -78,7 +82,7 @@ def read_cards(given: Sequence[tuple[str | None, str]], choice: Choice) -> Conve
     cards = []
     for label, path in given:
         with blaming(path):
-            if not (text := _as_datacard(files.read_bytes(path))):
+            if not _is_datacard(text := _text_of(files.read_bytes(path)).content):
                 raise InputError(
                     "is no datacard, and only those can be combined or named. Give one file."
                 )
@@ -98,37 +102,39 @@ def _from_document(document: Any, choice: Choice) -> Any:
 
 def read_model(path: files.StrPath, choice: Choice) -> Any:
     """A workspace, from any format of binned models."""
-    with blaming(path):
-        raw = files.read_bytes(path)
-        found = _from_other_syntax(raw, path, choice)
-        return found or _from_document(files.parse_json(files.decode(raw)), choice)
+    with blaming(path), input_warnings.about(path):
+        text = _text_of(files.read_bytes(path))
+        found = _from_other_syntax(text.content, path, choice)
+        return found or _from_document(files.parse_json(text.unicode()), choice)
 
 
 def _content(path: files.StrPath, remarks: Remarks, choice: Choice) -> Any:
     """A document, or the cells of a table."""
     name, raw = os.fspath(path).lower().removesuffix(".gz"), files.read_bytes(path)
-    if model := _from_other_syntax(raw, path, choice):
-        return model
     if raw.startswith(b"\xd0\xcf\x11\xe0"):
         raise InputError("is an old or an encrypted Excel file. Save it as plain .xlsx, or as CSV.")
     if raw.startswith(b"PK\x03\x04"):
         from pyhf_gvm.formats.tables.workbook import from_workbook
 
+        _refuse_a_mass(choice)
         return from_workbook(raw, remarks)
-    # Code pages differ in the letters of names. In most, ± is the same, and otherwise is refused.
-    text = files.decode(raw, legacy="cp1252")
+    text = _text_of(raw)
+    if model := _from_other_syntax(text.content, path, choice):
+        return model
+    if not _JSON_START.match(text.content):
+        warn_of_attempts(text.content)
     named = name.endswith((".json", ".yaml", ".yml"))
-    if name.endswith((".csv", ".tsv")) or not (named or _DOCUMENT_START.search(text)):
+    if name.endswith((".csv", ".tsv")) or not (named or _DOCUMENT_START.search(text.content)):
         from pyhf_gvm.formats.tables.delimiters import from_text
 
-        sheet = from_text(text, remarks)
-        if not files.is_unicode(raw):
-            remarks.tell(
-                f"{path} is not Unicode, and was read as Windows-1252. If names look wrong, save "
-                "it as UTF-8."
+        sheet = from_text(text.content, remarks)
+        if text.foreign_line:
+            input_warnings.assumed(
+                "is not Unicode, and was read as Windows-1252. If names look wrong, save it as "
+                "UTF-8."
             )
         return sheet
-    document = _from_document(files.parse_document(files.decode(raw), path), choice)
+    document = _from_document(files.parse_document(text.unicode(), path), choice)
     if isinstance(document, dict) and not is_workspace(document):
         document = plain_copy(document)
         if "dependent_variables" in document:
@@ -144,7 +150,7 @@ def read_any(
     path: files.StrPath, correlations: Mapping[str, Any] | None = None, choice: Choice | None = None
 ) -> Any:
     """A workspace from any format, or any form of a combination in our own format."""
-    with blaming(path):
+    with blaming(path), input_warnings.about(path):
         remarks = Remarks()
         content = _content(path, remarks, choice or Choice())
         if isinstance(content, Sheet):

@@ -2,24 +2,26 @@
 
 from __future__ import annotations
 
-import logging
+import math
 import os
+import re
 import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
+from importlib import import_module
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from pyhf_gvm.documents import size_limits
+from pyhf_gvm.documents import input_warnings, size_limits
 from pyhf_gvm.errors import InputError, blaming, missing_extra, suggestion
 from pyhf_gvm.numerics.arrays import Array
 
-log = logging.getLogger(__name__)
-
 MAGIC = b"root\0"
 _LEVELS_UP = 3
+_LEAST_UPROOT = (5, 3, 3)  # the first that works with numpy 2, as in pyproject.toml
+_HAS_A_RANGE, _CAN_EXTEND = 1 << 11, 1 << 1  # TAxis::kAxisRange and kCanExtend
 HOW_TO_EXPORT = (
     "A RooWorkspace can be read by ROOT alone. Export it as HS3 there, with "
     'RooJSONFactoryWSTool(workspace).exportJSON("model.json"), and give that file.'
@@ -37,8 +39,8 @@ def located(name: str, folders: Sequence[Path], from_here_first: bool = True) ->
     near = next((base / name for base in bases if os.path.isfile(base / name)), None)
     if os.path.isfile(name) and (from_here_first or not near):
         if near and not near.samefile(name):
-            log.warning(
-                "'%s' is taken from the working directory, and not from %s.", name, near.parent
+            input_warnings.assumed(
+                f"'{name}' is taken from the working directory, and not from {near.parent}."
             )
         return Path(name)
     if near:
@@ -46,7 +48,7 @@ def located(name: str, folders: Sequence[Path], from_here_first: bool = True) ->
     parts = Path(name).parts
     for path in (base.joinpath(*parts[i:]) for i in range(1, len(parts)) for base in bases):
         if os.path.isfile(path):
-            log.warning("There is no '%s', so %s is read in its place.", name, path)
+            input_warnings.assumed(f"There is no '{name}', so {path} is read in its place.")
             return path
     raise InputError(
         f"there is no file '{name}', from the working directory or from {folders[0]}. "
@@ -59,6 +61,54 @@ class Histogram(NamedTuple):
 
     contents: Array
     errors: Array
+    is_zoomed: bool = False  # it was saved with a range on its axis that leaves out some bins
+
+
+def _buffered(name: str, own: Any, shape: tuple[int, ...]) -> tuple[Array, Array]:
+    """Σw and Σw² of the entries that are still in ``fBuffer``, and so not yet in the bins.
+
+    The buffer has their number, which is negative once they are, and then w, x, … of each.
+    """
+    buffer = np.array(own.member("fBuffer"), float)
+    if not (buffer.size and buffer[0] > 0):
+        return np.zeros(shape), np.zeros(shape)
+    weights, *points = (
+        buffer[1 : 1 + int(buffer[0]) * (1 + len(shape))].reshape(-1, 1 + len(shape)).T
+    )
+    # As in ROOT, an entry on an edge is in the bin above it, and so the last edge is overflow.
+    pairs = zip(own.axes, points, strict=True)
+    numbers = np.array([np.searchsorted(axis.edges(), x, side="right") - 1 for axis, x in pairs])
+    inside = ((numbers >= 0) & (numbers < np.c_[list(shape)])).all(axis=0)
+    can_extend = any(axis.member("fBits2") & _CAN_EXTEND for axis in own.axes)
+    has_no_edges = any(axis.member("fXmin") >= axis.member("fXmax") for axis in own.axes)
+    is_rounded = own.classname[3] not in "FD" and (weights % 1).any()
+    if has_no_edges or is_rounded or (can_extend and not inside.all()):
+        raise InputError(
+            f"the histogram '{name}' was saved before ROOT had put its entries into bins. Call "
+            "BufferEmpty(1) on it, and save it again."
+        )
+    flat = np.ravel_multi_index(tuple(numbers[:, inside]), shape)
+    sums = (np.bincount(flat, weights[inside] ** n, math.prod(shape)) for n in (1, 2))
+    return next(sums).reshape(shape), next(sums).reshape(shape)
+
+
+def _contents_of(name: str, own: Any) -> Histogram:
+    contents, variances = np.array(own.values(), float), np.array(own.variances(), float)
+    more, more_variance = _buffered(name, own, contents.shape)
+    axis = own.axes[0]
+    is_zoomed = axis.member("@fBits") & _HAS_A_RANGE and (
+        axis.member("fFirst") > 1 or 0 < axis.member("fLast") < len(contents)
+    )
+    return Histogram(contents + more, np.sqrt(np.abs(variances) + more_variance), bool(is_zoomed))
+
+
+def _refuse_an_old_uproot() -> None:
+    found = import_module("uproot").__version__
+    if tuple(map(int, re.findall(r"\d+", found)[:3])) < _LEAST_UPROOT:
+        raise InputError(
+            f"cannot be read by uproot {found}, which fails with numpy 2. Upgrade it: "
+            "pip install --upgrade uproot."
+        ) from None
 
 
 @contextmanager
@@ -70,6 +120,7 @@ def _undamaged() -> Iterator[None]:
     except InputError:
         raise
     except Exception as error:  # uproot raises whatever a damaged file leads it to
+        _refuse_an_old_uproot()
         raise InputError(
             f"is no ROOT file, or a damaged one ({type(error).__name__}). Copy it again."
         ) from None
@@ -82,10 +133,18 @@ class _Directory:
         keys = content.keys(recursive=False, cycle=True)
         self.names = {key.rpartition(";")[0]: key for key in reversed(keys)}
         self._cycles = set(keys)
+        self._repeated = {key.rpartition(";")[0] for key in self._cycles - {*self.names.values()}}
 
     def key(self, name: str) -> Any:
         name = self.names.get(name, name)
         return self._content.key(name) if name in self._cycles else None
+
+    def newer(self, name: str) -> Any:
+        """The key of the highest cycle, unless that is the one that is read."""
+        if name not in self.names or name not in self._repeated:
+            return None
+        key = self._content.key(name)
+        return key if key.fCycle != self.key(name).fCycle else None
 
     def find(self, path: list[str]) -> tuple[Any, _Directory]:
         """The key of an object, or None; and the last directory on the way."""
@@ -106,7 +165,7 @@ class RootFiles(ExitStack):
     def __init__(self) -> None:
         super().__init__()
         self.opened: dict[Path, _Directory] = {}
-        self._bins = 0
+        self._bins, self._with_newer_cycles = 0, set[Path]()
 
     def _open(self, path: Path) -> _Directory:
         try:
@@ -138,12 +197,27 @@ class RootFiles(ExitStack):
                 remedy = HOW_TO_EXPORT if kind == "RooWorkspace" else "Name a TH1, TH2 or TH3."
                 raise InputError(f"'{name}' is a {kind}, not a histogram. {remedy}")
             size_limits.check_histogram(name, key.data_uncompressed_bytes, self._bins)
-            own = key.get()
-            contents = np.array(own.values(), float)
-            found = Histogram(contents, np.sqrt(np.abs(np.array(own.variances(), float))))
+            contents = (found := _contents_of(name, key.get())).contents
+            self._check_cycles(path, name, directory, found)
             self._bins += contents.size
             if not (contents.size and (np.abs(contents) < 1e100).all()):
                 raise InputError(
                     f"the histogram '{name}' has a bin that is not finite. Correct it."
                 )
         return found
+
+    def _check_cycles(self, path: Path, name: str, directory: _Directory, found: Histogram) -> None:
+        """``uproot.update`` lists a new cycle last, where ROOT does not look."""
+        key = path not in self._with_newer_cycles and directory.newer(name.rpartition("/")[2])
+        if not key or not key.classname().startswith("TH"):
+            return
+        size_limits.check_histogram(name, key.data_uncompressed_bytes, self._bins)
+        newest = key.get()
+        pairs = zip(found[:2], (newest.values(), newest.errors()), strict=True)
+        if not all(a.shape == b.shape and np.allclose(a, b, 1e-6, 0.0) for a, b in pairs):
+            self._with_newer_cycles.add(path)
+            input_warnings.suspect(
+                f"{path} has a later version of '{name}' (cycle {key.fCycle}), and perhaps of "
+                "other histograms. As in ROOT, the one that is listed first is read. To use the "
+                "later one, write the file anew."
+            )

@@ -2,14 +2,13 @@
 
 from __future__ import annotations
 
-import logging
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
 
-from pyhf_gvm.documents import formulas
+from pyhf_gvm.documents import formulas, input_warnings
 from pyhf_gvm.documents.aliases import usual_aliases
 from pyhf_gvm.documents.extensions import version_for
 from pyhf_gvm.documents.interpolations import can_turn_negative
@@ -27,8 +26,6 @@ from pyhf_gvm.formats.root_model import (
     Variable,
     Variation,
 )
-
-log = logging.getLogger(__name__)
 
 
 def _modifier(name: str, kind: str, data: Any = None, **more: Any) -> Spec:
@@ -192,12 +189,14 @@ class Translation:
         if wanted not in known:
             if choice.poi:  # it may be a single bin, or come with a patch
                 return ""
-            log.warning("The parameter of interest '%s' is on no sample.", wanted)
+            input_warnings.suspect(f"The parameter of interest '{wanted}' is on no sample.")
             return wanted
         variable = known[wanted]
         variable.is_constant &= choice.poi is None
         if variable.is_constant:
-            log.warning("'%s' is constant in this file. --poi %s lets it float.", wanted, wanted)
+            input_warnings.suspect(
+                f"'{wanted}' is constant in this file. --poi {wanted} lets it float."
+            )
         return self._names[variable]
 
     def _epsilon_rules(self) -> Iterator[Rule]:

@@ -16,7 +16,7 @@ def read_matrix(path: Path) -> list[list[float]]:
     """Rows of numbers separated by spaces; ``#`` starts a comment."""
     rows = []
     with blaming(path):
-        for number, line in enumerate(files.read_text(path, "cp1252").split("\n"), 1):
+        for number, line in enumerate(files.read_text(path, must_be_unicode=False).split("\n"), 1):
             cells = re.sub("#.*", "", line).replace("−", "-").split()
             try:
                 rows.append([float(cell) for cell in cells])

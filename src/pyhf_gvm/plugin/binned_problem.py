@@ -103,6 +103,7 @@ def as_built(
         default_bounds=default_bounds,
         rivals=tuple(index for index in engine.rivals if index != config.poi_index),
         channels={name: config.channel_slices[name] for name in config.channels},
+        notices=getattr(model, "warnings", ()),
     )
     return problem, np.array([fixed for p in paramsets for fixed in p.suggested_fixed], bool)
 

@@ -10,7 +10,7 @@ import numpy as np
 import pyhf
 from pyhf import exceptions
 
-from pyhf_gvm.documents import schema
+from pyhf_gvm.documents import input_warnings, schema
 from pyhf_gvm.documents.epsilon import Ledger, assign
 from pyhf_gvm.documents.extensions import has_new_terms, new_terms
 from pyhf_gvm.documents.model_checks import check_model
@@ -25,6 +25,8 @@ from pyhf_gvm.plugin.parameters import outside_any_trace, parameters_only
 from pyhf_gvm.plugin.refusals import InvalidModel, InvalidSpecification, raised_as
 from pyhf_gvm.plugin.sources import Sources
 from pyhf_gvm.plugin.student_t import GammaVarianceConstraint
+from pyhf_gvm.results import Notice
+from pyhf_gvm.results.base import with_warnings
 
 _INTERPOLATIONS = {"normsys": ("code1", "code4"), "histosys": ("code0", "code2", "code4p")}
 
@@ -84,6 +86,9 @@ class Model(pyhf.Model):
         clip_bin_data: the least total yield of a bin, as in pyhf.
         config_kwargs: as in pyhf: ``poi_name``, and the interpolations in ``modifier_settings``.
 
+    Attributes:
+        warnings: those from reading the model, which every result on it has too.
+
     Example:
         >>> import pyhf, pyhf_gvm
         >>> plain = pyhf.simplemodels.correlated_background([20], [50], [58], [42])
@@ -121,8 +126,9 @@ class Model(pyhf.Model):
             raise InputError(
                 f"'{found[1]}' has {found[0]}, which cannot go with a modifier_set. Drop either."
             )
-        with raised_as(InvalidModel):
+        with raised_as(InvalidModel), input_warnings.collecting() as warnings:
             ledger = self._build_in_full() if modifier_set else self._build_parameters(parameters)
+        self.warnings = with_warnings((), warnings)
         if modifier_set:
             parameters = _as_built(self.config, parameters)
         del self.spec
@@ -231,7 +237,8 @@ class Model(pyhf.Model):
         paramsets = {name: vars(self.config.param_set(name)) for name in self.config.par_order}
         auxiliary = self.config.auxdata, self.config.auxdata_order
         subclass = None if type(self) is Model else type(self)
-        return called, ("_rebuild", subclass, self.built_from, options, paramsets, auxiliary)
+        state = self.built_from, options, paramsets, auxiliary, self.warnings
+        return called, ("_rebuild", subclass, *state)
 
 
 def _rebuild(
@@ -240,8 +247,10 @@ def _rebuild(
     options: Spec,
     paramsets: dict[str, Spec],
     auxiliary: tuple[Any, ...] = (),
+    warnings: tuple[Notice, ...] = (),
 ) -> Model:
     model = (cls or Model)(spec, **options)
+    model.warnings = warnings
     if auxiliary:
         model.config.set_auxinfo(*auxiliary)
     for name, state in paramsets.items():

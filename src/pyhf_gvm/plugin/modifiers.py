@@ -2,15 +2,13 @@
 
 from __future__ import annotations
 
-import logging
 from collections.abc import Mapping
 from functools import partial
 from typing import Any
 
+from pyhf_gvm.documents import input_warnings
 from pyhf_gvm.documents.epsilon import Ledger
 from pyhf_gvm.documents.structure import Spec
-
-log = logging.getLogger(__name__)
 
 
 class EpsilonBuilder:
@@ -36,8 +34,8 @@ class EpsilonBuilder:
         ]
         for name, statement in self._stated.items():
             if name not in wanted and not constrained:
-                log.warning(
-                    "Modifier '%s' has no constrained parameter, so its epsilon is unused.", name
+                input_warnings.suspect(
+                    f"Modifier '{name}' has no constrained parameter, so its epsilon is unused."
                 )
             for parameter in [name] if name in wanted else constrained:
                 self._ledger.state(parameter, *statement)

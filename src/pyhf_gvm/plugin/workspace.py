@@ -3,14 +3,13 @@
 from __future__ import annotations
 
 import inspect
-import logging
 from collections.abc import Iterable, Mapping, Sequence
 from os import fspath
 from typing import Any
 
 import pyhf
 
-from pyhf_gvm.documents import schema
+from pyhf_gvm.documents import input_warnings, schema
 from pyhf_gvm.documents.annotations import Annotations, annotatable, stripped
 from pyhf_gvm.documents.epsilon import Ledger, spread
 from pyhf_gvm.documents.extensions import as_plain_pyhf, version_for
@@ -33,8 +32,8 @@ from pyhf_gvm.plugin.refusals import (
     UnknownMeasurement,
     raised_as,
 )
-
-log = logging.getLogger(__name__)
+from pyhf_gvm.results import Notice
+from pyhf_gvm.results.base import with_warnings
 
 
 def _arguments(method: Any, args: Any, kwargs: Any, default: Any) -> dict[str, Any]:
@@ -54,6 +53,9 @@ class Workspace(PickledByName, pyhf.Workspace):
         validate: whether to check it against the schema.
         config_kwargs: as in pyhf.
 
+    Attributes:
+        warnings: those from reading the file. Every result on this workspace has them too.
+
     Example:
         >>> import pyhf, pyhf_gvm
         >>> plain = pyhf.simplemodels.correlated_background([20], [50], [58], [42])
@@ -61,6 +63,8 @@ class Workspace(PickledByName, pyhf.Workspace):
         >>> workspace.model().epsilon
         {'correlated_bkg_uncertainty': 0.3}
     """
+
+    warnings: tuple[Notice, ...] = ()
 
     def __init__(
         self, spec: Mapping[str, Any], validate: bool = True, **config_kwargs: Any
@@ -77,6 +81,7 @@ class Workspace(PickledByName, pyhf.Workspace):
             super().__init__(Copied(own), validate=False, **config_kwargs)
         # Kept for the parameters that a later patch brings.
         self._rules: tuple[Rule, ...] = getattr(spec, "_rules", ())
+        self.warnings = getattr(spec, "warnings", ())
 
     @classmethod
     def read(
@@ -99,12 +104,16 @@ class Workspace(PickledByName, pyhf.Workspace):
             mass: the ``$MASS`` of a datacard, by default 120.
         """
         choice = Choice(measurement, data, poi, mass)
-        if isinstance(path, Mapping):
-            return cls(recognition.read_cards([(n, fspath(p)) for n, p in path.items()], choice))
-        if isinstance(path, list | tuple):
-            return cls(recognition.read_cards(list(map(labelled, path)), choice))
-        with blaming(path := fspath(path)):  # type: ignore[arg-type]
-            return cls(recognition.read_model(path, choice))
+        with input_warnings.collecting() as found:
+            if isinstance(path, Mapping):
+                own = cls(recognition.read_cards([(n, fspath(p)) for n, p in path.items()], choice))
+            elif isinstance(path, list | tuple):
+                own = cls(recognition.read_cards(list(map(labelled, path)), choice))
+            else:
+                with blaming(path := fspath(path)):  # type: ignore[arg-type]
+                    own = cls(recognition.read_model(path, choice))
+        own.warnings = with_warnings((), found)
+        return own
 
     def _own(self, spec: Spec) -> Copied:
         """A copy for a workspace or a model made from this one, which must not change with it."""
@@ -113,9 +122,12 @@ class Workspace(PickledByName, pyhf.Workspace):
     def _check_patched(self, spec: Spec) -> None:
         refusals.validate(spec, "workspace", {"schema": self.schema})
 
-    def _derived(self, spec: Spec, rules: Iterable[Rule] = ()) -> Workspace:
+    def _derived(
+        self, spec: Spec, rules: Iterable[Rule] = (), found: Iterable[tuple[str, str]] = ()
+    ) -> Workspace:
         result = type(self)(self._own(spec), validate=False)
         result._rules = (*self._rules, *rules)
+        result.warnings = with_warnings(self.warnings, found)
         return result
 
     def with_epsilon(self, rules: Rules) -> Workspace:
@@ -125,8 +137,9 @@ class Workspace(PickledByName, pyhf.Workspace):
         """
         parsed = parse_rules(rules)
         spec = annotatable(self)
-        apply_rules(spec, parsed)
-        return self._derived(spec, parsed)
+        with input_warnings.collecting() as found:
+            apply_rules(spec, parsed)
+        return self._derived(spec, parsed, found)
 
     def without_epsilon(self) -> pyhf.Workspace:
         """The plain pyhf workspace. It is an error if pyhf cannot state the same likelihood."""
@@ -157,7 +170,7 @@ class Workspace(PickledByName, pyhf.Workspace):
                 )
             return names.index(name)
         if index is None and len(names) > 1:
-            log.warning("Taking the first of %d measurements, '%s'.", len(names), names[0])
+            input_warnings.assumed(f"Taking the first of {len(names)} measurements, '{names[0]}'.")
         if not -len(names) <= (index or 0) < len(names):
             raise UnknownMeasurement(
                 f"there are only {len(names)} measurements. Choose one of them."
@@ -178,7 +191,8 @@ class Workspace(PickledByName, pyhf.Workspace):
         **config_kwargs: Any,
     ) -> Model:
         """The :class:`Model` of one measurement, after any patches."""
-        index = self._measurement_index(measurement_name, measurement_index)
+        with input_warnings.collecting() as found:
+            index = self._measurement_index(measurement_name, measurement_index)
         validate = config_kwargs.get("validate", True)
         source = self._patched(patches, index, validate) if patches else self
         if source["observations"] != self["observations"]:
@@ -188,7 +202,9 @@ class Workspace(PickledByName, pyhf.Workspace):
             )
         config = dict(source.get_measurement(measurement_index=index)["config"])
         config_kwargs.setdefault("poi_name", config.pop("poi"))
-        return Model(self._own({"channels": source["channels"], **config}), **config_kwargs)
+        model = Model(self._own({"channels": source["channels"], **config}), **config_kwargs)
+        model.warnings = with_warnings((*source.warnings, *model.warnings), found)
+        return model
 
     def data(self, model: pyhf.Model, include_auxdata: bool = True) -> list[float]:
         """The observed counts, followed by the auxiliary data, in pyhf's layout."""
@@ -249,6 +265,7 @@ class Workspace(PickledByName, pyhf.Workspace):
         annotations = Annotations.of(first)
         annotations.absorb(Annotations.of(second), prevail=join in ("left outer", "right outer"))
         annotations.restore(result)
+        result.warnings = tuple(n for side in (left, right) for n in getattr(side, "warnings", ()))
         return result
 
     @classmethod
@@ -260,6 +277,7 @@ class Workspace(PickledByName, pyhf.Workspace):
             if any(own.get("interpolation") in ADDITIVE for own in sample["modifiers"]):
                 sample["modifiers"] = schema.plain_copy(given[channel, sample["name"]]["modifiers"])
         result._rules = getattr(workspace, "_rules", ())
+        result.warnings = getattr(workspace, "warnings", ())
         return result
 
     @classmethod
@@ -302,7 +320,9 @@ class Workspace(PickledByName, pyhf.Workspace):
             ],
             "version": version_for(model.spec),
         }
-        return cls(spec, validate=validate)
+        result = cls(spec, validate=validate)
+        result.warnings = getattr(model, "warnings", ())
+        return result
 
 
 class ReadOnlyWorkspace(Workspace):

@@ -5,6 +5,8 @@ from __future__ import annotations
 from collections.abc import Iterable
 from typing import Any, NamedTuple
 
+from pyhf_gvm.documents import input_warnings
+
 _IN_PLAIN_WORDS = {
     "expected-data": "The data are not the observed ones, so every number here is an expectation.",
     "outside-expansion": "A source is pulled so far that the analytic correction may be off.",
@@ -36,6 +38,9 @@ _IN_PLAIN_WORDS = {
     "counted-twice": "A row or a column may sum up others, and so count twice.",
     "name-or-comment": "A row that starts with # was taken for a measurement.",
     "unread": "The table has numbers that were not used.",
+    "read-differently": "Combine or ROOT would read the model otherwise. It was read as it stands.",
+    "suspect-input": "The input may not say what its author meant.",
+    "assumed": "The input leaves something open, and a choice was made.",
 }
 
 
@@ -48,11 +53,13 @@ class Caveat(NamedTuple):
 
 def gathered(results: Iterable[tuple[str, Any]]) -> list[Caveat]:
     """From results with the names of their parts, the most important first."""
-    found: dict[str, Caveat] = {}
+    found: dict[object, Caveat] = {}
     for part, result in results:
         for notice in result.warnings if result else ():
             words = _IN_PLAIN_WORDS.get(notice.code, notice.code)
-            caveat = found.setdefault(notice.code, Caveat(notice.code, words, [], notice.message))
+            # Each warning about the input is about another line of it.
+            kind = notice if notice.code in input_warnings.CODES else notice.code
+            caveat = found.setdefault(kind, Caveat(notice.code, words, [], notice.message))
             if part not in caveat.parts:
                 caveat.parts.append(part)
     return list(found.values())

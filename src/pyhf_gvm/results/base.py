@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Iterable
 from dataclasses import Field, dataclass, field, fields, is_dataclass
 from typing import Any
 
@@ -25,6 +26,11 @@ class Notice(PickledByName):
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "message", printable(self.message))
+
+
+def with_warnings(known: Iterable[Notice], found: Iterable[tuple[str, str]]) -> tuple[Notice, ...]:
+    """Each once. ``found`` are codes with their messages."""
+    return tuple(dict.fromkeys([*known, *(Notice(*pair) for pair in found)]))
 
 
 @dataclass(frozen=True)

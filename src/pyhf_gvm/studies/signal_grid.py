@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 from scipy import special
 
+from pyhf_gvm.documents import input_warnings
 from pyhf_gvm.errors import InputError, listing
 from pyhf_gvm.numerics.arrays import Array
 from pyhf_gvm.results import GridPoint, GridResult, LimitResult, Notice
@@ -22,12 +23,16 @@ _POINTS_PER_STEP = 8
 
 
 def _warnings(points: Sequence[GridPoint]) -> list[Notice]:
-    """One for each code, in the words of the first point that has it; and one for each failure."""
+    """Those on the input; one for each other code, in the first point's words; and the failures."""
     by_code: dict[str, dict[str, str]] = {}
+    on_the_input: dict[Notice, None] = {}
     for point in points:
         for notice in point.result.warnings if point.result else ():
-            by_code.setdefault(notice.code, {}).setdefault(point.name, notice.message)
-    found = []
+            if notice.code in input_warnings.CODES:
+                on_the_input[notice] = None
+            else:
+                by_code.setdefault(notice.code, {}).setdefault(point.name, notice.message)
+    found = list(on_the_input)
     for code, messages in by_code.items():
         name, message = next(iter(messages.items()))
         where = f"At {len(messages)} of {len(points)} points, such as '{name}': "

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pyhf_gvm.calibration.run import Run
+from pyhf_gvm.documents import input_warnings
 from pyhf_gvm.errors import InputError
 from pyhf_gvm.infer import goodness_of_fit, interval, limit, significance
 
@@ -60,7 +61,8 @@ class Question:
             value = 0.5 * sum(high - low for low, high in confidence_set)
             error = None if errors is None else 0.5 * float(np.sum(errors))
         common = run.common()
-        codes = frozenset(notice.code for notice in common["warnings"]) - {"expected-data"}
+        codes = frozenset(notice.code for notice in common["warnings"])
+        codes -= {"expected-data", *input_warnings.CODES}  # these are the same at every point
         return StressPoint(
             value, error, confidence_set, codes, common.get("toy_failures", 0), run.method
         )

@@ -3,6 +3,7 @@
 1. ``card_lines`` splits the text. ``card_header`` reads it down to the rates, and ``card_body``
    the rest, into a ``card_model``.
 2. ``card_combination`` joins several cards, and ``nuisance_edits`` changes the result.
+   ``edits_in_combine`` tells where Combine would apply an edit otherwise.
 3. ``card_workspace`` writes the workspace. It has the parameters from ``card_parameters``, the
    histograms from ``templates``, their shifts from ``morphing``, and the per-bin parameters from
    ``mc_statistics``. ``card_epsilon`` adds the ε of the comments.

@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
-import logging
+import math
 import re
 from collections.abc import Callable, Collection
-from operator import attrgetter
+from operator import attrgetter, itemgetter
 from typing import Any
 
 from pyhf_gvm.documents.patterns import select
@@ -15,6 +15,8 @@ from pyhf_gvm.formats.datacard.card_lines import bounds_in, columns, effect
 from pyhf_gvm.formats.datacard.card_model import (
     KINDS,
     NUMBER,
+    SECOND_WORDS,
+    SYNONYMS,
     Card,
     Edit,
     Formula,
@@ -25,13 +27,11 @@ from pyhf_gvm.formats.datacard.card_model import (
     Value,
 )
 
-log = logging.getLogger(__name__)
-
 _NOT_READ = {
     "discrete": "'discrete' chooses among the pdfs of a RooWorkspace",
     **{
         kind: f"the type '{kind}' is one of Combine's that is not read"
-        for kind in ("shapeN2", "shapeN2?", "shapeL", "shapeU?", "unif", "dFD", "dFD2", "constr")
+        for kind in ("shapeL", "shapeU?", "unif", "dFD", "dFD2", "constr")
     },
 }
 
@@ -54,18 +54,24 @@ def _matching(line: Line, pattern: str, names: Collection[str], what: str) -> li
     return found
 
 
-def define(known: dict[str, Any], name: str, new: Value | Formula) -> None:
-    """As in Combine, the first start and range of a name hold."""
+def define(
+    known: dict[str, Any], name: str, new: Value | Formula, last_holds: bool = False
+) -> None:
+    """As in Combine, the first start and range of a name hold; but those of an extArg's last."""
     first = known.setdefault(name, new)
     if first[1:] == new[1:]:
         return
-    if not all(isinstance(own, Value) and not own.widths for own in (first, new)):
+    if not (isinstance(first, Value) and isinstance(new, Value) and first.is_constrained_like(new)):
         raise new.line.fault(f"'{name}' is something else in {first.line.place}. Make them agree.")
-    log.warning("%s: '%s' keeps the start and range of %s.", new.line.place, name, first.line.place)
+    known[name], other = (new, first) if last_holds else (first, new)
+    other.line.suspect(
+        f"'{name}' has another start or range in {known[name].line.place}, and that one holds, as "
+        "in Combine. Make them agree."
+    )
 
 
 def _nuisance(line: Line, card: Card, processes: list[Process]) -> None:
-    own = Nuisance(line, _name(line), line.words[1])
+    own = Nuisance(line, _name(line), SYNONYMS.get(line.words[1], line.words[1]))
     if own.kind == "gmN":
         if not re.fullmatch(r"\d{1,12}", "".join(line.words[2:3]), re.ASCII):
             raise line.fault("after gmN comes the whole number of events in the sideband. Add it.")
@@ -86,6 +92,8 @@ def _param(line: Line, card: Card) -> None:
     if min(below, above) < 1e-100:
         raise line.fault("the width of a param must be positive. Correct it.")
     bounds = bounds_in(line, line.words[4:])
+    if bounds and "]" not in line.words[4]:
+        line.differs("Combine ignores a range that has a space in it. Remove the space.")
     define(card.constrained, _name(line), Value(line, mean, bounds, (below, above)))
 
 
@@ -101,25 +109,48 @@ def _value(line: Line, first: int) -> Value:
 
 def _ext_arg(line: Line, card: Card) -> None:
     _needs(line, "NAME extArg VALUE [RANGE]")
-    define(card.external, _name(line), _value(line, 2))
+    define(card.external, _name(line), _value(line, 2), last_holds=True)
 
 
-def _rate_param(line: Line, card: Card) -> None:
+def _rate_param(line: Line, card: Card) -> tuple[float, str, Value | Formula]:
+    """It returns the place of the first process that it multiplies, its name and its meaning."""
     _needs(line, "NAME rateParam CHANNEL PROCESS VALUE [RANGE]")
     name, (channels, processes, word, *rest) = _name(line), line.words[2:]
     if rest and not NUMBER.fullmatch(word) and not rest[0].startswith("[") and ".root:" not in word:
         arguments = re.sub(r"\s*,\s*", ",", " ".join(rest)).split()[0].split(",")
-        define(card.rate_parameters, name, Formula(line, word, arguments))
+        meaning: Value | Formula = Formula(line, word, arguments)
     else:
-        define(card.rate_parameters, name, _value(line, 4))
+        meaning = _value(line, 4)
     chosen = [card.channels[own] for own in _matching(line, channels, card.channels, "channel")]
     there = [process for channel in chosen for process in channel.processes]
     if not (wanted := select(processes, {process.name for process in there})):
         _matching(line, processes, {process.name for process in card.processes}, "process")
-    for process in (own for own in there if own.name in wanted):
+    for process in (multiplied := [own for own in there if own.name in wanted]):
         if name in process.rate_parameters:
-            log.warning("%s: '%s' multiplies it once more, as in Combine.", line.at(process), name)
+            line.suspect(f"'{name}' multiplies it once more, as in Combine.", process)
         process.rate_parameters.append(name)
+    return min((own.column for own in multiplied), default=math.inf), name, meaning
+
+
+def _define_rate_parameters(card: Card, found: list[tuple[float, str, Value | Formula]]) -> None:
+    """Combine meets them in the order of the channels and processes, not in that of the lines."""
+    known: dict[str, Value | Formula] = {}
+    for _, name, meaning in sorted(found, key=itemgetter(0)):
+        define(known, name, meaning)
+    card.rate_parameters |= {name: known[name] for _, name, _ in found}
+
+
+def _warn_of_repeated_rows(card: Card) -> None:
+    """One name on an lnN and on a shape is usual. The same kind twice on a process is not."""
+    seen: dict[tuple[str, str], list[Nuisance]] = {}
+    for own in card.nuisances:
+        rows = seen.setdefault((own.name, own.kind), [])
+        if first := next((row for row in rows if row.effects.keys() & own.effects.keys()), None):
+            own.line.suspect(
+                f"'{own.name}' is in line {first.line.position} too, so it acts twice on the same "
+                "process. Remove one row, or rename it."
+            )
+        rows.append(own)
 
 
 def _group(line: Line, card: Card) -> None:
@@ -156,7 +187,6 @@ def _flat_param(line: Line, card: Card) -> None:
 _READERS: dict[str, Callable[[Line, Card], None]] = {
     "param": _param,
     "extArg": _ext_arg,
-    "rateParam": _rate_param,
     "flatParam": _flat_param,
     "group": _group,
     "autoMCStats": _mc_statistics,
@@ -166,17 +196,22 @@ _READERS: dict[str, Callable[[Line, Card], None]] = {
 
 def read_body(lines: list[Line], card: Card, kmax: Line | None) -> None:
     processes, counted = sorted(card.processes, key=attrgetter("column")), 0
+    rate_parameters = []
     for line in lines:
-        kind = "".join(line.words[1:2])
+        kind = SYNONYMS.get(word := "".join(line.words[1:2]), word)
         counted += kind in (*KINDS, "param")
         if kind in KINDS:
             _nuisance(line, card, processes)
+        elif kind == "rateParam":
+            rate_parameters.append(_rate_param(line, card))
         elif kind in _READERS:
             _READERS[kind](line, card)
         elif kind in _NOT_READ:
             raise line.fault(f"{_NOT_READ[kind]}. Write the card without it.")
         else:
-            hint = suggestion(kind, [*KINDS, *_READERS]) if kind else "Complete it, or remove it."
+            hint = suggestion(kind, SECOND_WORDS) if kind else "Complete it, or remove it."
             raise line.fault(f"'{' '.join(line.words[:2])[:80]}' is no known kind of line. {hint}")
+    _define_rate_parameters(card, rate_parameters)
+    _warn_of_repeated_rows(card)
     if not card.edits:
         check_count(kmax, counted, "nuisances")

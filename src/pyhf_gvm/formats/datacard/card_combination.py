@@ -7,7 +7,7 @@ from collections.abc import Sequence
 
 from pyhf_gvm.errors import InputError
 from pyhf_gvm.formats.datacard.card_body import define
-from pyhf_gvm.formats.datacard.card_model import SHAPES, Card, Nuisance
+from pyhf_gvm.formats.datacard.card_model import SHAPES, Card, Line, Nuisance
 
 
 def _channel_name(label: str, name: str, is_alone: bool) -> str:
@@ -42,12 +42,30 @@ def _add_nuisances(whole: Card, card: Card) -> None:
             first.effects |= own.effects
 
 
+def _warn_of_what_combining_changes(card: Card) -> None:
+    for channel in card.channels.values():
+        for line in channel.overruled:
+            channel.shapes["*"].differs(
+                f"Once the cards are combined, Combine takes '{line.words[1]}' from line "
+                f"{line.position} instead. Give that process a 'shapes' line for this channel."
+            )
+    first: dict[str, Line] = {}
+    for own in (own for own in card.nuisances if own.effects):
+        if first.setdefault(own.name, own.line) is not own.line:
+            first[own.name].differs(
+                f"combineCards.py keeps only the last row called '{own.name}', as in line "
+                f"{own.line.position}. Join the rows."
+            )
+
+
 def combined(cards: Sequence[Card], labels: Sequence[str | None]) -> Card:
     """Parameters of one name are one. The edits of all cards come last."""
     whole = Card({})
     for number, (card, label) in enumerate(zip(cards, labels, strict=True), 1):
+        label, is_alone = label or f"ch{number}", len(card.channels) == 1
+        _warn_of_what_combining_changes(card)
         for name, channel in card.channels.items():
-            new = _channel_name(label or f"ch{number}", name, len(card.channels) == 1)
+            new = _channel_name(label, name, is_alone)
             if whole.channels.setdefault(new, channel) is not channel:
                 raise InputError(
                     f"{channel.rates.path}: another card has a channel '{new}' too. Give this one "
@@ -56,11 +74,12 @@ def combined(cards: Sequence[Card], labels: Sequence[str | None]) -> Card:
         _add_nuisances(whole, card)
         for kind in ("constrained", "external", "rate_parameters"):
             for name, value in getattr(card, kind).items():
-                define(getattr(whole, kind), name, value)
+                define(getattr(whole, kind), name, value, last_holds=kind == "external")
         for name, members in card.groups.items():
             whole.groups.setdefault(name, []).extend(members)
         whole.flat |= card.flat
-        whole.edits += [edit._replace(before=math.inf) for edit in card.edits]
+        prefix = _channel_name(label, "", is_alone)
+        whole.edits += [edit._replace(before=math.inf, prefix=prefix) for edit in card.edits]
         whole.epsilon += card.epsilon
     is_signal: dict[str, bool] = {}
     for channel in whole.channels.values():

@@ -6,12 +6,17 @@ import re
 from collections import defaultdict
 from pathlib import Path
 
-from pyhf_gvm.errors import InputError, suggestion
+from pyhf_gvm.errors import InputError, listing, suggestion
 from pyhf_gvm.formats.datacard.card_lines import columns
-from pyhf_gvm.formats.datacard.card_model import Card, Channel, Line, Process
+from pyhf_gvm.formats.datacard.card_model import SECOND_WORDS, Card, Channel, Line, Process
 
 _MOST = {"imax": 1, "jmax": 1, "kmax": 1, "bin": 2, "observation": 1, "process": 2, "rate": 1}
 _WHOLE = re.compile(r"[-+]?\d{1,9}", re.ASCII)
+
+
+def _is_a_shapes_line(line: Line) -> bool:
+    """Below 'rate', where a parameter may be called 'shapes' too."""
+    return line.words[0] == "shapes" and "".join(line.words[1:2]) not in SECOND_WORDS
 
 
 def _by_keyword(lines: list[Line]) -> tuple[dict[str, list[Line]], list[Line]]:
@@ -24,7 +29,9 @@ def _by_keyword(lines: list[Line]) -> tuple[dict[str, list[Line]], list[Line]]:
             if len(found[keyword]) > _MOST.get(keyword, len(lines)):
                 raise line.fault(f"this is one '{keyword}' line too many. Remove one.")
             if keyword == "rate":
-                return found, lines[index + 1 :]
+                below = lines[index + 1 :]
+                found["shapes"] += filter(_is_a_shapes_line, below)
+                return found, [own for own in below if not _is_a_shapes_line(own)]
         elif found:
             raise line.fault(
                 f"'{keyword[:40]}' is no line that can stand above 'rate'. Correct it, or start "
@@ -94,6 +101,13 @@ def _add_observations(found: dict[str, list[Line]], channels: dict[str, Channel]
                 f"the channel '{odd}' must be here once, and in line {found['bin'][1].position} "
                 "too. Correct either."
             )
+        if names != list(channels) and any(
+            o.position < line.position for o in found["observation"]
+        ):
+            line.differs(
+                "Combine ignores a 'bin' line below 'observation', and takes the observations for "
+                f"{listing(channels)}, in that order. Move it above."
+            )
     for line in found["observation"]:
         for name, word in zip(names, columns(line, 1, len(names), "channels"), strict=True):
             channels[name].observation = line, line.number(word)
@@ -109,6 +123,10 @@ def _add_shapes(lines: list[Line], channels: dict[str, Channel]) -> None:
             raise line.fault("this process and channel have a 'shapes' line already. Keep one.")
     for name, channel in channels.items():
         channel.shapes = stated[name] if "*" in stated[name] else stated["*"] | stated[name]
+        own = {"data_obs", *(process.name for process in channel.processes)}
+        channel.overruled = [
+            stated["*"][n] for n in stated["*"] if n in own - channel.shapes.keys()
+        ]
         for process in channel.processes:
             if lines and process.rate and not channel.shapes.keys() & {process.name, "*"}:
                 hint = suggestion(name, [own for own in stated if stated[own]])

@@ -6,10 +6,10 @@ import re
 from collections.abc import Sequence
 
 from pyhf_gvm.documents import size_limits
-from pyhf_gvm.documents.rules import Rule, parse_rules
+from pyhf_gvm.documents.rules import Rule
 from pyhf_gvm.formats.datacard.card_model import NUMBER, CardFile, Effect, Line, Process
+from pyhf_gvm.formats.epsilon_comments import rules_in_card
 
-_EPSILON = re.compile(r"\s*gvm[-_ ]?epsilon\b\s*:?(.*)", re.IGNORECASE)
 _RULING = re.compile(r"\s*(--.*|[-=_*~+\s]*)")
 _ENTRY = re.compile(rf"-+|{NUMBER.pattern}(/{NUMBER.pattern})?", re.ASCII)
 
@@ -17,16 +17,22 @@ _ENTRY = re.compile(rf"-+|{NUMBER.pattern}(/{NUMBER.pattern})?", re.ASCII)
 def split(file: CardFile) -> tuple[list[Line], list[Rule]]:
     """The lines that say something, and the rules of the comments ``# gvm-epsilon: NAME=VALUE``."""
     size_limits.check_datacard(file.text)
-    lines, rules = [], []
-    for position, text in enumerate(file.text.split("\n"), 1):
-        content, _, comment = text.partition("#")
-        line = Line(file.path, position, content.split())
-        if stated := _EPSILON.fullmatch(comment):
-            texts = re.sub(r"\s*=\s*", "=", stated[1].partition("#")[0]).split()
-            rules += parse_rules(texts or [""], f"{line.place}: ")
-        if not _RULING.fullmatch(content):
-            lines.append(line)
-    return lines, rules
+    texts, lines = file.text.split("\n"), []
+    for position, text in enumerate(texts, 1):
+        if not _RULING.fullmatch(content := text.partition("#")[0]):
+            lines.append(Line(file.path, position, content.split()))
+    return lines, rules_in_card(texts, "standard input" if file.path == "-" else file.path)
+
+
+def _could_be_a_value(remark: list[str], is_a_factor: bool) -> bool:
+    """Whether the text after the last column starts as a column would: unlike '13 TeV' or '2 %'."""
+    first, second = [*remark, "", ""][:2]
+    if re.match(r"/[\d.]", first + second):
+        return True
+    if second.startswith(("%", "percent")) or first.startswith("--"):
+        return False
+    is_a_whole_number = first.isdecimal() and first not in ("0", "1")
+    return bool(_ENTRY.fullmatch(first)) and not (is_a_factor and is_a_whole_number)
 
 
 def columns(line: Line, first: int, count: int, of: str = "processes") -> list[str]:
@@ -37,6 +43,12 @@ def columns(line: Line, first: int, count: int, of: str = "processes") -> list[s
         raise line.fault(
             f"'{line.words[0]}' has {len(words)} columns for {count} {of}, so column {which}. "
             "Give one for each."
+        )
+    if _could_be_a_value(words[count:], first > 1 and line.words[1] != "gmN"):
+        line.suspect(
+            f"'{line.words[0]}' has a column for each of the {count} {of}, so "
+            f"'{' '.join(words[count:])[:40]}' is taken for a remark, as in Combine. If it is a "
+            "value, correct the columns, and write down/up with no spaces. If not, put # before it."
         )
     return words[:count]
 

@@ -7,12 +7,16 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import NamedTuple
 
+from pyhf_gvm.documents import input_warnings
 from pyhf_gvm.documents.rules import Rule
 from pyhf_gvm.errors import InputError
 
 NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?", re.ASCII)
 SHAPES = ("shape", "shapeN", "shapeU", "shape?", "shapeN?")
+SYNONYMS = {"shapeN2": "shapeN", "shapeN2?": "shapeN?"}  # for TH1 shapes, in Combine 10.6
 KINDS = ("lnN", "lnU", "gmN", "gmM", "trG", *SHAPES)  # of the lines with a column for each process
+_OTHER_LINES = ("param", "extArg", "rateParam", "flatParam", "group", "autoMCStats", "edit")
+SECOND_WORDS = (*KINDS, *SYNONYMS, *_OTHER_LINES)
 
 
 class CardFile(NamedTuple):
@@ -39,6 +43,13 @@ class Line(NamedTuple):
 
     def fault(self, message: str, process: Process | None = None) -> InputError:
         return InputError(f"{self.at(process)}: {message}")
+
+    def suspect(self, message: str, process: Process | None = None) -> None:
+        input_warnings.suspect(f"{self.at(process)}: {message}")
+
+    def differs(self, in_combine: str) -> None:
+        """Warn that Combine does not do what the line says."""
+        input_warnings.read_differently(f"{self.place}: this is read as it stands. {in_combine}")
 
     def number(self, word: str, process: Process | None = None) -> float:
         if not (NUMBER.fullmatch(word) and abs(float(word)) < 1e100):
@@ -83,6 +94,7 @@ class Channel:
     observation: tuple[Line, float] | None = None
     shapes: dict[str, Line] = field(default_factory=dict)  # by process, or '*'
     mc_statistics: MCStatistics | None = None
+    overruled: list[Line] = field(default_factory=list)  # for a process, by this channel's for '*'
 
     def shapes_of(self, process: str) -> Line | None:
         line = self.shapes.get(process) or self.shapes.get("*")
@@ -106,6 +118,9 @@ class Value(NamedTuple):
     bounds: tuple[float, float] | None = None
     widths: tuple[float, float] | None = None
 
+    def is_constrained_like(self, other: Value) -> bool:
+        return self.widths == other.widths and (not self.widths or self.start == other.start)
+
 
 class Formula(NamedTuple):
     line: Line
@@ -119,6 +134,7 @@ class Edit(NamedTuple):
     line: Line
     channels: list[Channel]
     before: float
+    prefix: str | None = None  # of those channels' names, if cards were combined
 
 
 @dataclass

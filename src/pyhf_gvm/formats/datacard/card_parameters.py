@@ -106,8 +106,11 @@ class Parameters:
         for name in card.frozen:
             if setting := self.settings.get(card.renamed.get(name, name)):
                 setting["fixed"] = True
+        known = {*self.settings, *card.rate_parameters, "MH"}
         for name, line in card.flat.items():
-            self.formula(name, line)
+            if card.renamed.get(name, name) not in known:
+                hint = suggestion(name, self.settings)
+                line.suspect(f"there is no parameter '{name}', so this has no effect. {hint}")
 
     def _constrain(self, line: Line, setting: Spec) -> Spec:
         """Several lines can act through one parameter, which has one constraint."""

@@ -2,11 +2,11 @@
 
 from __future__ import annotations
 
-import logging
 import math
 from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import dataclass, field
+from functools import partial
 
 import numpy as np
 
@@ -22,8 +22,6 @@ from pyhf_gvm.formats.datacard.templates import Templates
 from pyhf_gvm.formats.root_gammas import unused_name
 from pyhf_gvm.formats.root_histograms import Histogram
 from pyhf_gvm.numerics.arrays import Array
-
-log = logging.getLogger(__name__)
 
 DEFAULT_MASS = 120.0
 _ASYMMETRIC_LOG_NORMAL = {"interpolation": "log_polynomial", "width": 0.5}
@@ -52,12 +50,29 @@ def _check_bins(place: str, contents: Array, bins: int) -> Array:
     return contents
 
 
+def _drop_shapes_from_counts(own: Nuisance) -> None:
+    if own.kind not in SHAPES or own.kind.endswith("?"):
+        return
+    counts = [process for process in own.effects if not process.shapes]
+    for process in [process for process in counts if process.rate][:1]:
+        own.effects[process].line.suspect(
+            f"a {own.kind} has no effect on a process without histograms, as in Combine. Add a "
+            "'shapes' line, or write it as an lnN.",
+            process,
+        )
+    own.effects = {process: entry for process, entry in own.effects.items() if process.shapes}
+
+
 class _Writer:
     def __init__(self, card: Card, templates: Templates, mass: float) -> None:
         self._templates = templates
         self._nominal: dict[Process, Histogram] = {}
+        # The lines of 'shape?', by their places.
+        self._as_log_normals: dict[str, tuple[Effect, Process]] = {}
+        self._with_shapes, self._warned = set[str](), set[str]()
         self._effects: dict[Process, list[tuple[Nuisance, Effect]]] = defaultdict(list)
         for nuisance in card.nuisances:
+            _drop_shapes_from_counts(nuisance)
             for process, effect in nuisance.effects.items():
                 self._effects[process].append((nuisance, effect))
         for channel in card.channels.values():
@@ -99,21 +114,36 @@ class _Writer:
         return True
 
     def _is_shape(self, channel: Channel, process: Process, kind: str, effect: Effect) -> bool:
-        line = process.shapes
-        if kind not in SHAPES or (
-            kind.endswith("?")
-            and not (
-                line and self._templates.exists(line, channel, process.name, f"{effect.stem}Up")
-            )
-        ):
+        if kind not in SHAPES or not process.shapes:
             return False
-        if not line:
-            raise effect.line.fault(
-                f"a {kind} needs histograms. Add a 'shapes' line, or write '-' here.", process
-            )
+        exists = partial(self._templates.exists, process.shapes, channel, process.name)
+        if kind.endswith("?") and not exists(f"{effect.stem}Up"):
+            is_meant_as_a_shape = effect[1:3] == (1.0, None) or exists(f"{effect.stem}Down")
+            if is_meant_as_a_shape:
+                self._warn_of_a_missing_shape(effect, process)
+            else:
+                self._as_log_normals.setdefault(effect.line.place, (effect, process))
+            return False
+        self._with_shapes.add(effect.line.place)
         if effect.down is not None:
             raise effect.line.fault("the scale of a shape is one number. Correct it.", process)
         return True
+
+    def _warn_of_a_missing_shape(self, effect: Effect, process: Process) -> None:
+        """Once for a line."""
+        if effect.line.place not in self._warned:
+            self._warned.add(effect.line.place)
+            effect.line.suspect(
+                f"there is no histogram for '{effect.stem}Up', so this is read as an lnN of "
+                f"{effect.value:g}, as in Combine. Check the histogram's name, or write lnN.",
+                process,
+            )
+
+    def warn_of_rows_without_a_shape(self) -> None:
+        """A 'shape?' may be an lnN for some processes, but is hardly meant to be one for all."""
+        for place, entry in self._as_log_normals.items():
+            if place not in self._with_shapes:
+                self._warn_of_a_missing_shape(*entry)
 
     def _shift(
         self, channel: Channel, process: Process, own: Nuisance, effect: Effect
@@ -246,9 +276,7 @@ def _groups(card: Card, used: dict[str, object]) -> dict[str, list[str]]:
     found = {}
     for group, members in card.groups.items():
         for name, line in (pair for pair in members if pair[0] not in declared):
-            log.warning(
-                "%s: the group '%s' names '%s', which is not here.", line.place, group, name
-            )
+            line.suspect(f"the group '{group}' names '{name}', which is not here.")
         names = dict.fromkeys(card.renamed.get(name, name) for name, _ in members)
         found[group] = [name for name in names if name in used]
     return {group: members for group, members in found.items() if members}
@@ -265,6 +293,7 @@ def workspace_of(card: Card, choice: Choice) -> Converted:
                 counts = writer.observed(channel, len(own["samples"][0]["data"]), choice.data)
                 found["observations"].append({"name": name, "data": counts})
         found.paths = templates.paths
+    writer.warn_of_rows_without_a_shape()
     _keep_idle(found, writer.parameters)
     used = parameters_of(found)
     interpolated = {name for name, own in used.items() if own.types & INTERPOLATED}

@@ -83,6 +83,7 @@ class Templates(RootFiles):
         self._mass, self._is_combined = f"{mass:.0f}" if mass % 1 == 0 else str(mass), is_combined
         self._found: dict[tuple[str, Path], Path] = {}
         self._tables: dict[Path, _Table] = {}
+        self._zoomed: set[str] = set()  # the lines that were warned of
 
     @property
     def paths(self) -> tuple[str, ...]:
@@ -139,4 +140,10 @@ class Templates(RootFiles):
             found = self.histogram(path, name)
             if found.contents.ndim > 1:
                 raise InputError(f"'{name}' has several axes. Unroll it into a TH1.")
+        if found.is_zoomed and line.place not in self._zoomed:
+            self._zoomed.add(line.place)
+            line.differs(
+                f"'{name}' was saved with a range on its axis, and Combine takes the rate and "
+                "every other integral over that range alone. Call GetXaxis()->SetRange() on it."
+            )
         return found

@@ -9,7 +9,7 @@ from __future__ import annotations
 
 from pathlib import Path
 
-from pyhf_gvm.documents import size_limits
+from pyhf_gvm.documents import input_warnings, size_limits
 from pyhf_gvm.errors import InputError, blaming
 from pyhf_gvm.formats import files
 from pyhf_gvm.formats.choices import Choice, Converted
@@ -20,8 +20,8 @@ from pyhf_gvm.formats.root_histograms import RootFiles, located
 from pyhf_gvm.formats.root_workspace import Translation
 
 
-def from_xml(raw: bytes, folder: Path, choice: Choice) -> Converted:
-    top = parsed(raw)
+def from_xml(text: str, folder: Path, choice: Choice) -> Converted:
+    top = parsed(text)
     if top.tag != "Combination":
         raise InputError(
             f"is a <{top.tag}>, not a model. Give HistFactory's top-level file, with <Combination>."
@@ -36,11 +36,12 @@ def from_xml(raw: bytes, folder: Path, choice: Choice) -> Converted:
         for element in inputs:
             with blaming(element.place):
                 paths.append(path := located(element.text.strip(), [folder]))
-            with blaming(path):
-                own = ChannelFile(parsed(files.read_bytes(path)), [path.parent, folder], histograms)
+            with blaming(path), input_warnings.about(path):
+                content = parsed(files.read_text(path, must_be_unicode=False))
+                own = ChannelFile(content, [path.parent, folder], histograms)
                 channels.append(own.channel(measurement, choice.data))
         paths += histograms.opened
-    measurement.apply_settings()
+    measurement.apply_settings(max(len(own.samples[0].nominal) for own in channels))
     workspace = Translation(channels).workspace(measurement.name, measurement.pois, choice)
     workspace.paths = tuple(map(str, paths))
     return workspace

@@ -8,9 +8,9 @@ from dataclasses import dataclass, field
 from typing import Any
 from xml.parsers import expat
 
-from pyhf_gvm.documents import size_limits
-from pyhf_gvm.errors import InputError, suggestion
-from pyhf_gvm.formats import files
+from pyhf_gvm.documents import input_warnings, size_limits
+from pyhf_gvm.errors import InputError, listing, suggestion
+from pyhf_gvm.formats.epsilon_comments import warn_of_attempts
 
 _NEEDED: Any = object()
 # With a DTD that it has not read, the parser would drop these from attributes without a word.
@@ -33,6 +33,19 @@ class Element:
 
     def fault(self, what: str) -> InputError:
         return InputError(f"{self.place}: {what}")
+
+    def suspect(self, what: str) -> None:
+        input_warnings.suspect(f"{self.place}: {what}")
+
+    def names(self) -> list[str]:
+        """Those in its text. ROOT separates them by spaces alone."""
+        names = self.text.split()
+        if lost := [name for name in names if name not in self.text.split(" ")]:
+            input_warnings.read_differently(
+                f"{self.place}: ROOT does not end a name at a line break or a tab, and so ignores "
+                f"{listing(lost)} here. We do not. Put a space on either side of each name."
+            )
+        return names
 
     def has_only(self, attributes: str, children: str = "") -> None:
         """Both are names with spaces between them."""
@@ -109,10 +122,11 @@ def _outside_comments(text: str) -> str:
     return " ".join([first, *(own.partition("-->")[2] for own in others)])
 
 
-def parsed(raw: bytes) -> Element:
-    if len(raw) > size_limits.XML_BYTES:
+def parsed(text: str) -> Element:
+    if len(text) > size_limits.XML_BYTES:
         raise InputError(f"larger than the limit of {size_limits.XML_BYTES >> 20} MiB for XML.")
-    text, tree = files.decode(raw, legacy="latin-1"), _Tree()
+    warn_of_attempts(text)
+    tree = _Tree()
     try:
         tree.parser.Parse(text.encode("utf-8", "replace"), True)
     except expat.ExpatError as error:

@@ -2,17 +2,18 @@
 
 from __future__ import annotations
 
-import logging
 from pathlib import Path
 
 import numpy as np
 
+from pyhf_gvm.documents import input_warnings
 from pyhf_gvm.errors import blaming, listing
 from pyhf_gvm.formats.histfactory_xml.elements import Element
 from pyhf_gvm.formats.histfactory_xml.xml_measurement import Measurement
 from pyhf_gvm.formats.root_histograms import Histogram, RootFiles, located
 from pyhf_gvm.formats.root_model import (
     GAMMA_RANGE,
+    SMALLEST_FACTOR,
     Channel,
     PerBin,
     Sample,
@@ -20,8 +21,6 @@ from pyhf_gvm.formats.root_model import (
     Variation,
     relative_errors,
 )
-
-log = logging.getLogger(__name__)
 
 _HISTOGRAM = "HistoName HistoPath InputFile"
 _ENDS = " ".join(
@@ -81,8 +80,9 @@ class ChannelFile:
         name, high, low = element.get("Name"), element.number("High"), element.number("Low")
         if self._measurement.drops_the_normsys(name):
             return
-        if min(high, low) <= 0.0:
-            raise element.fault("its logarithm needs High and Low above zero. Use 0.01, say.")
+        if min(high, low) < 0.0:
+            element.suspect("High and Low are factors, and a negative one is read as 0.")
+        high, low = (end if end > 0.0 else SMALLEST_FACTOR for end in (high, low))
         sample.normsys.append(Variation(self._measurement.alpha(name), high, low))
 
     def _add_HistoSys(self, element: Element, sample: Sample, _: Histogram) -> None:
@@ -100,8 +100,12 @@ class ChannelFile:
         sample.per_bin.append(PerBin(name, gammas))
 
     def _add_ShapeFactor(self, element: Element, sample: Sample, _: Histogram) -> None:
-        element.has_only("Name Const")
+        """A histogram of its own holds the starting values."""
+        element.has_only(f"Name Const {_HISTOGRAM}")
         gammas = self._gammas(element.get("Name"), _SHAPEFACTOR_RANGE)
+        if element.get("HistoName", ""):
+            for gamma, start in zip(gammas, self._histogram(element).contents, strict=True):
+                gamma.value = float(start)
         for gamma in gammas:
             gamma.is_constant |= element.flag("Const", False)
         sample.per_bin.append(PerBin(element.get("Name"), gammas))
@@ -115,6 +119,8 @@ class ChannelFile:
             return
         errors = nominal.errors
         if element.get("HistoName", ""):
+            # Here alone, ROOT takes an empty file or path for the sample's.
+            element.attributes = {key: own for key, own in element.attributes.items() if own}
             errors = np.abs(self._histogram(element).contents * nominal.contents)
         if not (errors < 1e100).all():
             raise element.fault("the histogram has an error that is not finite. Correct it.")
@@ -130,14 +136,21 @@ class ChannelFile:
         sample = Sample(element.get("Name"), nominal.contents.tolist())
         if element.flag("NormalizeByTheory", True):
             sample.factors.append(lumi)
-        elif lumi.value != 1.0:
-            log.warning(
-                "%s: without NormalizeByTheory it is not scaled by Lumi = %g, though ROOT does so.",
-                element.place,
-                lumi.value,
+        elif lumi.value != 1.0 or not self._measurement.fixes_the_luminosity:
+            input_warnings.read_differently(
+                f"{element.place}: without NormalizeByTheory it is not scaled by Lumi = "
+                f"{lumi.value:g}, nor by its uncertainty, though ROOT does so."
             )
+        seen = set()
         for modifier in element.children:
             getattr(self, f"_add_{modifier.tag}")(modifier, sample, nominal)
+            if modifier.tag == "StatError":
+                continue
+            self._measurement.check_spelling(modifier)
+            # A NormFactor is given twice to square it.
+            if (key := (modifier.tag, modifier.get("Name"))) in seen and key[0] != "NormFactor":
+                modifier.suspect("is on this sample already, so it acts twice. Remove one.")
+            seen.add(key)
         self._sample_attributes = {}
         return sample
 

@@ -2,10 +2,9 @@
 
 from __future__ import annotations
 
-import logging
 import re
 
-from pyhf_gvm.documents import size_limits
+from pyhf_gvm.documents import input_warnings, size_limits
 from pyhf_gvm.documents.structure import refuse_duplicates
 from pyhf_gvm.errors import InputError, blaming, listing, suggestion
 from pyhf_gvm.formats.choices import Choice
@@ -20,10 +19,8 @@ from pyhf_gvm.formats.root_model import (
     formula_of,
 )
 
-log = logging.getLogger(__name__)
-
 _UNIFORM_WIDTH = 100.0  # ROOT's "Uniform" is a Gaussian this wide
-_TERMS = ("Gaussian", "Gauss", "Uniform", "NoConstraint", "Gamma", "LogNormal")
+_TERMS = ("Gaussian", "Gauss", "Uniform", "NoConstraint", "NoSyst", "Gamma", "LogNormal")
 _DEPENDENT = re.compile(r"\s*(\w+)\s*(?:\[([^\]]*)\])?\s*(?:,|$)")
 
 
@@ -34,9 +31,8 @@ def _chosen(top: Element, wanted: str | None) -> Element:
     if not found:
         raise top.fault("has no <Measurement>. Add one.")
     if wanted is None and len(found) > 1:
-        log.warning(
-            "Taking the first of the measurements %s. Choose with --measurement.",
-            listing(names, 20),
+        input_warnings.assumed(
+            f"Taking the first of the measurements {listing(names, 20)}. Choose with --measurement."
         )
     if wanted is not None and wanted not in names:
         raise InputError(f"there is no measurement '{wanted}'. {suggestion(wanted, names)}")
@@ -57,6 +53,9 @@ class Measurement:
         self.pois = [name for poi in own.all("POI") for name in poi.text.split()]
         self._variables: dict[str, Variable] = {}
         self._functions: dict[str, Formula] = {}
+        self._named_in_terms: dict[str, Element] = {}
+        self._spellings: dict[str, str] = {}
+        self._factors: dict[str, tuple[float, ...]] = {}
         self._terms = self._constraint_terms()
         self.lumi = self._luminosity()
         for function in top.all("Function"):
@@ -72,7 +71,16 @@ class Measurement:
                     f"a {kind} constraint term, as on {listing(term.text.split())}, cannot be "
                     "read. Remove it, or choose another --measurement."
                 )
-            found |= dict.fromkeys(term.text.split(), kind)
+            if kind not in ("NoConstraint", "NoSyst"):
+                found |= dict.fromkeys(term.names(), kind)
+            elif not number_in(term.get("RelativeUncertainty", "")):
+                found |= dict.fromkeys(term.names(), "NoConstraint")
+            else:
+                term.suspect(
+                    f"with a RelativeUncertainty, {kind} has no effect on "
+                    f'{listing(term.text.split())}, as in ROOT. Write Type="NoConstraint" alone.'
+                )
+            self._named_in_terms |= dict.fromkeys(term.text.split(), term)
         return found
 
     def _luminosity(self) -> Variable:
@@ -83,6 +91,13 @@ class Measurement:
         lumi.constraint = Constraint("gaussian", value, value * error) if error else None
         lumi.is_constant = not error
         return lumi
+
+    @property
+    def fixes_the_luminosity(self) -> bool:
+        """Whether it is constant, once the settings are applied."""
+        settings = self._element.all("ParamSetting")
+        constants = (own.text.split() for own in settings if own.flag("Const", False))
+        return self.lumi.is_constant or any("Lumi" in names for names in constants)
 
     def variable(self, name: str, value: float, low: float, high: float) -> Variable:
         if len(self._variables) > size_limits.PARAMETERS:
@@ -126,11 +141,23 @@ class Measurement:
         if name in self._functions:
             return self._functions[name]
         found = self.variable(name, *stated)
-        if element.flag("Const", False):
-            log.warning(
-                "%s: Const has no effect, as in ROOT. Use a ParamSetting, or --fix.", element.place
+        if self._factors.setdefault(name, stated) != stated:
+            element.suspect(
+                "an earlier one has another Val, Low or High, and those hold, as in ROOT. Make "
+                "them agree."
             )
+        if element.flag("Const", False):
+            element.suspect("Const has no effect, as in ROOT. Use a ParamSetting, or --fix.")
         return found
+
+    def check_spelling(self, modifier: Element) -> None:
+        name = modifier.get("Name")
+        self._named_in_terms.pop(name, None)
+        if (first := self._spellings.setdefault(name.strip(), name)) != name:
+            modifier.suspect(
+                f"its name differs from '{first}' by spaces alone, so these are two parameters, "
+                "as in ROOT. Remove the spaces."
+            )
 
     def drops_the_normsys(self, name: str) -> bool:
         return self._terms.get(name) == "NoConstraint"
@@ -141,20 +168,37 @@ class Measurement:
         found.constraint = UNIT_GAUSSIAN._replace(size=width)
         return found
 
-    def apply_settings(self) -> None:
-        for setting in self._element.all("ParamSetting"):
-            setting.has_only("Const Val")
-            names, is_constant = setting.text.split(), setting.flag("Const", False)
-            if setting.get("Const", "") == "true":
-                raise setting.fault(
-                    'ROOT takes Const="true" for false here. Write "True" or "False".'
-                )
-            if unknown := [name for name in names if name not in self._variables]:
-                log.warning(
-                    "%s: the model has no %s, so that is not set, as in ROOT.",
-                    setting.place,
-                    listing(unknown),
-                )
-            for variable in filter(None, map(self._variables.get, names)):
+    def _constrained_by(self, name: str) -> Variable | None:
+        """The variable whose global observable has this name."""
+        own = "Lumi" if name == "nominalLumi" else name.removeprefix("nom_")
+        found = self._variables.get(own) if own != name else None
+        return found if found and found.constraint else None
+
+    def _apply(self, setting: Element) -> None:
+        setting.has_only("Const Val")
+        is_constant, unknown = setting.flag("Const", False), []
+        if setting.get("Const", "") == "true":
+            raise setting.fault('ROOT takes Const="true" for false here. Write "True" or "False".')
+        for name in setting.names():
+            if variable := self._variables.get(name):
                 variable.is_constant |= is_constant
                 variable.value = setting.number("Val", variable.value)
+            elif (variable := self._constrained_by(name)) and variable.constraint:
+                centre = setting.number("Val", variable.constraint.aux)
+                variable.constraint = variable.constraint._replace(aux=centre)
+            else:
+                unknown.append(name)
+        if unknown:
+            setting.suspect(f"the model has no {listing(unknown)}, so that is not set, as in ROOT.")
+
+    def apply_settings(self, most_bins: int) -> None:
+        """After the channels are read. The longest has ``most_bins``."""
+        own = self._element
+        for setting in own.all("ParamSetting"):
+            self._apply(setting)
+        for name, term in self._named_in_terms.items():
+            term.suspect(f"the model has no systematic '{name}', so this has no effect on it.")
+        # ROOT writes BinHigh="1" where nobody chose one.
+        low, high = (number_in(own.get(key, "")) or 0.0 for key in ("BinLow", "BinHigh"))
+        if low > 0.0 or 1.0 < high < most_bins:
+            own.suspect("BinLow and BinHigh have no effect, as in ROOT: all the bins are used.")

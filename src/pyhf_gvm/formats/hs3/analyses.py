@@ -17,6 +17,7 @@ _OBSERVED = ("obsdata", "observed", "combdata", "data_obs", "data")
 @dataclass(frozen=True)
 class _Candidate:
     name: str
+    analysis: Node
     likelihood: Node
     pois: tuple[str, ...]
     distributions: tuple[str, ...]
@@ -34,6 +35,7 @@ class Analysis:
     pois: tuple[str, ...]
     channels: list[tuple[str, Node, Node]]  # name, distribution and data
     constraints: tuple[str, ...]  # that no modifier need name
+    node: Node
 
 
 def _not_histfactory(distribution: Node) -> InputError:
@@ -89,7 +91,7 @@ class _Contents:
             sets = dict.fromkeys(map(self._set_of, data, names))
             pois = tuple(analysis.texts("parameters_of_interest", []))
             yield _Candidate(
-                analysis.name, likelihood, pois, tuple(names), tuple(data), "+".join(sets)
+                analysis.name, analysis, likelihood, pois, tuple(names), tuple(data), "+".join(sets)
             )
 
     def with_other_data(self, candidate: _Candidate) -> Iterator[_Candidate]:
@@ -164,4 +166,4 @@ def chosen_analysis(top: Node, choice: Choice) -> Analysis:
             (contents.channel(name), distribution, contents.look_up(found, "data", data))
         )
     name = choice.measurement or found.name
-    return Analysis(name, found.pois, channels, found.constraints)
+    return Analysis(name, found.pois, channels, found.constraints, found.analysis)

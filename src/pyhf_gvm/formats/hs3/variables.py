@@ -2,21 +2,40 @@
 
 from __future__ import annotations
 
+import re
 from collections import defaultdict
+from collections.abc import Iterable
 from contextlib import suppress
 
-from pyhf_gvm.documents import formulas, size_limits
-from pyhf_gvm.errors import InputError, blaming, suggestion
+from pyhf_gvm.documents import formulas, input_warnings, size_limits
+from pyhf_gvm.errors import InputError, blaming, listing, suggestion
 from pyhf_gvm.formats.hs3.nodes import Node, is_number
 from pyhf_gvm.formats.root_model import UNBOUNDED, Constraint, Formula, Variable, formula_of
 
 _JOINED = {"product": ("factors", "*"), "sum": ("summands", "+")}
+_PART = re.compile(r"(.+)_part\d+")
+_SUM = re.compile(r"[\w.)]\s*(?<![\d.][eE])[-+]")
+
+
+def _axes(domains: dict[str, Node], names: Iterable[str], user: Node) -> dict[str, Node]:
+    found: dict[str, Node] = {}
+    for name in names:
+        if name in domains:
+            found |= domains[name].by_name("axes", "axis")
+        else:
+            input_warnings.suspect(f"{user.place}: there is no domain '{name}', so it is not used.")
+    return found
+
+
+def _ends(axis: Node) -> tuple[float, float]:
+    return axis.bound("min", -UNBOUNDED), axis.bound("max", UNBOUNDED)
 
 
 class Variables:
     """``used`` are those of the model. ``stating`` has the nodes that may state the ε of each."""
 
-    def __init__(self, top: Node) -> None:
+    def __init__(self, top: Node, analysis: Node) -> None:
+        """ROOT ignores the domains and the ``init`` of an ``analysis``. The standard does not."""
         self.used: dict[str, Variable] = {}
         self.stating: dict[str, list[Node]] = defaultdict(list)
         self.distributions = top.by_name("distributions", "distribution")
@@ -24,8 +43,10 @@ class Variables:
         self._formulas: dict[str, Formula] = {}
         self._attributes = top.of_root("attributes")
         self._constants: dict[str, Node] = {}
-        domain = top.by_name("domains", "domain").get("default_domain")
-        self._ranges = domain.by_name("axes", "axis") if domain else {}
+        domains = top.by_name("domains", "domain")
+        self._ranges_in_root = _axes(domains, {"default_domain"} & domains.keys(), top)
+        own = [*analysis.texts("domains", []), *filter(None, [analysis.text("domain", None)])]
+        self._ranges = self._ranges_in_root | _axes(domains, own, analysis)
         # ROOT applies all points in turn, and then the default one again.
         points = top.by_name("parameter_points", "parameter point")
         default = points.get("default_values")
@@ -33,10 +54,21 @@ class Variables:
         self._values: dict[str, float] = {}
         self._is_constant: dict[str, bool] = {}
         for point in (*points.values(), *filter(None, [default])):
-            for name, entry in point.by_name("parameters", "parameter").items():
-                self._values |= {name: entry.number("value")} if "value" in entry else {}
-                self._is_constant[name] = entry.flag("const")
-                self.stating[name].append(entry)
+            self._apply(point)
+        if start := points.get(analysis.text("init", "")):
+            in_root = dict(self._values), dict(self._is_constant)
+            self._apply(start)
+            if in_root != (self._values, self._is_constant):
+                input_warnings.read_differently(
+                    f"{analysis.place}: its 'init' holds, as the HS3 standard says. ROOT takes "
+                    "the values and the constants from other parameter points."
+                )
+
+    def _apply(self, point: Node) -> None:
+        for name, entry in point.by_name("parameters", "parameter").items():
+            self._values |= {name: entry.number("value")} if "value" in entry else {}
+            self._is_constant[name] = entry.flag("const")
+            self.stating[name].append(entry)
 
     def variable(self, name: str, value: float, low: float, high: float) -> Variable:
         """With the defaults of its first use."""
@@ -53,12 +85,13 @@ class Variables:
 
     def apply_declarations(self) -> None:
         """They override whatever the modifiers have set."""
+        from_the_analysis: list[str] = []
         for name, variable in self.used.items():
             if axis := self._ranges.get(name):
-                variable.low, variable.high = (
-                    axis.bound("min", -UNBOUNDED),
-                    axis.bound("max", UNBOUNDED),
-                )
+                in_root = self._ranges_in_root.get(name)
+                if _ends(axis) != (_ends(in_root) if in_root else (variable.low, variable.high)):
+                    from_the_analysis += [name] * (axis is not in_root)
+                variable.low, variable.high = _ends(axis)
             variable.value = self._values.get(name, variable.value)
             tags = self._attributes.child(name, {}).texts("tags", [])
             is_constant = variable.is_constant or "Constant" in tags
@@ -66,6 +99,24 @@ class Variables:
         for name, user in self._constants.items():
             if name in self.used and not self.used[name].is_constant:
                 raise user.fault(f"'{name}' must be constant here, but the fit varies it. Fix it.")
+        if from_the_analysis:
+            input_warnings.read_differently(
+                f"The range of {listing(from_the_analysis)} is that of the analysis' own domain, "
+                "as the HS3 standard says. ROOT reads only 'default_domain'."
+            )
+
+    def warn(self, is_from_root: bool) -> None:
+        """Of what is probably not meant, once the model is read."""
+        for name in (own for own in self.used if own != own.strip() and own.strip() in self.used):
+            input_warnings.suspect(f"'{name}' and '{name.strip()}' are two parameters. Rename one.")
+        for name in self._formulas:
+            whole = _PART.fullmatch(name)
+            if is_from_root and whole and _SUM.search(self._text_of(self._functions[name])):
+                input_warnings.suspect(
+                    f"ROOT has split the function '{whole[1]}' into factors '{whole[1]}_part…'. It "
+                    "splits at every *, even inside a sum, and the product is then another "
+                    "function. Compare it with the original, or give the XML file."
+                )
 
     def global_observable(self, variable: Variable, default: float) -> float:
         return self._values.get(f"nom_{variable.name}", default)

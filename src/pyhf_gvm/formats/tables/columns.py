@@ -5,6 +5,7 @@ from __future__ import annotations
 import re
 from dataclasses import dataclass, field
 
+from pyhf_gvm.documents import input_warnings
 from pyhf_gvm.errors import InputError, listing
 from pyhf_gvm.formats.tables.further_columns import FurtherColumns, holds_numbers
 from pyhf_gvm.formats.tables.headers import ERRORS, PLUS_MINUS, Title, side_of, title_of
@@ -195,7 +196,9 @@ def columns_of(
         if sheet.header[position].startswith("#"):
             continue
         if _is_a_counter(title.name, [row(position) for row in rows]):
-            remarks.tell(f"Column {position + 1} has no title, and is taken to count the rows.")
+            input_warnings.assumed(
+                f"Column {position + 1} has no title, and is taken to count the rows."
+            )
         elif holds_units(rows, title, position):
             of_units.append(position)
         elif title.role in ("value", "epsilon", "x"):
@@ -208,7 +211,7 @@ def columns_of(
     if found.value < 0:
         found.value = _value_column(sheet, rows, titles, others)
         if not (sheet.is_hepdata or _has_errors(rows, found.value)):
-            remarks.tell(
+            input_warnings.assumed(
                 f"The {sheet.across} '{sheet.header[found.value]}' is taken as the values."
             )
     found.labels = [title_of(part).name for part in parts[found.value][1:]]

@@ -7,7 +7,7 @@ from collections.abc import Iterable, Sequence
 from itertools import islice, zip_longest
 from typing import NamedTuple
 
-from pyhf_gvm.documents import size_limits
+from pyhf_gvm.documents import input_warnings, size_limits
 from pyhf_gvm.errors import InputError
 from pyhf_gvm.formats.tables.headers import ERRORS, PLUS_MINUS, side_of, title_of
 from pyhf_gvm.formats.tables.quantities import is_numeric, terms_of
@@ -176,7 +176,7 @@ def sheet_of(
             if sum(map(is_numeric, row.cells)) > 1:
                 remarks.warn("unread", f"{message} Its numbers are not used.")
             else:
-                remarks.tell(message)
+                input_warnings.assumed(message)
     header = list(rows[layout.header].cells) if layout.header >= 0 else [""]
     body = rows[layout.header + 1 :]
     is_hepdata = any(row(0).startswith("#:") for row in rows[: max(layout.header, 0)])

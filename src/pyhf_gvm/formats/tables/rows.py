@@ -9,6 +9,7 @@ from dataclasses import dataclass, field
 from decimal import Decimal
 from functools import lru_cache
 
+from pyhf_gvm.documents import input_warnings
 from pyhf_gvm.errors import InputError, listing
 from pyhf_gvm.formats.tables import units
 from pyhf_gvm.formats.tables.columns import Columns, ErrorColumn
@@ -50,14 +51,16 @@ def _with_units(terms: tuple[Term, ...], of_the_title: str | None) -> list[Term]
 
 
 def _in_the_value_cell(
-    sheet: Sheet, row: Row, columns: Columns, errors: list[Term], remarks: Remarks
+    sheet: Sheet, row: Row, columns: Columns, errors: list[Term]
 ) -> Iterator[tuple[str, Term]]:
     labels = columns.labels if len(columns.labels) == len(errors) else []
     if len(errors) == 1:
         labels = labels or ["error"]
     elif len(errors) == 2 and not labels and not any(term.label for term in errors):
         labels = ["stat", "syst"]
-        remarks.tell("Two errors without labels are taken as stat and syst, in that order.")
+        input_warnings.assumed(
+            "Two errors without labels are taken as stat and syst, in that order."
+        )
     for index, term in enumerate(errors):
         if not (term.label or labels):
             raise InputError(
@@ -90,7 +93,7 @@ def _in_a_column(
         yield key, term
 
 
-def entry_of(sheet: Sheet, row: Row, columns: Columns, remarks: Remarks) -> Entry:
+def entry_of(sheet: Sheet, row: Row, columns: Columns) -> Entry:
     if is_nothing(row(columns.value)):
         raise InputError(f"{row.place} has no value. Fill it in, or remove it.")
     terms = parsed(sheet, row, columns.value, is_value=True)
@@ -101,20 +104,20 @@ def entry_of(sheet: Sheet, row: Row, columns: Columns, remarks: Remarks) -> Entr
             "plain value. Correct it."
         )
     entry = Entry(row, value, is_hepdata=sheet.is_hepdata)
-    found = list(_in_the_value_cell(sheet, row, columns, errors, remarks))
+    found = list(_in_the_value_cell(sheet, row, columns, errors))
     found += [pair for own in columns.errors for pair in _in_a_column(sheet, row, columns, own)]
     for key, term in found:
         if key not in entry.errors:
             entry.errors[key] = term
         elif sheet.is_hepdata and key in ("stat", "syst", "error"):
             entry.repeated.append((key, term))
-            remarks.tell(f"Errors that share the label '{key}' are added in quadrature.")
+            input_warnings.assumed(f"Errors that share the label '{key}' are added in quadrature.")
         else:
             raise InputError(f"{row.place}: the error '{key}' appears twice. Rename or remove one.")
     return entry
 
 
-def common_unit(entries: list[Entry], remarks: Remarks) -> str | None:
+def common_unit(entries: list[Entry]) -> str | None:
     """That of the first value. An error that is a share of its value has none."""
     of_values = [entry.value.unit for entry in entries]
     of_errors = [
@@ -135,9 +138,13 @@ def common_unit(entries: list[Entry], remarks: Remarks) -> str | None:
             "one."
         )
     if not any(of_values):
-        remarks.tell(f"The values have no unit, and are taken to be in {given[0]} like the errors.")
+        input_warnings.assumed(
+            f"The values have no unit, and are taken to be in {given[0]} like the errors."
+        )
     if units.share(given[0]) and any(map(units.share, of_errors)):
-        remarks.tell(f"The values are in {given[0]}, so errors in that unit are taken as absolute.")
+        input_warnings.assumed(
+            f"The values are in {given[0]}, so errors in that unit are taken as absolute."
+        )
     return given[0]
 
 
@@ -202,11 +209,11 @@ def _settle_totals(
         elif key == "total" and errors.keys() in ({"stat"}, {"syst"}) and total >= summed:
             given, rest = ("stat", "syst") if "stat" in errors else ("syst", "stat")
             errors[rest] = math.sqrt(total**2 - summed**2)
-            remarks.tell(f"'{rest}' is taken as what '{given}' leaves of 'total'.")
+            input_warnings.assumed(f"'{rest}' is taken as what '{given}' leaves of 'total'.")
         elif is_unlabelled and not (agrees and parts[1:]):
             kind = "syst" if "stat" in errors else "stat"
             errors[kind] = math.hypot(errors.get(kind, 0.0), total)
-            remarks.tell(f"An error without a label is taken as part of '{kind}'.")
+            input_warnings.assumed(f"An error without a label is taken as part of '{kind}'.")
         elif agrees:
             remarks.warn(
                 "unread", f"'{key}' agrees with the sum of its parts, and only they are used."

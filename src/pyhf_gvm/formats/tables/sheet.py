@@ -2,11 +2,8 @@
 
 from __future__ import annotations
 
-import logging
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
-
-log = logging.getLogger("pyhf_gvm")
 
 
 class Row(NamedTuple):
@@ -37,19 +34,13 @@ class Sheet:
 
 @dataclass
 class Remarks:
-    """What the user is told. The warnings, by code, also go with every result."""
+    """The warnings, by code, that go with every result on a table."""
 
     warnings: list[tuple[str, str]] = field(default_factory=list)
-    told: set[str] = field(default_factory=set)
 
     def warn(self, code: str, message: str) -> None:
         if (code, message) not in self.warnings:
             self.warnings.append((code, message))
-
-    def tell(self, message: str) -> None:
-        if message not in self.told:
-            self.told.add(message)
-            log.warning("%s", message)
 
 
 class Translated(dict[str, Any]):

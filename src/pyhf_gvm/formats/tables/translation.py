@@ -175,9 +175,9 @@ def translated(sheet: Sheet, given: Mapping[str, Any], remarks: Remarks) -> Tran
     cells = [(row.place, row(i)) for row in sheet.rows for i in used if is_numeric(row(i))]
     check_decimal_marks(cells, sheet.prefers_commas)
 
-    entries = [reading.entry_of(sheet, row, columns, remarks) for row in rows]
+    entries = [reading.entry_of(sheet, row, columns) for row in rows]
     names = [" ".join(row(i) for i in columns.names if row(i)) for row in rows]
-    unit = reading.common_unit(entries, remarks)
+    unit = reading.common_unit(entries)
     values, errors = map(
         list, zip(*(reading.numbers_of(e, unit, remarks) for e in entries), strict=True)
     )
