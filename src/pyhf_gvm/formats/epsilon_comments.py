@@ -18,6 +18,11 @@ _ATTEMPT = re.compile(
 _RUNS_ON = re.compile(rf"#[#\s]{{0,80}}{_RULE}")
 
 
+def _is_an_attempt(line: str) -> bool:
+    """Most lines are rows of numbers, and the first test spares them the search."""
+    return ("=" in line or "gvm" in line.lower()) and bool(_ATTEMPT.search(line))
+
+
 def rules_in_card(lines: list[str], path: str) -> list[Rule]:
     """Those of the comments ``# gvm-epsilon: NAME=VALUE``."""
     rules, follows_rules = [], False
@@ -26,7 +31,7 @@ def rules_in_card(lines: list[str], path: str) -> list[Rule]:
         if stated := _EXACT.fullmatch(comment):
             rules += parse_rules(re.sub(r"\s*=\s*", "=", stated[1]).split() or [""], f"{place}: ")
             text = content + stated[2]
-        is_missed = bool(_ATTEMPT.search(text) or (follows_rules and _RUNS_ON.search(text)))
+        is_missed = _is_an_attempt(text) or bool(follows_rules and _RUNS_ON.search(text))
         if is_missed:
             input_warnings.suspect(
                 f"{place}: this looks like epsilon, but is not read. Give each such line as "
@@ -39,7 +44,7 @@ def rules_in_card(lines: list[str], path: str) -> list[Rule]:
 def warn_of_attempts(text: str) -> None:
     """For the formats whose comments cannot give ε."""
     for number, line in enumerate(text.split("\n"), 1):
-        if ("#" in line or "<!--" in line or "gvm" in line.lower()) and _ATTEMPT.search(line):
+        if ("#" in line or "<!--" in line or "gvm" in line.lower()) and _is_an_attempt(line):
             input_warnings.suspect(
                 f"line {number}: this looks like epsilon, but only a datacard's comments can give "
                 "that. Use --epsilon or --epsilon-file."

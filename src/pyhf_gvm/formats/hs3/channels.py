@@ -196,6 +196,7 @@ class ChannelReader:
             )
 
     def _sample(self, node: Node) -> Sample:
+        self._on_the_sample: set[Variable] = set()  # its normsys
         self._note_keys(node, {"name", "data", "modifiers"})
         self._note_keys(node.child("data"), {"contents", "errors"})
         sample = Sample(node.name, node.child("data").numbers("contents", self._bins))
@@ -289,10 +290,11 @@ class ChannelReader:
         data, kind = modifier.child("data"), _interpolation(modifier, self._channel)
         ends, variable = (data.number("hi"), data.number("lo")), self._alpha(modifier)
         self._note_keys(data, {"hi", "lo"})
-        if any(own.variable is variable for own in sample.normsys):
+        if variable in self._on_the_sample:
             input_warnings.suspect(
                 f"{modifier.place}: is on this sample already, so it acts twice."
             )
+        self._on_the_sample.add(variable)
         if self._dialect.is_standard and _named_interpolation(modifier, self._channel) == "poly6":
             self._differs(
                 modifier, "poly6 has linear tails, by the standard. ROOT's are exponential."
