@@ -23,13 +23,18 @@ class FitError(GVMError, RuntimeError):
     """A computation on valid input failed. Commands exit with status 1."""
 
 
+def name_of(place: str | os.PathLike[str]) -> str:
+    """A file or a place, as a message calls it."""
+    return "standard input" if place == "-" else os.fspath(place)
+
+
 @contextmanager
 def blaming(place: str | os.PathLike[str]) -> Iterator[None]:
     """Put a file's name, or a place in it, in front of any input error raised inside."""
     try:
         yield
     except InputError as error:
-        name = "standard input" if place == "-" else os.fspath(place)
+        name = name_of(place)
         if str(error).startswith(f"{name}: "):
             raise
         error.args = (f"{name}: {error}",)

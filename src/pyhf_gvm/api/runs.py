@@ -88,7 +88,7 @@ def checked_settings(options: Any, known: Any = Options) -> tuple[str, ToySettin
 
 
 def log_all(notices: Iterable[Notice]) -> None:
-    """Those about the input were logged when it was read."""
+    """Log the warnings, except those about the input, which were logged when it was read."""
     for notice in (own for own in notices if own.code not in input_warnings.CODES):
         log.warning("%s: %s", notice.code, notice.message)
 

@@ -15,7 +15,7 @@ from pyhf_gvm.cli import flags as shared
 from pyhf_gvm.cli.analysis import prepare
 from pyhf_gvm.cli.command import Failure
 from pyhf_gvm.cli.inputs import Inputs
-from pyhf_gvm.errors import listing, printable
+from pyhf_gvm.errors import listing, name_of, printable
 from pyhf_gvm.formats.choices import labelled
 
 _NO_PART_OF_THE_RESULT = ("output_file", "overwrite", "jobs", "scheduler", "checkpoint", "seed")
@@ -113,7 +113,7 @@ def report(context: click.Context, /, **options: Any) -> None:
     }
     inputs, outputs = prepare(options, has_figures=True)
     name = " ".join(map(_without_folder, (inputs.workspace, *inputs.more_cards)))
-    name = "standard input" if name == "-" else name
+    name = name_of(name)
     origin = Origin(f"{name}, {inputs.name}" if inputs.name else name, call, _digests(inputs))
     made = page(inputs, Choices(**own, **outputs.look), options, origin)
     outputs.write(made.html)

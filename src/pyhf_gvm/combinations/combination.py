@@ -97,7 +97,7 @@ class Combination(PickledByName):
         if isinstance(spec, Translated):
             if spec.undecided:
                 raise undecided(spec.undecided)
-            self._unit, self._notices = spec.unit, tuple(Notice(*pair) for pair in spec.warnings)
+            self._unit, self._notices = spec.unit, with_warnings((), spec.warnings)
         self._spec = schema.plain_copy(spec)
         self._data = checked(self._spec)
         if (mean is None) != (not parameters) or (mean and self._spec.get("degree")):

@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 import logging
+import os
 from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 
-from pyhf_gvm.errors import printable
+from pyhf_gvm.errors import name_of, printable
 
 log = logging.getLogger(__name__)
 
@@ -17,10 +18,12 @@ Found = dict[tuple[str, str], None]  # codes with their messages, each once and 
 
 _collectors: ContextVar[tuple[Found, ...]] = ContextVar("collectors", default=())
 _file: ContextVar[str] = ContextVar("file", default="")
+_is_silenced: ContextVar[bool] = ContextVar("is_silenced", default=False)
 
 
 @contextmanager
 def collecting(found: Found | None = None) -> Iterator[Found]:
+    """Gather the warnings inside. One that is gathered already is not logged again."""
     found = {} if found is None else found
     token = _collectors.set((*_collectors.get(), found))
     try:
@@ -30,16 +33,28 @@ def collecting(found: Found | None = None) -> Iterator[Found]:
 
 
 @contextmanager
-def about(path: object) -> Iterator[None]:
+def about(path: str | os.PathLike[str]) -> Iterator[None]:
     """Put a file's name in front of the warnings inside."""
-    token = _file.set("standard input: " if path == "-" else f"{path}: ")
+    token = _file.set(f"{name_of(path)}: ")
     try:
         yield
     finally:
         _file.reset(token)
 
 
+@contextmanager
+def silenced() -> Iterator[None]:
+    """Drop the warnings inside, for a trial whose result is not the model that is read."""
+    token = _is_silenced.set(True)
+    try:
+        yield
+    finally:
+        _is_silenced.reset(token)
+
+
 def _warn(code: str, message: str) -> None:
+    if _is_silenced.get():
+        return
     file = _file.get()
     warning = code, printable(file + message.removeprefix(file))
     if not any(warning in found for found in _collectors.get()):

@@ -192,7 +192,7 @@ def apply_rules(
 
 
 def warn_of_overridden(rules: Sequence[Rule], origins: Mapping[str, str]) -> None:
-    """Of a rule that a later pattern undoes altogether, in the same file or on the command line."""
+    """Warn of a rule that a later pattern of the same file or command line undoes altogether."""
     in_force = set(origins.values())
     patterns = [(i, r) for i, r in enumerate(rules) if "*" in r.pattern and r.place in in_force]
     for index, rule in enumerate(rules):

@@ -12,12 +12,11 @@ from pyhf_gvm.errors import FitError, InputError
 from pyhf_gvm.fitting.problem import Problem
 from pyhf_gvm.fitting.search import FULL, Effort, is_near, search
 from pyhf_gvm.fitting.search.brute_force import lowest_by_brute_force
+from pyhf_gvm.fitting.search.rounds import LOWER
 from pyhf_gvm.fitting.task import Fits, Task
 from pyhf_gvm.numerics.arrays import Array
 
 T = TypeVar("T")
-
-_LOWER = 1e-5  # by how much a fit must be lower to replace another; fits agree to well within it
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,9 +77,8 @@ class Profile:
         self.problem, self.tested, self._effort = problem, np.array(tested, int), effort
         self.best = best or minimise(problem, problem.task, _first_start(problem), effort)
         self._points: dict[tuple[float, ...], Point] = {}
-        self._outdated: dict[
-            tuple[float, ...], Point
-        ] = {}  # made before a lower best fit was found
+        # The fits that were made before a lower best fit was found.
+        self._outdated: dict[tuple[float, ...], Point] = {}
         self._confirmed: set[Point] = set()
         self._lonely: tuple[Array, ...] = ()
 
@@ -92,7 +90,7 @@ class Profile:
         task = self.problem.task.fixing(self.tested, np.array(values))
         effort = (effort or self._effort._replace(reach=0.0))._replace(lonely=self._lonely)
         point = minimise(self.problem, task, self._start(task, values), effort)
-        if (earlier := self._outdated.get(values)) and earlier.deviance < point.deviance + _LOWER:
+        if (earlier := self._outdated.get(values)) and earlier.deviance < point.deviance + LOWER:
             point = earlier
         self._note_if_lonely(point)
         return self._keep(values, point)
@@ -129,7 +127,7 @@ class Profile:
 
     def consider(self, point: Point) -> None:
         """If this fit is lower than the best one, find the best fit anew from there."""
-        if point.deviance < self.best.deviance - _LOWER and self._within_bounds(point):
+        if point.deviance < self.best.deviance - LOWER and self._within_bounds(point):
             better = minimise(self.problem, self.problem.task, point.x, self._effort)
             others = (*better.others, self.best, *self.best.others)
             self._replace_best(Point(better.x, better.deviance, others))

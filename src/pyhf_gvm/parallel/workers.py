@@ -64,7 +64,7 @@ def _load(payload: bytes) -> Any:
 
 
 def _end_with(parent: int) -> None:
-    """A parent that is killed cannot stop its workers, and they are then given another."""
+    """End this worker once its run is gone, since a run that is killed cannot stop it."""
     while os.getppid() == parent:
         time.sleep(_WATCH)
     os._exit(1)

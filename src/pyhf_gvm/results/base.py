@@ -29,7 +29,7 @@ class Notice(PickledByName):
 
 
 def with_warnings(known: Iterable[Notice], found: Iterable[tuple[str, str]]) -> tuple[Notice, ...]:
-    """Each once. ``found`` are codes with their messages."""
+    """The ``known`` warnings and then the ``found`` codes with their messages, each once."""
     return tuple(dict.fromkeys([*known, *(Notice(*pair) for pair in found)]))
 
 

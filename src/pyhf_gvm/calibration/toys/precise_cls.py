@@ -37,7 +37,7 @@ _PLAIN_IN_A_HEAVY_TAIL = 5.0  # that plain signal toys would put there
 # The most toys and checks at a precision of 1σ, for a model with this work or more. A cheaper one
 # may have more of them, in proportion.
 _TOYS_IN_ALL, _CHECKS_OF_A_TAIL, _CHECKS_IN_ALL, _DEAR_WORK = 100.0, 1.0, 5.0, 5e5
-# A CLb above this: the data are usual without signal, and the rungs below reach them.
+# With a CLb above this there is no deficit: toys with less signal reach the data by themselves.
 _NO_DEFICIT = 0.3
 
 

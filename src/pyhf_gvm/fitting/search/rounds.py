@@ -8,6 +8,7 @@ import numpy as np
 
 from pyhf_gvm.fitting.descent import Descent, rough_fits
 from pyhf_gvm.fitting.search import moves
+from pyhf_gvm.fitting.search.many_starts import lowest_in_each_row
 from pyhf_gvm.fitting.search.moves import Bases, Starts
 from pyhf_gvm.fitting.task import Fits, Task
 from pyhf_gvm.likelihood import gvm
@@ -173,6 +174,5 @@ def _trials(
 def _lowest_of_each(row: Array, trials: Fits, fits: Fits) -> tuple[Array, Fits]:
     """The rows for which a trial ended lower, and the lowest trial of each."""
     lower = np.flatnonzero(trials.deviance < fits.deviance[row] - LOWER)
-    order = lower[np.argsort(trials.deviance[lower], kind="stable")]
-    rows, first = np.unique(row[order], return_index=True)
-    return rows, take(trials, order[first])
+    lowest = lower[lowest_in_each_row(row[lower], trials.deviance[lower], 1)]
+    return row[lowest], take(trials, lowest)

@@ -57,7 +57,7 @@ def _matching(line: Line, pattern: str, names: Collection[str], what: str) -> li
 def define(
     known: dict[str, Any], name: str, new: Value | Formula, last_holds: bool = False
 ) -> None:
-    """As in Combine, the first start and range of a name hold; but those of an extArg's last."""
+    """As in Combine, the first start and range of a name hold. For an extArg the last do."""
     first = known.setdefault(name, new)
     if first[1:] == new[1:]:
         return
@@ -113,7 +113,7 @@ def _ext_arg(line: Line, card: Card) -> None:
 
 
 def _rate_param(line: Line, card: Card) -> tuple[float, str, Value | Formula]:
-    """It returns the place of the first process that it multiplies, its name and its meaning."""
+    """Return the first column that the line multiplies, its name, and its value or formula."""
     _needs(line, "NAME rateParam CHANNEL PROCESS VALUE [RANGE]")
     name, (channels, processes, word, *rest) = _name(line), line.words[2:]
     if rest and not NUMBER.fullmatch(word) and not rest[0].startswith("[") and ".root:" not in word:

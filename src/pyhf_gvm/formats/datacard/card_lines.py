@@ -7,6 +7,7 @@ from collections.abc import Sequence
 
 from pyhf_gvm.documents import size_limits
 from pyhf_gvm.documents.rules import Rule
+from pyhf_gvm.errors import name_of
 from pyhf_gvm.formats.datacard.card_model import NUMBER, CardFile, Effect, Line, Process
 from pyhf_gvm.formats.epsilon_comments import rules_in_card
 
@@ -21,7 +22,7 @@ def split(file: CardFile) -> tuple[list[Line], list[Rule]]:
     for position, text in enumerate(texts, 1):
         if not _RULING.fullmatch(content := text.partition("#")[0]):
             lines.append(Line(file.path, position, content.split()))
-    return lines, rules_in_card(texts, "standard input" if file.path == "-" else file.path)
+    return lines, rules_in_card(texts, name_of(file.path))
 
 
 def _could_be_a_value(remark: list[str], is_a_factor: bool) -> bool:

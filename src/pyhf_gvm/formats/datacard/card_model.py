@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 from pyhf_gvm.documents import input_warnings
 from pyhf_gvm.documents.rules import Rule
-from pyhf_gvm.errors import InputError
+from pyhf_gvm.errors import InputError, name_of
 
 NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?", re.ASCII)
 SHAPES = ("shape", "shapeN", "shapeU", "shape?", "shapeN?")
@@ -34,7 +34,7 @@ class Line(NamedTuple):
 
     @property
     def place(self) -> str:
-        return f"{'standard input' if self.path == '-' else self.path}: line {self.position}"
+        return f"{name_of(self.path)}: line {self.position}"
 
     def at(self, process: Process | None) -> str:
         if not process:
@@ -94,7 +94,8 @@ class Channel:
     observation: tuple[Line, float] | None = None
     shapes: dict[str, Line] = field(default_factory=dict)  # by process, or '*'
     mc_statistics: MCStatistics | None = None
-    overruled: list[Line] = field(default_factory=list)  # for a process, by this channel's for '*'
+    # The lines 'shapes PROCESS *' that this channel's own line 'shapes * CHANNEL' overrules.
+    overruled: list[Line] = field(default_factory=list)
 
     def shapes_of(self, process: str) -> Line | None:
         line = self.shapes.get(process) or self.shapes.get("*")
@@ -134,7 +135,7 @@ class Edit(NamedTuple):
     line: Line
     channels: list[Channel]
     before: float
-    prefix: str | None = None  # of those channels' names, if cards were combined
+    prefix: str | None = None  # what combining cards puts in front of those channels' names
 
 
 @dataclass

@@ -53,12 +53,11 @@ def _check_bins(place: str, contents: Array, bins: int) -> Array:
 def _drop_shapes_from_counts(own: Nuisance) -> None:
     if own.kind not in SHAPES or own.kind.endswith("?"):
         return
-    counts = [process for process in own.effects if not process.shapes]
-    for process in [process for process in counts if process.rate][:1]:
-        own.effects[process].line.suspect(
+    if count := next((one for one in own.effects if one.rate and not one.shapes), None):
+        own.effects[count].line.suspect(
             f"a {own.kind} has no effect on a process without histograms, as in Combine. Add a "
             "'shapes' line, or write it as an lnN.",
-            process,
+            count,
         )
     own.effects = {process: entry for process, entry in own.effects.items() if process.shapes}
 

@@ -6,9 +6,10 @@ import math
 import re
 import warnings
 from collections import Counter
-from collections.abc import Callable, Collection, Iterable
+from collections.abc import Collection, Iterable
 from dataclasses import replace
 
+from pyhf_gvm.documents import input_warnings
 from pyhf_gvm.errors import InputError, listing, suggestion
 from pyhf_gvm.formats.datacard import edits_in_combine
 from pyhf_gvm.formats.datacard.card_lines import effect
@@ -37,12 +38,10 @@ _UNIT_GAUSSIANS = {"lnN", *SHAPES} - {"shapeU"}
 class _Editor:
     """Has a method for each of the forms."""
 
-    def __init__(self, card: Card, edit: Edit, warns: bool) -> None:
+    def __init__(self, card: Card, edit: Edit) -> None:
         self._card, self._edit, self._line = card, edit, edit.line
         self._options = set(edit.line.words[4:])
         self._nuisances = [own for own in card.nuisances if own.line.position < edit.before]
-        self._suspect: Callable[..., None] = self._line.suspect if warns else lambda *_: None
-        self._differs: Callable[..., None] = self._line.differs if warns else lambda *_: None
 
     def _regex(self, pattern: str) -> re.Pattern[str]:
         try:
@@ -53,19 +52,19 @@ class _Editor:
             raise self._line.fault(f"'{pattern}' is no regex ({error}). Correct it.") from None
 
     def _check(self, is_found: object, pattern: str, names: Iterable[str], needed: bool) -> None:
-        """Combine goes on where an edit of some processes finds nothing."""
+        """Refuse a pattern that matches nothing if a match is ``needed``, and else warn."""
         if is_found or "ifexists" in self._options:
             return
         message = f"'{pattern}' matches nothing here. {suggestion(pattern, names)}"
         if needed:
             raise self._line.fault(f"{message} Or add 'ifexists'.")
-        self._suspect(f"{message} As it is, the edit has no effect.")
+        self._line.suspect(f"{message} As it is, the edit has no effect.")
 
     def _matching(self, pattern: str, names: Iterable[str]) -> set[str]:
         regex = self._regex(pattern)
         found = {name for name in names if regex.fullmatch(name)}
         if missed := sorted(name for name in found if not edits_in_combine.matches(regex, name)):
-            self._differs(
+            self._line.differs(
                 f"In Combine '{pattern}' misses {listing(missed)}. Put longer names first."
             )
         return found
@@ -80,7 +79,7 @@ class _Editor:
         regex = self._regex(pattern)
         for own in self._card.nuisances:
             if own.line.position > self._edit.before and regex.fullmatch(own.name):
-                self._suspect(
+                self._line.suspect(
                     f"this does not reach '{own.name}' in line {own.line.position}, since an edit "
                     "acts on the lines above it, as in Combine. Move it to the end."
                 )
@@ -102,26 +101,26 @@ class _Editor:
         others = theirs.symmetric_difference(found)
         if changed is not None:
             others &= {own for row in changed for own in row.effects}
-        self._warn_of_other_processes(others, theirs)
+        if others:
+            self._warn_of_other_processes(others, theirs)
         return found
 
     def _warn_of_other_processes(self, others: set[Process], theirs: Collection[Process]) -> None:
-        for name, channel in self._card.channels.items() if others else ():
-            for own in (own for own in channel.processes if own in others):
-                verb = "also reaches" if own in theirs else "misses"
-                words = " ".join(edits_in_combine.as_written_out(self._edit))[:200]
-                return self._differs(
-                    f"In Combine it is '{words}', which {verb} '{own.name}' in '{name}'. Write its "
-                    "result in the table."
-                )
-        return None
+        channels = self._card.channels.items()
+        name, own = next((n, own) for n, one in channels for own in one.processes if own in others)
+        verb = "also reaches" if own in theirs else "misses"
+        words = " ".join(edits_in_combine.as_written_out(self._edit))[:200]
+        self._line.differs(
+            f"In Combine it is '{words}', which {verb} '{own.name}' in '{name}'. Write its result "
+            "in the table."
+        )
 
     def _target(self, name: str, kind: str, count: int = 0) -> Nuisance:
         """An lnN and a shape of one name stay two rows, with one parameter."""
         rows = [own for own in self._nuisances if own.name == name]
-        for own in (own for own in rows if (own.kind, own.count) == (kind, count)):
-            return own
-        for own in (own for own in rows if not {own.kind, kind} <= _UNIT_GAUSSIANS):
+        if same := next((own for own in rows if (own.kind, own.count) == (kind, count)), None):
+            return same
+        if own := next((own for own in rows if not {own.kind, kind} <= _UNIT_GAUSSIANS), None):
             raise self._line.fault(f"'{name}' is a {own.kind}, not a {kind}. Use another name.")
         self._card.nuisances.append(new := Nuisance(self._line, name, kind, count=count))
         self._nuisances.append(new)
@@ -161,7 +160,7 @@ class _Editor:
             self._rename(nuisance, self._new_name(old, new, nuisance.name))
 
     def _rename_a_param(self, old: str, new: str) -> None:
-        """Onto another parameter too, if that has the same constraint or none."""
+        """The new name may be that of another parameter, with the same constraint or none."""
         card = self._card
         if old == new:
             return
@@ -173,7 +172,7 @@ class _Editor:
         card.renamed[old] = new
         card.renamed.pop(new, None)
         if old in card.rate_parameters and not any(own.shapes for own in card.channels.values()):
-            self._differs(
+            self._line.differs(
                 f"On a card with no 'shapes' line, Combine renames only the constraint, and leaves "
                 f"the rateParam '{old}' free. Rename it in each line instead."
             )
@@ -202,16 +201,16 @@ class _Editor:
 
     def _move(self, source: Nuisance, target: Nuisance, processes: list[Process]) -> None:
         shared = [own for own in processes if own in target.effects]
-        for own in [own for own in shared if own not in source.effects][:1]:
-            self._differs(
+        if own := next((own for own in shared if own not in source.effects), None):
+            self._line.differs(
                 f"Combine also erases '{target.name}' wherever '{source.name}' has no value, as "
                 f"on '{own.name}' in '{own.channel}'. Name only the processes that have one."
             )
-        for own in [own for own in shared if own in source.effects][:1]:
+        if own := next((own for own in shared if own in source.effects), None):
             if "addq" in self._options:
                 raise self._is_taken(target, own)
             if "overwrite" not in self._options:
-                self._suspect(
+                self._line.suspect(
                     f"the value of '{source.name}' replaces that of '{target.name}', as in "
                     "Combine. If that is meant, add 'overwrite'.",
                     own,
@@ -251,20 +250,20 @@ class _Editor:
             stated = card.rate_parameters.get(own) or card.external.get(own)
             stated = stated or card.constrained.get(own)
             if stated and stated.line.position > self._edit.before:
-                self._differs(
+                self._line.differs(
                     f"Combine does not freeze '{own}', which comes below this, in line "
                     f"{stated.line.position}. Move the edit to the end."
                 )
         card.frozen |= first | second
 
 
-def _apply(card: Card, edits: list[Edit], warns: bool) -> None:
+def _apply(card: Card, edits: list[Edit]) -> None:
     for edit in edits:
         verb, *words = edit.line.words[2:]
         count = len(_FORMS[verb].split())
         if verb == "rename" and len(words) >= 4:
             verb, count = "rename_in", 4
-        getattr(_Editor(card, edit, warns), verb)(*words[:count])
+        getattr(_Editor(card, edit), verb)(*words[:count])
 
 
 def _check_form(line: Line) -> None:
@@ -275,17 +274,8 @@ def _check_form(line: Line) -> None:
         raise line.fault(f"write 'nuisance edit {verb} {_FORMS[verb]}'.")
 
 
-def _outcome(card: Card) -> object:
-    entries = Counter(
-        (own.name, own.kind, process, entry[1:])
-        for own in card.nuisances
-        for process, entry in own.effects.items()
-    )
-    return entries, card.frozen, card.renamed
-
-
 def _outcome_of(card: Card, edits: list[Edit]) -> object:
-    """On a copy of the card. It is None if an edit fails."""
+    """What these edits would make of the card, which stays as it is. None if one fails."""
     twin = replace(
         card,
         nuisances=[replace(own, effects=dict(own.effects)) for own in card.nuisances],
@@ -295,10 +285,16 @@ def _outcome_of(card: Card, edits: list[Edit]) -> object:
         groups={},
     )
     try:
-        _apply(twin, edits, warns=False)
+        with input_warnings.silenced():
+            _apply(twin, edits)
     except InputError:
         return None
-    return _outcome(twin)
+    entries = Counter(
+        (own.name, own.kind, process, entry[1:])
+        for own in twin.nuisances
+        for process, entry in own.effects.items()
+    )
+    return entries, twin.frozen, twin.renamed
 
 
 def apply_edits(card: Card) -> None:
@@ -315,4 +311,4 @@ def apply_edits(card: Card) -> None:
             "combineCards.py sorts the edits by their number of words, so that this one comes "
             f"before {late.line.place}, and their result changes. Write it in the table."
         )
-    _apply(card, edits, warns=True)
+    _apply(card, edits)

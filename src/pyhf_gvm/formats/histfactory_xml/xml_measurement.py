@@ -169,10 +169,9 @@ class Measurement:
         return found
 
     def _constrained_by(self, name: str) -> Variable | None:
-        """The variable whose global observable has this name."""
+        """The variable whose global observable would have this name, as nom_alpha_JES does."""
         own = "Lumi" if name == "nominalLumi" else name.removeprefix("nom_")
-        found = self._variables.get(own) if own != name else None
-        return found if found and found.constraint else None
+        return self._variables.get(own) if own != name else None
 
     def _apply(self, setting: Element) -> None:
         setting.has_only("Const Val")

@@ -118,7 +118,7 @@ def _scalar_constraint(modifier: Node) -> str | None:
 
 
 def _label(modifier: Node) -> str:
-    """Of one with a parameter in each bin. It needs no name if it names those."""
+    """The name of a per-bin modifier, which needs none if it lists its parameters."""
     return modifier.text("name", "gamma") if "parameters" in modifier else modifier.name
 
 
@@ -139,7 +139,7 @@ def _in_the_order_of_bins(names: list[str], shape: list[int]) -> list[str]:
 class ChannelReader:
     def __init__(self, variables: Variables, dialect: Dialect) -> None:
         self._variables, self._dialect, self._unread = variables, dialect, dict[str, str]()
-        self._unstated: dict[Variable, Node] = {}  # α on a modifier that says nothing of that
+        self._unstated: dict[Variable, Node] = {}  # α on a modifier that names no constraint
         self._stated: set[Variable] = set()
         self._told: set[str] = set()
         self._named: dict[tuple[str, Variable], Constraint] = {}
@@ -173,7 +173,7 @@ class ChannelReader:
             input_warnings.read_differently(f"{modifier.place}: {what}")
 
     def warn(self) -> None:
-        """Once all channels and constraints are read."""
+        """Warn of unknown keys and of missing constraints, once all channels are read."""
         for key, place in self._unread.items():
             input_warnings.suspect(
                 f"The key '{key}' is unknown, and is not read. It is first in {place}."
@@ -340,7 +340,7 @@ class ChannelReader:
     def _has_named_constraints(
         self, modifier: Node, gammas: tuple[Variable, ...], word: str | None = None
     ) -> bool:
-        """Or none at all, in a file where a missing constraint means that."""
+        """Whether the γ need no default constraint: theirs are named, or the file frees them."""
         names = modifier.entries("constraints", None)
         if names is None:
             is_free = self._dialect.frees_gammas and not (word or _constraint_word(modifier))

@@ -90,7 +90,7 @@ class Variables:
             if axis := self._ranges.get(name):
                 in_root = self._ranges_in_root.get(name)
                 if _ends(axis) != (_ends(in_root) if in_root else (variable.low, variable.high)):
-                    from_the_analysis += [name] * (axis is not in_root)
+                    from_the_analysis.append(name)
                 variable.low, variable.high = _ends(axis)
             variable.value = self._values.get(name, variable.value)
             tags = self._attributes.child(name, {}).texts("tags", [])
@@ -106,7 +106,7 @@ class Variables:
             )
 
     def warn(self, is_from_root: bool) -> None:
-        """Of what is probably not meant, once the model is read."""
+        """Warn of names that differ by spaces, and of functions that ROOT has split."""
         for name in (own for own in self.used if own != own.strip() and own.strip() in self.used):
             input_warnings.suspect(f"'{name}' and '{name.strip()}' are two parameters. Rename one.")
         for name in self._formulas:
