@@ -14,8 +14,8 @@ find_package(nanobind CONFIG REQUIRED)
 function(add_kernel name)
   nanobind_add_module(
     ${name} NOMINSIZE NB_SUPPRESS_WARNINGS NB_DOMAIN pyhf_gvm${name}
-    bindings.cpp curvature.cpp deviance.cpp gauss_newton.cpp minimiser.cpp scanner.cpp shapes.cpp
-    yields.cpp)
+    bindings.cpp curvature.cpp deviance.cpp excursions.cpp gauss_newton.cpp minimiser.cpp
+    scanner.cpp shapes.cpp yields.cpp)
   target_compile_definitions(${name} PRIVATE KERNEL_NAME=${name})
   target_compile_options(${name} PRIVATE -Wall -Wextra -Wpedantic -fno-math-errno ${ARGN})
   if(KERNEL_STRICT)

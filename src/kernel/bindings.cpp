@@ -39,6 +39,7 @@ void construct_cells(
     bool has_corners,
     const std::tuple<Vector, Input<bool, 1>, Vector, Vector, IndexVector, Input<bool, 1>>& shaping,
     const std::tuple<IndexVector, Input<std::int64_t, 2>, Vector, IndexVector>& formulas,
+    const std::tuple<IndexVector, IndexVector, Vector>& derived_shifts,
     const std::tuple<IndexVector, IndexVector, Matrix>& exponents) {
     Cells model{};
     require(0 <= shared && shared <= parameters && parameters > 0, "the shared parameters",
@@ -61,13 +62,16 @@ void construct_cells(
     model.least_bin.assign(least_bin.data(), least_bin.data() + model.bins);
     read_shifts(model, std::get<0>(shifts), std::get<1>(shifts), std::get<2>(shifts));
     read_scales(model, std::get<0>(scales), std::get<1>(scales), std::get<2>(scales));
+    std::apply([&](const auto&... arrays) { read_formulas(model, arrays...); }, formulas);
+    std::apply([&](const auto&... arrays) { read_derived_shifts(model, arrays...); },
+               derived_shifts);
     read_factors(model, std::get<0>(factors), std::get<1>(factors));
     std::apply([&](const auto&... arrays) { read_shaping(model, arrays...); }, shaping);
-    std::apply([&](const auto&... arrays) { read_formulas(model, arrays...); }, formulas);
     model.exponents = std::apply(
         [&](const auto&... arrays) { return read_parts(model.samples, shared, arrays...); },
         exponents);
     model.packs = std::max({model.shifts.columns, model.scales.columns, model.exponents.columns});
+    for (Index input : model.formulas.input) model.packs = std::max(model.packs, input / lanes + 1);
     new (memory) Cells(std::move(model));
 }
 
@@ -111,7 +115,7 @@ auto jacobian(const Cells& model, const Matrix& x, const IndexVector& positions,
     require(dense >= 0 && rest >= 0, "the dense columns", "be among the parameters");
     auto values = zeros(rows, model.bins), columns = zeros(rows, model.bins, dense),
          singles = zeros(rows, rest);
-    Yields yields(model, false);
+    Yields yields(model);
     Numbers shared(model.bins * stride), local(model.parameters - model.shared);
     for_each_row(rows, [&](Index row) {
         yields.move_to(&x(row, 0));
@@ -131,8 +135,10 @@ auto jacobian(const Cells& model, const Matrix& x, const IndexVector& positions,
     return std::tuple(values, columns, singles);
 }
 
-void curvature(const Cells& model, const Matrix& x, const Matrix& slopes,
-               const IndexVector& positions, InPlace<3> top, InPlace<3> cross, InPlace<2> local) {
+// Returns the weights of the second derivatives of the derived quantities, which it leaves out.
+Output<double> curvature(const Cells& model, const Matrix& x, const Matrix& slopes,
+                         const IndexVector& positions, InPlace<3> top, InPlace<3> cross,
+                         InPlace<2> local) {
     const Index rows = rows_of(model, x), dense = extent(top, 1), rest = model.parameters - dense;
     const std::int64_t* position =
         distinct_indices("positions", positions, model.parameters, model.parameters);
@@ -140,13 +146,17 @@ void curvature(const Cells& model, const Matrix& x, const Matrix& slopes,
     require_shape("the shared block", top, {rows, dense, dense});
     require_shape("the cross block", cross, {rows, rest, dense});
     require_shape("the local block", local, {rows, rest});
-    Yields yields(model, false);
+    auto weights = zeros(rows, model.formulas.count());
+    Yields yields(model);
     for_each_row(rows, [&](Index row) {
         yields.move_to(&x(row, 0));
         add_curvature(yields, &slopes(row, 0),
                       {position, dense, top.data() + row * dense * dense,
                        cross.data() + row * rest * dense, local.data() + row * rest});
+        std::copy(yields.derived_total.begin(), yields.derived_total.end(),
+                  weights.data() + row * model.formulas.count());
     });
+    return weights;
 }
 
 struct Likelihood {
@@ -218,22 +228,23 @@ Output<double> deviance(const Likelihood& of, const Matrix& x, const Data& data)
     return result;
 }
 
-// NaN where the point is impossible.
-Output<double> gradient(const Likelihood& of, const Matrix& x, const Data& data) {
+// The gradient is NaN where the point is impossible.
+auto deviance_and_gradient(const Likelihood& of, const Matrix& x, const Data& data) {
     const Index rows = rows_of(of.model, x), count = of.model.parameters;
     const Experiments experiments(of, data, rows);
-    auto result = zeros(rows, count);
+    auto values = zeros(rows), result = zeros(rows, count);
     Deviance function(of.model, of.constraints);
     Numbers slopes(padded(count));
     for_each_row(rows, [&](Index row) {
         function.data = experiments[row];
-        if (function.value(&x(row, 0)) < infinity)
+        values.data()[row] = function.value(&x(row, 0));
+        if (values.data()[row] < infinity)
             function.gradient(slopes.data());
         else
             std::fill(slopes.begin(), slopes.end(), std::nan(""));
         std::copy_n(slopes.data(), count, result.data() + row * count);
     });
-    return result;
+    return std::tuple(values, result);
 }
 
 auto minimise(const Likelihood& of, const Matrix& start, const Data& data,
@@ -283,6 +294,12 @@ auto scan(const Likelihood& of, const Matrix& x, const Data& data, const Matrix&
     return std::tuple(positions, rises);
 }
 
+// From the capsules in which scipy hands its BLAS and LAPACK to compiled code.
+void use_lapack(const nb::capsule& dsyrk, const nb::capsule& dpotrf) {
+    lapack.dsyrk = reinterpret_cast<decltype(lapack.dsyrk)>(dsyrk.data());
+    lapack.dpotrf = reinterpret_cast<decltype(lapack.dpotrf)>(dpotrf.data());
+}
+
 bool has_avx2() {
 #ifdef __x86_64__
     return __builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma");
@@ -300,6 +317,7 @@ KERNEL_MODULE(KERNEL_NAME, module) {
     // Python need not free what a cache or a cycle still holds when it exits.
     nb::set_leak_warnings(false);
     module.def("has_avx2", &has_avx2);
+    module.def("use_lapack", &use_lapack);
     nb::class_<Cells>(module, "Cells")
         .def("__init__", &construct_cells)
         .def("expected", &expected)
@@ -312,7 +330,7 @@ KERNEL_MODULE(KERNEL_NAME, module) {
                       const Input<bool, 1>&, const std::vector<GroupArrays>&>(),
              nb::keep_alive<1, 2>())
         .def("deviance", &deviance)
-        .def("gradient", &gradient)
+        .def("deviance_and_gradient", &deviance_and_gradient)
         .def("minimise", &minimise)
         .def("scan", &scan);
 }

@@ -102,6 +102,22 @@ inline void read_shifts(Cells& model, const IndexVector& cells, const IndexVecto
     for (double& size : model.shift_size) size = std::sqrt(size);
 }
 
+inline void read_derived_shifts(Cells& model, const IndexVector& cells,
+                                const IndexVector& quantities, const Vector& sizes) {
+    const Index count = extent(cells);
+    if (count == 0) return;
+    model.first_derived_shift = starts_of("cells of derived shifts", cells, count, model.cells);
+    const std::int64_t* quantity =
+        indices("derived shifts", quantities, count, model.formulas.count());
+    require_shape("the derived shifts", sizes, {count});
+    for (Index i = 0; i < count; ++i) {
+        model.derived_shifts.push_back({quantity[i], sizes(i)});
+        double& size = model.size[model.bin[cells(i)]];
+        size = std::max(size, std::abs(sizes(i)));
+        model.shift_size[cells(i)] = std::hypot(model.shift_size[cells(i)], sizes(i));
+    }
+}
+
 inline void read_scales(Cells& model, const IndexVector& samples, const IndexVector& parameters,
                         const Matrix& numbers) {
     const Index count = extent(samples);
@@ -118,15 +134,19 @@ inline void read_scales(Cells& model, const IndexVector& samples, const IndexVec
     }
 }
 
+// Derived quantities are given with the numbers that follow those of the parameters.
 inline void read_factors(Cells& model, const IndexVector& cells, const IndexVector& parameters) {
     const Index count = extent(cells);
     model.first_factor = starts_of("factor cells", cells, count, model.cells);
     const std::int64_t* parameter =
-        indices("factor parameters", parameters, count, model.parameters);
+        indices("factor parameters", parameters, count, model.parameters + model.formulas.count());
+    model.first_derived = padded(model.parameters);
     model.factor.assign(parameter, parameter + count);
     model.local_bin.assign(model.parameters - model.shared, -1);
     for (Index i = 0; i < count; ++i) {
-        if (parameter[i] < model.shared) continue;
+        if (parameter[i] >= model.parameters)
+            model.factor[i] += model.first_derived - model.parameters;
+        if (parameter[i] < model.shared || parameter[i] >= model.parameters) continue;
         Index& bin = model.local_bin[parameter[i] - model.shared];
         require(bin < 0 || bin == model.bin[cells(i)], "a local parameter", "act on one bin");
         bin = model.bin[cells(i)];
@@ -160,8 +180,9 @@ inline void read_shaping(Cells& model, const Vector& floors, const Input<bool, 1
             require(shaping.beside[cell] >= first && shaping.beside[cell] < errors, "a cell",
                     "lie in its sample's bins");
             if (role[cell] != 2) continue;
-            require(model.first_factor[cell] < model.first_factor[cell + 1], "an error",
-                    "have a factor");
+            const Index last = model.first_factor[cell + 1] - 1;
+            require(last >= model.first_factor[cell] && model.factor[last] < model.parameters,
+                    "an error", "have a parameter as its last factor");
             shaping.in_quadrature.emplace_back(cell, sample);
         }
     }
@@ -174,24 +195,32 @@ inline void read_formulas(Cells& model, const IndexVector& operations,
     indices("operations", operations, steps, static_cast<Index>(Operation::step) + 1);
     require_shape("the arguments", arguments, {steps, 2});
     require_shape("the numbers", numbers, {steps});
-    require(count >= 0 && count <= model.shared && starts(0) == 0 && starts(count) == steps,
-            "the formulas", "cover all steps");
-    model.formulas.start.assign(starts.data(), starts.data() + count + 1);
+    require(count >= 0 && starts(0) == 0 && starts(count) == steps, "the formulas",
+            "cover all steps");
+    Formulas& formulas = model.formulas;
+    formulas.start.assign(starts.data(), starts.data() + count + 1);
+    Indices last_link(model.shared, -1);
     for (Index d = 0; d < count; ++d) {
+        formulas.first_link.push_back(length(formulas.input));
         require(starts(d) < starts(d + 1) && starts(d + 1) <= steps, "a formula", "have a step");
         for (Index i = starts(d); i < starts(d + 1); ++i) {
             Step step{static_cast<Operation>(operations(i)), arguments(i, 0), arguments(i, 1),
                       numbers(i)};
             if (step.operation == Operation::parameter) {
-                require(step.a >= 0 && step.a < model.shared - count, "an input", "be shared");
-                step.a += count;
+                require(step.a >= 0 && step.a < model.shared, "an input", "be shared");
+                if (last_link[step.a] < formulas.first_link[d]) {
+                    last_link[step.a] = length(formulas.input);
+                    formulas.input.push_back(step.a);
+                }
+                step.b = last_link[step.a];
             } else if (step.operation != Operation::number) {
                 require(std::min(step.a, step.b) >= starts(d) && std::max(step.a, step.b) < i,
                         "an argument", "be an earlier step");
             }
-            model.formulas.steps.push_back(step);
+            formulas.steps.push_back(step);
         }
     }
+    formulas.first_link.push_back(length(formulas.input));
 }
 
 inline Interpolation read_interpolation(const Vector& n) {

@@ -20,17 +20,21 @@ void add_factor_terms(const Yields& yields, Index sample, Index cell, double slo
                       const SplitMatrix& matrix) {
     const Cells& model = yields.model;
     const Index first = model.first_factor[cell], end = model.first_factor[cell + 1];
+    if (first == end) return;
     const double weight = slope * yields.scale[sample], total = weight * yields.shifted[cell];
     set_to_zero(row);
     yields.add_shift_slopes(cell, weight, row.data());
     yields.add_scale_slopes(sample, total, row.data());
     for (Index i = first; i < end; ++i) {
         const double others = yields.factors_of(cell, i);
-        for (Index p = 0; p < std::min(length(row), model.parameters); ++p)
-            if (row[p] != 0.0) matrix.add_twice(model.factor[i], p, others * row[p]);
-        for (Index j = first; j < i; ++j)
-            matrix.add_twice(model.factor[i], model.factor[j],
-                             total * yields.factors_of(cell, i, j));
+        yields.for_each_input(i, 1.0, [&](Index input, double own) {
+            for (Index p = 0; p < std::min(length(row), model.parameters); ++p)
+                if (row[p] != 0.0) matrix.add_twice(input, p, own * others * row[p]);
+            for (Index j = first; j < i; ++j)
+                yields.for_each_input(
+                    j, own * total * yields.factors_of(cell, i, j),
+                    [&](Index p, double both) { matrix.add_twice(input, p, both); });
+        });
     }
 }
 
@@ -41,6 +45,7 @@ void add_curvature(Yields& yields, const double* slopes, const SplitMatrix& matr
     const Index width = model.packs * lanes, used = std::min(width, model.parameters);
     Numbers unused(padded(model.parameters)), bends(width), log_slopes(width), others(width);
     Numbers row(width), half(width * width); // the interpolated block is half + its transpose
+    yields.derived.drop_steep_slopes();
     yields.pull_back(slopes, unused.data());
     yields.add_bends(bends.data());
 
@@ -65,6 +70,7 @@ void add_curvature(Yields& yields, const double* slopes, const SplitMatrix& matr
     }
     for (Index p = 0; p < used; ++p) {
         half[p * width + p] += 0.5 * bends[p];
-        for (Index q = 0; q < used; ++q) matrix.add_twice(p, q, half[p * width + q]);
+        for (Index q = 0; q < used; ++q)
+            if (half[p * width + q] != 0.0) matrix.add_twice(p, q, half[p * width + q]);
     }
 }

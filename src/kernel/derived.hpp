@@ -1,4 +1,4 @@
-// Derived parameters and their slopes: likelihood/derived.py, as loops.
+// The parameter map, with its slopes: likelihood/derived.py, as loops.
 #pragma once
 
 #include "pack.hpp"
@@ -8,14 +8,15 @@ enum class Operation { number, parameter, add, multiply, power, exp, log, sin, a
 
 struct Step {
     Operation operation;
-    Index a, b; // earlier steps of its part, or a parameter
+    Index a, b; // earlier steps of its part; or a parameter, and its link
     double number;
 };
 
-// Derived parameter d is the last of the steps from start[d] to start[d + 1].
+// Derived quantity d is the last of the steps from start[d] to start[d + 1]. It has one link to
+// each parameter that it depends on, from first_link[d] to first_link[d + 1].
 struct Formulas {
     std::vector<Step> steps;
-    Indices start;
+    Indices start, first_link, input;
 
     Index count() const { return length(start) - 1; }
 };
@@ -23,37 +24,38 @@ struct Formulas {
 class Derived {
   public:
     explicit Derived(const Formulas& given)
-        : formulas(given), value(given.steps.size()), slope_a(value), slope_b(value),
-          weight(value) {
-        inputs.reserve(given.steps.size());
-    }
+        : formulas(given), value(given.steps.size()), slope_a(value), slope_b(value), weight(value),
+          slope(given.input.size()) {}
 
-    // Writes the first entries of x, from the others.
-    void fill(double* x) {
-        inputs.clear();
+    // Writes the derived quantities at the point x.
+    void fill(const double* x, double* quantities) {
+        set_to_zero(slope);
         for (Index d = 0; d < formulas.count(); ++d) {
             const Index first = formulas.start[d], last = formulas.start[d + 1] - 1;
             for (Index i = first; i <= last; ++i) take_step(i, x);
-            x[d] = value[last];
+            quantities[d] = value[last];
             weight[last] = 1.0;
-            for (Index i = last; i >= first; --i) hand_back(i, d);
+            for (Index i = last; i >= first; --i) hand_back(i);
         }
     }
 
-    // The chain rule: moves the slopes in the derived parameters to those that they depend on.
-    void fold(double* slopes) const {
-        for (const Input& input : inputs)
-            if (slopes[input.derived] != 0.0)
-                slopes[input.parameter] += input.slope * slopes[input.derived];
-        std::fill_n(slopes, formulas.count(), 0.0);
+    // The chain rule: calls add(parameter, factor × slope) for each input of a derived quantity.
+    template <class Add>
+    void for_each_input(Index d, double factor, Add add) const {
+        for (Index i = formulas.first_link[d]; factor != 0.0 && i < formulas.first_link[d + 1]; ++i)
+            add(formulas.input[i], factor * slope[i]);
+    }
+
+    void add_slopes(Index d, double factor, double* row) const {
+        for_each_input(d, factor, [row](Index p, double own) { row[p] += own; });
+    }
+
+    // Their part of the curvature is all rounding.
+    void drop_steep_slopes() {
+        for (double& own : slope) own = std::abs(own) > 1e12 ? 0.0 : own;
     }
 
   private:
-    struct Input {
-        Index derived, parameter;
-        double slope;
-    };
-
     void take_step(Index i, const double* x) {
         const Step& step = formulas.steps[i];
         const auto set = [&](double result, double in_a = 0.0, double in_b = 0.0) {
@@ -86,16 +88,18 @@ class Derived {
         }
     }
 
-    void hand_back(Index i, Index derived) {
+    void hand_back(Index i) {
         const Step& step = formulas.steps[i];
         if (step.operation == Operation::number || weight[i] == 0.0) return;
-        if (step.operation == Operation::parameter)
-            return inputs.push_back({derived, step.a, weight[i]});
+        if (step.operation == Operation::parameter) {
+            slope[step.b] += weight[i];
+            return;
+        }
         weight[step.a] += weight[i] * slope_a[i];
         weight[step.b] += weight[i] * slope_b[i];
     }
 
     const Formulas& formulas;
-    Numbers value, slope_a, slope_b, weight;
-    std::vector<Input> inputs;
+    Numbers value, slope_a, slope_b, weight; // of each step
+    Numbers slope;                           // of each link
 };

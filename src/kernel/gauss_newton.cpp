@@ -5,9 +5,21 @@ namespace {
 // The prior variance of a free parameter, in units of its resolution with systematics.
 constexpr double wide = 1e6;
 
+// The size of a matrix from which LAPACK is faster than the loops below.
+constexpr Index large = 96;
+
+bool goes_to_lapack(Index count) { return count >= large && lapack.dsyrk && lapack.dpotrf; }
+
 // The lower triangle of matrix += rows rowsᵀ, in tiles of 2 × 4 that stay in registers.
 // `rows` is padded with zeros to a multiple of four rows, and `matrix` has that many columns.
 void add_gram(double* matrix, Index columns, const double* rows, Index stride, Index count) {
+    if (goes_to_lapack(count)) {
+        // LAPACK works on columns, and so sees the transposes.
+        const int size = static_cast<int>(count), depth = static_cast<int>(stride),
+                  step = static_cast<int>(columns);
+        const double one = 1.0;
+        return lapack.dsyrk("U", "T", &size, &depth, &one, rows, &depth, &one, matrix, &step);
+    }
     for (Index i = 0; i < count; i += 2) {
         for (Index j = 0; j <= i; j += 4) {
             Pack sums[2][4] = {};
@@ -28,12 +40,27 @@ void add_gram(double* matrix, Index columns, const double* rows, Index stride, I
 
 Index by_four(Index count) { return (count + 3) / 4 * 4; }
 
+constexpr double least_pivot = 1e-14; // as a share of the diagonal; a smaller one is rounding
+
+bool cholesky_by_lapack(double* matrix, Index columns, Index count) {
+    const int size = static_cast<int>(count), step = static_cast<int>(columns);
+    int failed = 0;
+    lapack.dpotrf("U", &size, matrix, &step, &failed);
+    for (Index j = 0; j < count && !failed; ++j) {
+        double* row = matrix + j * columns;
+        failed = !(row[j] * row[j] > least_pivot * dot(row, row, j + 1) && row[j] < infinity);
+        row[j] = 1.0 / row[j];
+    }
+    return !failed;
+}
+
 // In place, on the lower triangle. The diagonal holds the inverse of the factor's.
 bool cholesky(double* matrix, Index columns, Index count) {
+    if (goes_to_lapack(count)) return cholesky_by_lapack(matrix, columns, count);
     for (Index j = 0; j < count; ++j) {
         double* pivot_row = matrix + j * columns;
         const double pivot = pivot_row[j] - dot(pivot_row, pivot_row, j);
-        if (!(pivot > 1e-14 * pivot_row[j] && pivot < infinity)) return false;
+        if (!(pivot > least_pivot * pivot_row[j] && pivot < infinity)) return false;
         const double inverse = pivot_row[j] = 1.0 / std::sqrt(pivot);
         for (Index i = j + 1; i < count; ++i) {
             double* row = matrix + i * columns;

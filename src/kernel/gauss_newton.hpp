@@ -8,6 +8,16 @@
 
 #include "deviance.hpp"
 
+// scipy's routines, which large matrices go to once the Python code has set them.
+struct Lapack {
+    void (*dsyrk)(const char* half, const char* transposed, const int* size, const int* depth,
+                  const double* factor, const double* rows, const int* stride, const double* kept,
+                  double* matrix, const int* columns);
+    void (*dpotrf)(const char* half, const int* size, double* matrix, const int* columns,
+                   int* failed);
+};
+inline Lapack lapack{};
+
 class GaussNewton {
   public:
     GaussNewton(const Cells& cells, const Constraints& constraints);

@@ -3,8 +3,8 @@
 #pragma once
 
 #include <array>
-#include <optional>
 
+#include "excursions.hpp"
 #include "gauss_newton.hpp"
 
 // The settings of the search, which the Python code owns.
@@ -36,13 +36,8 @@ class Scanner {
     };
 
     void place_nodes(Index source, double budget);
-    void weigh_moves();
-    void weigh_scales(Index sample);
     double farthest_passing(Index source, double side, double allowance) const;
     bool factorise();
-    void change_of_yields(Index parameter, Index node, double* change);
-    void evaluate_change(Index parameter, Index node, double* change);
-    void weigh_input(Index parameter);
     void predict_profile(Index source, double side, double farthest);
     Prediction lowest_place(Index source, double allowance) const;
     double inflection(Index source) const;
@@ -50,17 +45,11 @@ class Scanner {
     const Cells& model;
     const Constraints& constraints;
     const ScanSettings settings;
-    const Index stride;
     Deviance deviance;
     GaussNewton matrix;
+    Excursions excursions;
     Bounds bounds{};
-    std::vector<char> interpolated, is_input; // the second, of a derived parameter
-    std::optional<Yields> probe;
-    Numbers probed;
-    Numbers positions, moves; // (nodes, parameters): each node, and the slopes times its change
-    Numbers gradient, yield_gradient;
-    std::vector<Features> features; // (nodes, packs)
-    std::vector<Shift> sample_shifts;
+    Numbers gradient;
     Numbers column, relaxed_column, change, relaxed, change_before;
     std::vector<Place> profile;
 };

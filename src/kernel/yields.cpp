@@ -1,11 +1,11 @@
 #include "yields.hpp"
 
-Yields::Yields(const Cells& cells, bool is_to_derive)
-    : model(cells), x(padded(cells.parameters)), features(cells.packs), scale(cells.samples),
-      log_slope(cells.scales.blocks.size()), shifted(cells.cells), multiplier(cells.cells),
-      passed(cells.cells, 1.0), unfloored(cells.floor.size()), rescaling(cells.floor.size(), 1.0),
-      expected(cells.bins), sample_total(cells.samples), shift_total(cells.packs),
-      derives(is_to_derive && cells.formulas.count() > 0), derived(cells.formulas),
+Yields::Yields(const Cells& cells)
+    : model(cells), x(cells.first_derived + cells.formulas.count()), derived(cells.formulas),
+      features(cells.packs), scale(cells.samples), log_slope(cells.scales.blocks.size()),
+      shifted(cells.cells), multiplier(cells.cells), passed(cells.cells, 1.0),
+      unfloored(cells.floor.size()), rescaling(cells.floor.size(), 1.0), expected(cells.bins),
+      sample_total(cells.samples), derived_total(cells.formulas.count()), shift_total(cells.packs),
       corners(cells.floor.size()), bin_corners(cells.bins), floor_slope(cells.floor.size(), 1.0),
       corner_bend(cells.floor.size()), bin_height(cells.bins), bin_passed(cells.bins, 1.0),
       lost_by_rounding(cells.bins), sum_moves(cells.samples),
@@ -36,7 +36,8 @@ double Yields::scale_of(Index sample) {
 
 void Yields::move_to(const double* point) {
     std::copy_n(point, model.parameters, x.begin());
-    if (derives) derived.fill(x.data());
+    double* quantities = x.data() + model.first_derived;
+    derived.fill(x.data(), quantities);
     for (Index pack = 0; pack < model.packs; ++pack)
         features[pack] = Features(model.code, load(&x[pack * lanes]));
 
@@ -49,10 +50,14 @@ void Yields::move_to(const double* point) {
             Pack shift{};
             for (Index i = shifts.start[cell]; i < shifts.start[cell + 1]; ++i)
                 shift += shifts.blocks[i].value(features[shifts.column[i]]);
-            shifted[cell] = model.nominal[cell] + sum(shift);
+            double total = sum(shift);
+            model.for_each_derived_shift(cell, [&](const DerivedShift& own) {
+                total += own.size * quantities[own.quantity];
+            });
+            shifted[cell] = model.nominal[cell] + total;
             multiplier[cell] = scale[sample] * factors_of(cell);
             if (is_shaped)
-                unfloored[cell] = sum(shift);
+                unfloored[cell] = total;
             else
                 expected[model.bin[cell]] += clipped(cell);
         }
@@ -73,6 +78,16 @@ void Yields::add_shift_slopes(Index cell, double weight, double* row) const {
     weight *= passed[cell];
     for (Index i = model.shifts.start[cell], end = model.shifts.start[cell + 1]; i < end; ++i)
         add_to(row + column[i] * lanes, weight * blocks[i].slope(at[column[i]]));
+    model.for_each_derived_shift(cell, [&](const DerivedShift& own) {
+        derived.add_slopes(own.quantity, weight * own.size, row);
+    });
+}
+
+inline void Yields::pull_back_shifts(Index cell, double weight) {
+    add_shifts(cell, weight, shift_total.data());
+    model.for_each_derived_shift(cell, [&](const DerivedShift& own) {
+        derived_total[own.quantity] += weight * passed[cell] * own.size;
+    });
 }
 
 void Yields::add_scale_slopes(Index sample, double total, double* row) const {
@@ -106,12 +121,12 @@ void Yields::add_exponent_slopes(Index sample, double total, double* row) const 
 void Yields::pull_back_renormalising(Index sample, double weighted_sum) {
     const Shaping& shaping = model.shaping;
     for (Index cell = model.first_cell[sample]; cell < shaping.first_error[sample]; ++cell)
-        add_shifts(cell, -weighted_sum / (shaping.total[sample] * shaping.weight[cell]),
-                   shift_total.data());
+        pull_back_shifts(cell, -weighted_sum / (shaping.total[sample] * shaping.weight[cell]));
 }
 
 void Yields::pull_back(const double* slopes, double* gradient) {
     std::fill(shift_total.begin(), shift_total.end(), Shift{});
+    set_to_zero(derived_total);
     for (Index sample = 0; sample < model.samples; ++sample) {
         double total = 0.0, without_errors = 0.0;
         for (Index cell = model.first_cell[sample]; cell < model.first_cell[sample + 1]; ++cell) {
@@ -121,14 +136,17 @@ void Yields::pull_back(const double* slopes, double* gradient) {
             total += weight * shifted[cell];
             if (sum_moves[sample] && cell < model.shaping.first_error[sample])
                 without_errors = total;
-            add_shifts(cell, weight, shift_total.data());
+            pull_back_shifts(cell, weight);
             if (with_round_corners && !corners.empty()) {
                 const bool bends = floor_slope[cell] > 0.0 && floor_slope[cell] < 1.0;
                 corner_bend[cell] = bends ? weight * rescaling[cell] / corners[cell].width : 0.0;
             }
             const double without_factors = slope * scale[sample] * shifted[cell];
-            for (Index i = model.first_factor[cell]; i < model.first_factor[cell + 1]; ++i)
-                gradient[model.factor[i]] += without_factors * factors_of(cell, i);
+            for (Index i = model.first_factor[cell]; i < model.first_factor[cell + 1]; ++i) {
+                const Index place = model.factor[i], d = place - model.first_derived;
+                (d < 0 ? gradient[place] : derived_total[d]) +=
+                    without_factors * factors_of(cell, i);
+            }
         }
         if (sum_moves[sample]) pull_back_renormalising(sample, without_errors);
         sample_total[sample] = total;
@@ -137,7 +155,8 @@ void Yields::pull_back(const double* slopes, double* gradient) {
     }
     for (Index pack = 0; pack < model.packs; ++pack)
         add_to(gradient + pack * lanes, shift_total[pack].slope(features[pack]));
-    if (derives) derived.fold(gradient);
+    for (Index d = 0; d < length(derived_total); ++d)
+        derived.add_slopes(d, derived_total[d], gradient);
 }
 
 void Yields::add_bends(double* bends) const {
@@ -194,11 +213,11 @@ void Yields::jacobian(double* rows, Index stride, double* local) const {
                     add_multiple(row, value, renormalising.data(), length(renormalising));
             }
             for (Index i = model.first_factor[cell]; i < model.first_factor[cell + 1]; ++i) {
-                const Index p = model.factor[i];
-                double& entry = p < model.shared ? row[p] : local[p - model.shared];
-                entry += passing * scale[sample] * shifted[cell] * factors_of(cell, i);
+                const double others = passing * scale[sample] * shifted[cell] * factors_of(cell, i);
+                for_each_input(i, others, [&](Index p, double slope) {
+                    (p < model.shared ? row[p] : local[p - model.shared]) += slope;
+                });
             }
         }
     }
-    for (Index bin = 0; derives && bin < model.bins; ++bin) derived.fold(rows + bin * stride);
 }

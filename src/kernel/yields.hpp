@@ -2,7 +2,7 @@
 //
 // A cell is one bin of one sample. Its yield is
 //     (nominal + histosys shifts) × normsys scales of its sample × factors,
-// where a factor is a parameter itself: a normfactor, the luminosity or a per-bin parameter.
+// where a factor is a parameter itself, such as a normfactor, or is derived from parameters.
 // shapes.cpp has what else can happen to the first bracket, such as a floor.
 #pragma once
 
@@ -60,10 +60,16 @@ struct Shaping {
     std::vector<std::pair<Index, Index>> in_quadrature; // error cells, with their samples
 };
 
+// The even part of a histosys whose interpolation is derived.
+struct DerivedShift {
+    Index quantity;
+    double size;
+};
+
 // The model. The first `shared` parameters may act anywhere; each later one is local to one bin.
 struct Cells {
     Index parameters, shared, bins, samples, cells;
-    Index packs; // that hold all interpolated parameters
+    Index packs; // that hold all interpolated parameters, and all inputs of formulas
     Interpolation code;
     Numbers nominal;
     Indices bin;
@@ -74,7 +80,12 @@ struct Cells {
     // Shifts of the logarithm of each sample's scale. Only the minimiser knows of them, and only
     // the model of likelihood/simplified.py has any.
     BlockMatrix<Shift> exponents;
-    Indices first_factor, factor; // each cell's factors, by parameter
+    Indices first_derived_shift; // of each cell; empty if there are none
+    std::vector<DerivedShift> derived_shifts;
+    // Each cell's factors, by their places in Yields::x: a parameter, or from `first_derived` on a
+    // derived quantity.
+    Indices first_factor, factor;
+    Index first_derived;
     Indices local_bin;
     double least_cell; // yields are clipped from below at these
     Numbers least_bin;
@@ -84,14 +95,20 @@ struct Cells {
     Shaping shaping;
     bool has_corners;   // whether any floor of the model's own can be met
     Numbers shift_size; // of each cell: its shifts in quadrature
-    Formulas formulas;  // of the first parameters, which are derived from the others
+    Formulas formulas;
+
+    template <class Use>
+    void for_each_derived_shift(Index cell, Use use) const {
+        if (derived_shifts.empty()) return;
+        for (Index i = first_derived_shift[cell]; i < first_derived_shift[cell + 1]; ++i)
+            use(derived_shifts[i]);
+    }
 };
 
 // The model at one point. `move_to` comes first; the derivatives refer to its last point.
 class Yields {
   public:
-    // Unless it `derives` them, the derived parameters are taken as given, like any others.
-    explicit Yields(const Cells& model, bool derives = true);
+    explicit Yields(const Cells& model);
 
     void move_to(const double* point);
 
@@ -140,6 +157,14 @@ class Yields {
         return result;
     }
 
+    // Calls add(parameter, weight × slope) for each parameter that the factor `entry` depends on.
+    template <class Add>
+    void for_each_input(Index entry, double weight, Add add) const {
+        const Index place = model.factor[entry];
+        if (place < model.first_derived) return add(place, weight);
+        derived.for_each_input(place - model.first_derived, weight, add);
+    }
+
     bool is_mirrored(Index cell) const { return model.is_signed && multiplier[cell] < 0.0; }
 
     double clipped(Index cell) const {
@@ -156,7 +181,8 @@ class Yields {
     }
 
     const Cells& model;
-    Numbers x; // padded with zeros
+    Numbers x; // padded with zeros, and followed by the derived quantities
+    Derived derived;
     std::vector<Features> features;
     Numbers scale;                // of each sample
     std::vector<Pack> log_slope;  // of each block of scales
@@ -165,12 +191,14 @@ class Yields {
     Numbers unfloored, rescaling; // `shifted` before its floor, and its factor after that
     bool with_round_corners = false;
     Numbers expected;
-    // From pull_back, weighted with its slopes: each sample's yield, and each pack's shifts.
-    Numbers sample_total;
+    // From pull_back, weighted with its slopes: each sample's yield, the slope in each derived
+    // quantity, and each pack's shifts.
+    Numbers sample_total, derived_total;
     std::vector<Shift> shift_total;
 
   private:
     double scale_of(Index sample);
+    void pull_back_shifts(Index cell, double weight);
     void pull_back_exponents(Index sample, double total);
     void add_exponent_slopes(Index sample, double total, double* row) const;
     void morph(Index cell);
@@ -180,8 +208,6 @@ class Yields {
     void add_renormalising_slopes(Index sample, double weight, double* row) const;
     void pull_back_renormalising(Index sample, double weighted_sum);
 
-    const bool derives;
-    Derived derived;
     std::vector<Corner> corners, bin_corners;
     Numbers floor_slope, corner_bend;                 // of each cell; the second from pull_back
     Numbers bin_height, bin_passed, lost_by_rounding; // above its floor, and the slope of that
@@ -200,5 +226,6 @@ struct SplitMatrix {
     void add_twice(Index p, Index q, double value) const;
 };
 
-// matrix += Σ slopes × ∂²(expected), exactly.
+// matrix += Σ slopes × ∂²(expected), apart from the second derivatives of the formulas themselves.
+// Their weights are left in yields.derived_total.
 void add_curvature(Yields& yields, const double* slopes, const SplitMatrix& matrix);

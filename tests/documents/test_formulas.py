@@ -7,7 +7,8 @@ import pytest
 
 from pyhf_gvm import InputError
 from pyhf_gvm.documents import formulas
-from pyhf_gvm.likelihood.derived import Derived, _Part
+from pyhf_gvm.likelihood.derived import Derived, DerivedAtPoints
+from pyhf_gvm.likelihood.matrices import Symmetric
 
 X, Y = 3.0, 2.0
 VALUES = {
@@ -44,12 +45,13 @@ def test_value_and_derivatives(text):
     assert term.evaluate(np, {"x": X, "y": Y}.get) == pytest.approx(VALUES[text], rel=1e-12)
     derived = Derived.of([term], {"x": 0, "y": 1})
     x = np.array([X, Y]) + step * np.array([[0, 0], [1, 0], [0, 1], [-1, 0], [0, -1]])
-    values, part = derived.in_front_of(x)[:, 0], _Part(derived.parts[0], derived.values(x))
+    found, inputs, hessian = DerivedAtPoints(derived, x), derived.links[1], Symmetric.zeros(2)
+    DerivedAtPoints(derived, x[:1]).add_curvature(np.ones((1, 1)), hessian)
     slopes, bends = (
-        (own[1:3] - own[3:])[part.inputs] / (2 * step) for own in (values, part.gradient)
+        (own[1:3] - own[3:])[inputs] / (2 * step) for own in (found.values[0], found.slopes.T)
     )
-    np.testing.assert_allclose(part.gradient[0], slopes, 1e-6, 1e-7)
-    np.testing.assert_allclose(part.hessian(np.ones(5))[0], bends, 1e-6, 1e-7)
+    np.testing.assert_allclose(found.slopes[:, 0], slopes, 1e-6, 1e-7)
+    np.testing.assert_allclose(hessian.shared[0][np.ix_(inputs, inputs)], bends, 1e-6, 1e-7)
 
 
 @pytest.mark.parametrize(

@@ -8,7 +8,6 @@ from hypothesis import strategies as st
 from support import built, generated, modifier, normsys, random_point, sample, signal, workspace
 
 import pyhf_gvm
-from pyhf_gvm.fitting.search.excursions import excursions_from
 from pyhf_gvm.likelihood.bin_covariance import BinCovariance
 from pyhf_gvm.likelihood.matrices import Covariance
 from pyhf_gvm.numerics.arrays import take
@@ -99,13 +98,13 @@ def test_excursions_equal_moving_one_parameter(seed, bins):
     x = np.array([random_point(model, rng) for _ in range(2)])
     every = np.arange(x.shape[1])
     values = x[:, :, None] + rng.normal(size=(*x.shape, 3))
-    excursions = excursions_from(response.expand(x), every, values)
+    excursions = response.excursions(x, every, values)
     changes = excursions.changes(np.ones_like(every), every)
     for trial in range(3):
         moved = np.where(np.eye(len(every), dtype=bool), values[1, :, trial], x[1])
         wanted = response.expected(moved) - response.expected(x[[1]])
         np.testing.assert_allclose(changes[:, trial], wanted, atol=1e-9)
-    weights = rng.normal(size=(2, changes.shape[2]))
+    weights = rng.normal(size=(2, changes.shape[2], 4))
     np.testing.assert_allclose(excursions.weighted(weights)[1], changes @ weights[1], atol=1e-8)
 
 

@@ -217,7 +217,7 @@ def test_the_simplified_model_leads_to_the_true_minima(seed, monkeypatch):
     assert (hurried.guide.deviance(true.x, task.data) != true.deviance).any()
     step = 1e-6 * np.random.default_rng(seed).normal(size=start.shape)
     above, below = (hurried.guide.deviance(start + own, task.data) for own in (step, -step))
-    slope = (hurried.guide.gradient(start, task.data) * step).sum(axis=1)
+    slope = (hurried.guide.deviance_and_gradient(start, task.data)[1] * step).sum(axis=1)
     assert 0.5 * (above - below) == pytest.approx(slope, rel=1e-4, abs=1e-10)
 
 

@@ -21,7 +21,8 @@ from pyhf_gvm.api.runs import checked_settings, log_all, parallelism, quiet
 from pyhf_gvm.api.subjects import Given, Subject
 from pyhf_gvm.errors import GVMError, InputError
 from pyhf_gvm.numerics.extension import reminding_of_the_kernel
-from pyhf_gvm.parallel.workers import Workers, progress
+from pyhf_gvm.numerics.progress import progress
+from pyhf_gvm.parallel.workers import Workers
 from pyhf_gvm.results import GridPoint, GridResult
 from pyhf_gvm.studies import contours
 from pyhf_gvm.studies.signal_grid import Axes, axes_of, gathered, significances_from_limits

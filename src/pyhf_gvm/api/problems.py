@@ -16,7 +16,6 @@ from pyhf_gvm.combinations.editing import as_analysed
 from pyhf_gvm.documents.blinding import Blinding
 from pyhf_gvm.errors import InputError
 from pyhf_gvm.fitting.problem import Problem, StandIn
-from pyhf_gvm.likelihood.binned import BinnedYields
 from pyhf_gvm.numerics.arrays import Array
 from pyhf_gvm.results import ExpectedData
 
@@ -147,7 +146,7 @@ def may_go_negative(problem: Problem, model: Any, options: FitOptions) -> bool:
     poi = problem.names[problem.tested()]
     if poi in (options.get("bounds") or ()) or options.get("par_bounds") is not None:
         return False
-    if not problem.channels or isinstance(problem.likelihood.response, BinnedYields):
+    if not problem.channels or problem.likelihood.response.knows_its_samples:
         return True
     from pyhf_gvm.plugin.binned_problem import clips_samples
 

@@ -19,9 +19,9 @@ from pyhf_gvm.documents import input_warnings
 from pyhf_gvm.errors import InputError, suggestion
 from pyhf_gvm.fitting.problem import Problem
 from pyhf_gvm.fitting.stand_ins import observed_only
-from pyhf_gvm.likelihood.binned import BinnedYields
 from pyhf_gvm.numerics.extension import reminding_of_the_kernel
-from pyhf_gvm.numerics.runtime import numerics
+from pyhf_gvm.numerics.progress import counting_steps
+from pyhf_gvm.numerics.runtime import all_threads, numerics
 from pyhf_gvm.parallel.checkpoint import is_made_for, version_of
 from pyhf_gvm.parallel.workers import Parallelism
 from pyhf_gvm.results import Notice
@@ -135,7 +135,11 @@ def running(
                 settings = replace(settings, variation=Variation(fingerprint(problem), ""))
             problem = observed_only(problem)
         run = stack.enter_context(Run(problem, method, settings))
-        if isinstance(run.problem.likelihood.response, BinnedYields):
+        if run.problem.likelihood.response.knows_its_samples:
             run.enter_context(reminding_of_the_kernel())
+        if run.problem.likelihood.response.is_large:
+            stack.enter_context(counting_steps())
+            if settings.parallelism == Parallelism():
+                stack.enter_context(all_threads())
         yield run
     log_all(run.notices.all())

@@ -11,7 +11,6 @@ import numpy as np
 
 from pyhf_gvm.calibration.bartlett import Bartlett
 from pyhf_gvm.fitting.problem import Problem
-from pyhf_gvm.likelihood.noise import PoissonNoise
 from pyhf_gvm.numerics.arrays import Array
 
 _MANY_EVENTS = 100.0  # in every bin, so that the error is below 0.05 whatever the weights
@@ -21,7 +20,7 @@ _HALF_A_COUNT = 0.05  # in σ, from which it matters
 def _steps(expansion: Bartlett, index: int) -> tuple[Array, Array]:
     """By how many σ one more event in each bin moves a parameter, and the expected counts."""
     likelihood, x, none = expansion.problem.likelihood, expansion.x, np.zeros(0)
-    if not isinstance(likelihood.noise, PoissonNoise):
+    if not likelihood.noise.counts_events:
         return none, none
     expected = likelihood.response.expected(x)[0]
     if expected.min() >= _MANY_EVENTS:
@@ -55,7 +54,7 @@ def is_discrete(problem: Problem, x: Array, index: int) -> bool:
 
 def error_of_the_goodness_of_fit(problem: Problem, x: Array, ndof: int) -> float:
     """The mean deviance of a bin is 1 + 1/(6ν) for large ν, and falls to 0 with ν."""
-    if not isinstance(problem.likelihood.noise, PoissonNoise):
+    if not problem.likelihood.noise.counts_events:
         return 0.0
     expected = problem.likelihood.response.expected(x)[0]
     expected = np.sort(expected[problem.likelihood.noise.informative(expected)])

@@ -11,7 +11,6 @@ from pyhf_gvm.calibration.bartlett import Bartlett
 from pyhf_gvm.fitting.problem import Problem
 from pyhf_gvm.likelihood import gvm
 from pyhf_gvm.likelihood.constraints import Dataset
-from pyhf_gvm.likelihood.noise import PoissonNoise
 from pyhf_gvm.numerics.arrays import Array
 from pyhf_gvm.numerics.quantiles import unit_gamma_quantiles
 
@@ -67,7 +66,7 @@ class GeneratingValues:
         """Of each toy, up to a term that is the same under every hypothesis."""
         likelihood, constraints = problem.likelihood, problem.likelihood.constraints
         expected = self.expected(problem)
-        if isinstance(likelihood.noise, PoissonNoise):
+        if likelihood.noise.counts_events:
             expected = np.maximum(expected, 0.0)
         main = likelihood.noise.deviance(expected, data.observed).sum(axis=1)
         pulls = constraints.squared_pulls(self.x[:, constraints.index], data.aux)

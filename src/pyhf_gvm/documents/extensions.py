@@ -1,4 +1,4 @@
-"""The keys of schema 1.1.0, which say what pyhf cannot; and the way back to plain pyhf."""
+"""The keys of the later schemas, which say what pyhf cannot; and the way back to plain pyhf."""
 
 from __future__ import annotations
 
@@ -9,8 +9,16 @@ import numpy as np
 
 from pyhf_gvm.documents import schema
 from pyhf_gvm.documents.annotations import stripped
-from pyhf_gvm.documents.interpolations import can_turn_negative, even_part, kind_of
-from pyhf_gvm.documents.structure import Spec, configs_of, samples, settings_of
+from pyhf_gvm.documents.bin_lists import packed
+from pyhf_gvm.documents.interpolations import can_turn_negative, even_part, histosys_parts, kind_of
+from pyhf_gvm.documents.structure import (
+    Spec,
+    configs_of,
+    has_parts,
+    is_per_bin_formula,
+    samples,
+    settings_of,
+)
 from pyhf_gvm.errors import InputError, listing
 from pyhf_gvm.numerics.terms import Term
 
@@ -39,6 +47,8 @@ def new_terms(spec: Spec) -> Iterator[tuple[str, str]]:
         for modifier in (own for own in sample["modifiers"] if len(own) > 3):
             for key in _OF_A_MODIFIER.keys() & modifier.keys():
                 yield _OF_A_MODIFIER[key], modifier["name"]
+        for modifier in filter(has_parts, sample["modifiers"]):
+            yield "an odd and an even part", modifier["name"]
     for entry in settings_of(spec):
         if "constraint" in entry:
             kind = entry["constraint"]
@@ -51,6 +61,9 @@ def has_new_terms(spec: Spec) -> bool:
 
 def version_for(spec: Spec) -> str:
     """The first version of the schema that has all its keys."""
+    modifiers = (own for _, sample in samples(spec) for own in sample["modifiers"])
+    if any(has_parts(own) or is_per_bin_formula(own) for own in modifiers):
+        return schema.LATEST_VERSION
     is_new = has_new_terms(spec) or any("groups" in config for config in configs_of(spec))
     for entry in settings_of(spec):
         is_new |= bool(entry.keys() & _LABELS) or isinstance(entry.get("fixed"), list)
@@ -65,9 +78,8 @@ def _can_reach_its_floor(sample: Spec, ranges: dict[str, list[float]]) -> bool:
         low, high = np.clip(ranges[modifier["name"]], -1e100, 1e100)
         alpha = np.clip([low, *np.linspace(-1.0, 1.0, 401), high], low, high)[:, None]
         even = even_part(kind, Term.parameter("α"), width)
-        up, down = (np.array(modifier["data"][key]) - nominal for key in ("hi_data", "lo_data"))
-        shifts = alpha * (up - down) + even.evaluate(np, {"α": alpha}.get) * (up + down)
-        lowest += 0.5 * shifts.min(axis=0)
+        odd, curved = histosys_parts(sample, [modifier])
+        lowest += (alpha * odd + even.evaluate(np, {"α": alpha}.get) * curved).min(axis=0)
     return bool((lowest < sample["floor"]).any())
 
 
@@ -86,7 +98,7 @@ def _ranges(workspace: Spec) -> dict[str, list[float]]:
 def as_plain_pyhf(workspace: Spec) -> Spec:
     """Without ε. A floor that cannot be reached within the bounds goes too; other terms cannot."""
     plain = stripped(workspace)
-    if plain.get("version") != schema.EXTENDED_VERSION:
+    if plain.get("version") not in schema.VERSIONS[1:]:
         return plain
     ranges = _ranges(plain)
     for _, sample in samples(plain):
@@ -94,6 +106,10 @@ def as_plain_pyhf(workspace: Spec) -> Spec:
             del sample["floor"]
         if not any(can_turn_negative(m) for m in sample["modifiers"] if m["type"] == "normsys"):
             sample.pop("normsys_floor", None)
+        for modifier in () if "morph" in sample else filter(has_parts, sample["modifiers"]):
+            (odd,), (even,) = histosys_parts(sample, [modifier])
+            middle = even + sample["data"]
+            modifier["data"] = {"hi_data": packed(middle + odd), "lo_data": packed(middle - odd)}
     places: dict[str, dict[str, None]] = defaultdict(dict)
     for entry in settings_of(plain):
         for key in _LABELS:

@@ -18,6 +18,7 @@ from pyhf_gvm.documents import size_limits
 from pyhf_gvm.errors import InputError, suggestion
 from pyhf_gvm.numerics.terms import Operation, Term
 
+_KEPT = 32_768  # formulas. Building a model goes through all of its own several times
 _NAME = r"[A-Za-z_]\w*"
 _TOKEN = re.compile(
     rf"\s*(?:(?P<number>(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?)"
@@ -183,13 +184,18 @@ class _Parser:
         return _Value(function(*(own.term for own in given)), is_whole)
 
 
-@lru_cache(maxsize=4096)
+@lru_cache(maxsize=_KEPT)
 def parse(text: str) -> Term:
     return _Parser(text).whole()
 
 
+@lru_cache(maxsize=_KEPT)
+def _names_in(text: str) -> tuple[str, ...]:
+    return tuple(dict.fromkeys(own.strip("`") for kind, own in _tokens(text) if kind == "name"))
+
+
 def names_in(text: str) -> list[str]:
-    return list(dict.fromkeys(own.strip("`") for kind, own in _tokens(text) if kind == "name"))
+    return list(_names_in(text))
 
 
 def quoted(name: str) -> str:

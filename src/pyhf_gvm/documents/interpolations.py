@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from pyhf_gvm.documents.structure import ADDITIVE, Spec
+from pyhf_gvm.documents.structure import ADDITIVE, Spec, has_parts
 from pyhf_gvm.numerics.arrays import Array
 from pyhf_gvm.numerics.terms import Term
 
@@ -46,6 +46,24 @@ def log_ratios(templates: Array, nominal: Array) -> Array:
     """The shifts of a logarithmic morph: 0 in a bin where either is not positive."""
     are_positive = (templates > 0.0) & (nominal > 0.0)
     return np.log(np.divide(templates, nominal, np.ones_like(templates), where=are_positive))
+
+
+def histosys_parts(sample: Spec, modifiers: Sequence[Spec]) -> tuple[Array, Array]:
+    """The odd and the even part of each, as (modifiers, bins). α = ±1 shifts by even ± odd."""
+    nominal, ends = np.array(sample["data"], float), []
+    for key, part in (("hi_data", "odd"), ("lo_data", "even")):
+        given = [own["data"].get(key) or own["data"].get(part) for own in modifiers]
+        rows = [np.zeros_like(nominal) if own is None else own for own in given]
+        ends.append(np.array(rows, float).reshape(-1, len(nominal)))
+    (odd, even), are_templates = ends, np.array([not has_parts(own) for own in modifiers], bool)
+    if are_templates.any():
+        up, down = odd[are_templates], even[are_templates]
+        if sample.get("morph") == "logarithmic":
+            up, down = log_ratios(up, nominal), log_ratios(down, nominal)
+        else:
+            up, down = up - nominal, down - nominal
+        odd[are_templates], even[are_templates] = 0.5 * (up - down), 0.5 * (up + down)
+    return odd, even
 
 
 def kind_of(modifier: Spec, default: str) -> tuple[str, float]:

@@ -8,6 +8,7 @@ from contextlib import suppress
 from typing import Any
 
 from pyhf_gvm.documents import formulas, size_limits
+from pyhf_gvm.documents.bin_lists import is_histogram
 from pyhf_gvm.documents.structure import (
     ADDITIVE,
     BIN_CONSTRAINED,
@@ -16,12 +17,14 @@ from pyhf_gvm.documents.structure import (
     Parameter,
     Spec,
     is_formula,
+    is_per_bin_formula,
     names_used_by,
     parameters_of,
     place_of,
     refuse_duplicates,
     samples,
     settings_of,
+    texts_of,
 )
 from pyhf_gvm.errors import InputError, blaming, listing, suggestion
 
@@ -136,15 +139,19 @@ def negative_yields(spec: Spec) -> str | None:
 def _check_size(spec: Spec, parameters: dict[str, Parameter]) -> None:
     count = sum(parameter.size for parameter in parameters.values())
     bins = sum(len(channel["samples"][0]["data"]) for channel in spec["channels"])
-    # pyhf's tables are never built for a model with a floor, which is none of pyhf's.
     has_floors = any("floor" in own for c in spec["channels"] for own in (c, *c["samples"]))
-    tables = 1 if has_floors else len(parameters)
-    cells = tables * len({sample["name"] for _, sample in samples(spec)}) * bins
-    if count > size_limits.PARAMETERS or cells > size_limits.DENSE_CELLS:
+    # Earlier releases had no such limit for a model with a floor.
+    size_limits.check_model(count, bins, 1 if has_floors else len(parameters))
+
+
+def check_size_for_pyhf(spec: Spec, parameters: dict[str, Parameter]) -> None:
+    """pyhf's own tables are dense. Our fits do without them."""
+    bins = sum(len(channel["samples"][0]["data"]) for channel in spec["channels"])
+    cells = len(parameters) * len({sample["name"] for _, sample in samples(spec)}) * bins
+    if cells > size_limits.DENSE_CELLS:
         raise InputError(
-            f"the model has {count:,} parameters and {cells:,} modifiers × samples × bins; the "
-            f"limits are {size_limits.PARAMETERS:,} and {size_limits.DENSE_CELLS:,}. "
-            "Prune or rebin it."
+            f"pyhf's own tables would have {cells:,} modifiers × samples × bins; the limit is "
+            f"{size_limits.DENSE_CELLS:,}. Use the functions of pyhf_gvm, or prune the model."
         )
 
 
@@ -236,13 +243,36 @@ def _check_constraint(place: str, entry: Spec, parameter: Parameter) -> None:
         raise InputError(f"{place}: the constraint '{kind}' needs {listing(missing)}. Add it.")
 
 
+def _check_per_bin_formula(sample: Spec, modifier: Spec) -> None:
+    count, bins = len(modifier["formula"]), len(sample["data"])
+    if count != bins:
+        raise InputError(f"has {count} formulas for {bins} bins. Give one for each bin.")
+    if any(own.get("additive") for own in sample["modifiers"]):
+        raise InputError("a formula for each bin cannot go with 'additive' MC errors. Drop either.")
+
+
+def check_histograms(given: Spec, copied: Spec) -> None:
+    """A histogram stands for its contents, so one of yields is no error on those yields."""
+    for (channel, sample), (_, copy) in zip(samples(given), samples(copied), strict=True):
+        for modifier, own in zip(sample["modifiers"], copy["modifiers"], strict=True):
+            is_repeated = own["type"] in BIN_CONSTRAINED and own["data"] == copy["data"]
+            if is_repeated and is_histogram(modifier["data"]):
+                raise InputError(
+                    f"{place_of(channel, copy['name'], own['name'])}: this histogram holds the "
+                    "yields, but the errors are needed. Give np.sqrt(histogram.variances())."
+                )
+
+
 def _check_formulas(spec: Spec, parameters: dict[str, Parameter]) -> None:
     known = {name for name, parameter in parameters.items() if parameter.modifiers}
     known |= {entry["name"] for entry in settings_of(spec)}
     for channel, sample in samples(spec):
         for modifier in filter(is_formula, sample["modifiers"]):
             with blaming(place_of(channel, sample["name"], modifier["name"])):
-                formulas.parse(modifier["formula"])
+                if is_per_bin_formula(modifier):
+                    _check_per_bin_formula(sample, modifier)
+                for text in texts_of(modifier):
+                    formulas.parse(text)
                 for name in names_used_by(modifier):
                     if name not in known:
                         raise InputError(

@@ -1,4 +1,4 @@
-"""pyhf's ``prune`` and ``rename``, for the workspaces of schema 1.1.0, which pyhf refuses."""
+"""pyhf's ``prune`` and ``rename``, for the workspaces of the later schemas, which pyhf refuses."""
 
 from __future__ import annotations
 
@@ -6,7 +6,7 @@ from collections.abc import Collection, Mapping
 
 from pyhf_gvm.documents import formulas
 from pyhf_gvm.documents.schema import plain_copy
-from pyhf_gvm.documents.structure import Spec, samples
+from pyhf_gvm.documents.structure import Spec, is_per_bin_formula, samples, texts_of
 from pyhf_gvm.errors import InputError, suggestion
 
 
@@ -49,9 +49,11 @@ def renamed(workspace: Spec, new_names: Mapping[str, Mapping[str, str]]) -> Spec
         for entry in (entry for entries in lists[kind] for entry in entries):
             entry["name"] = names.get(entry["name"], entry["name"])
     for modifier in (own for entries in lists["modifiers"] for own in entries if "formula" in own):
-        modifier["formula"] = formulas.substituted(
-            modifier["formula"], lambda name: formulas.quoted(modifiers.get(name, name))
-        )
+        texts = [
+            formulas.substituted(text, lambda name: formulas.quoted(modifiers.get(name, name)))
+            for text in texts_of(modifier)
+        ]
+        modifier["formula"] = texts if is_per_bin_formula(modifier) else texts[0]
     for config in (measurement["config"] for measurement in result["measurements"]):
         config["poi"] = modifiers.get(config["poi"], config["poi"])
         for members in config.get("groups", {}).values():

@@ -15,14 +15,18 @@ from typing import Any
 import jsonschema
 
 from pyhf_gvm.documents import size_limits
+from pyhf_gvm.documents.bin_lists import LARGEST, ArrayList, as_json, is_packed
 from pyhf_gvm.documents.values import check_epsilon
 from pyhf_gvm.errors import InputError, suggestion
 
 VERSION = "1.0.0"
 EXTENDED_VERSION = "1.1.0"  # of workspaces with terms that pyhf lacks
+LATEST_VERSION = (
+    "1.2.0"  # also with a formula for each bin, and the odd and even part of a histosys
+)
+VERSIONS = (VERSION, EXTENDED_VERSION, LATEST_VERSION)
 _SCALARS = frozenset({str, int, float, bool, type(None)})
 _NUMBERS = frozenset({int, float})
-_LARGEST = 1e100
 # The keys whose values a schema looks at, beyond their type.
 _JUDGED = frozenset(
     {"type", "version", "epsilon", "variance"}
@@ -42,31 +46,33 @@ _TYPE_NAMES = {
 }
 
 
-def plain_copy(value: Any, depth: int = 0) -> Any:
+def plain_copy(value: Any, depth: int = 0, key: Any = None) -> Any:
     """A deep copy in JSON's own types, in which no two entries are the same object."""
     if depth > size_limits.NESTING:
         raise size_limits.too_deep()
-    if type(value) is dict or isinstance(value, Mapping):
+    if type(value) is dict or (type(value) is not list and isinstance(value, Mapping)):
         depth += 1
-        return {k: v if type(v) in _SCALARS else plain_copy(v, depth) for k, v in value.items()}
+        return {k: v if type(v) in _SCALARS else plain_copy(v, depth, k) for k, v in value.items()}
+    if type(value) is ArrayList and value.array is not None:
+        return ArrayList(value.array)
     if isinstance(value, list | tuple):
         return [v if type(v) in _SCALARS else plain_copy(v, depth + 1) for v in value]
-    return value.tolist() if hasattr(value, "tolist") else value
+    return as_json(value, key)
 
 
 def _usable(number: float, key: Any) -> bool:
-    return abs(number) < _LARGEST or (
-        key == "bounds" and type(number) is float and number == number
-    )
+    return abs(number) < LARGEST or (key == "bounds" and type(number) is float and number == number)
 
 
 def _shape(value: Any, key: Any) -> Any:
     kind = type(value)
     if kind is dict:
         return tuple([(k, _shape(v, k)) for k, v in value.items()])
+    if kind is ArrayList:
+        return "numbers" if is_packed(value) else _shape(list(value), key)
     if kind is list:
         ordinary = key not in _JUDGED and _NUMBERS.issuperset(map(type, value))
-        if ordinary and value and sum(map(abs, value), start=0) < _LARGEST:
+        if ordinary and value and sum(map(abs, value), start=0) < LARGEST:
             return "numbers"
         return frozenset([_shape(v, key) for v in value])
     if key in _JUDGED or value == "lumi":
@@ -79,7 +85,9 @@ def _shape(value: Any, key: Any) -> Any:
 def _skeleton(value: Any, key: Any = None) -> Any:
     if type(value) is dict:
         return {k: _skeleton(v, k) for k, v in value.items()}
-    if type(value) is list:
+    if is_packed(value):
+        return [0.0]
+    if isinstance(value, list):
         distinct: dict[Hashable, Any] = {}
         for item in value:
             distinct.setdefault(_shape(item, key), item)
@@ -118,11 +126,9 @@ def validate(spec: Any, definition: str, file: str = "workspace") -> None:
         skeleton = _skeleton(spec)
     except OverflowError:
         raise InputError("holds an integer with hundreds of digits. Correct it.") from None
-    # A model states no version, and the later schema only adds keys.
-    is_extended = definition == "model" or (
-        file == "workspace" and isinstance(spec, dict) and spec.get("version") == EXTENDED_VERSION
-    )
-    version = EXTENDED_VERSION if is_extended else VERSION
+    # A model states no version, and the later schemas only add keys.
+    stated = spec.get("version") if file == "workspace" and isinstance(spec, dict) else None
+    version = LATEST_VERSION if definition == "model" else stated if stated in VERSIONS else VERSION
     errors = _validator(file, definition, version).iter_errors(skeleton)
     # A misspelt key is also a missing one, and the first message is the more useful.
     error = min(errors, key=lambda e: (len(e.path), e.validator == "required"), default=None)
@@ -131,7 +137,7 @@ def validate(spec: Any, definition: str, file: str = "workspace") -> None:
         if "epsilon" in error.absolute_path and error.validator != "additionalProperties":
             check_epsilon(error.instance, place.removesuffix(", 'epsilon'"))
         raise InputError(
-            f"{place}: {_complaint(error, file == 'workspace' and not is_extended)}"
+            f"{place}: {_complaint(error, version if file == 'workspace' else LATEST_VERSION)}"
         ) from error
 
 
@@ -150,7 +156,7 @@ def _place(node: Any, path: Iterable[Any]) -> str:
     return ", ".join(part for part in parts if part != "'config'")
 
 
-def _complaint(error: Any, is_old_workspace: bool) -> str:
+def _complaint(error: Any, version: str) -> str:
     found, wanted = error.instance, error.validator_value
     shown = {"dict": "a mapping", "list": "a list", "NoneType": "null"}.get(
         type(found).__name__, repr(found)[:60]
@@ -160,12 +166,15 @@ def _complaint(error: Any, is_old_workspace: bool) -> str:
         key = next(str(key) for key in found if key not in known)
         if key == "epsilon" and found.get("type") in ("normfactor", "shapefactor"):
             return f"a {found['type']} has no constraint, so it cannot have 'epsilon'. Remove it."
-        if key in _SINCE_EXTENDED and is_old_workspace:
-            return f'\'{key}\' is not known here. It belongs to "version": "{EXTENDED_VERSION}".'
+        since = LATEST_VERSION if key == "odd" else EXTENDED_VERSION * (key in _SINCE_EXTENDED)
+        if since > version:
+            return f'\'{key}\' is not known here. It belongs to "version": "{since}".'
         return f"unknown key '{key}'. {suggestion(key, known)}"
     if error.validator == "required":
         return f"the key '{next(key for key in wanted if key not in found)}' is missing. Add it."
     if error.validator == "type":
+        if isinstance(found, list) and list(error.path)[-1:] == ["formula"]:
+            return f'a formula for each bin belongs to "version": "{LATEST_VERSION}".'
         kinds = [wanted] if isinstance(wanted, str) else wanted
         names = " or ".join(_TYPE_NAMES.get(kind, f"a {kind}") for kind in kinds)
         return f"found {shown}. It must be {names}."

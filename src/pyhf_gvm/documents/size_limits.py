@@ -1,8 +1,10 @@
-"""Sizes past which input is refused at once. All lie far above any published likelihood."""
+"""Sizes past which input is refused at once. All lie above any published likelihood."""
 
 from pyhf_gvm.errors import InputError
 
 FILE_BYTES = 256 * 2**20  # before and after decompression
+JSON_BYTES = 2 * 2**30  # likewise. The W mass takes half of it, indented
+JSON_VALUES = 150_000_000
 YAML_BYTES = 8 * 2**20  # the parser takes seconds for each megabyte
 WORKBOOK_BYTES = 16 * 2**20  # of an Excel file, unpacked; it is parsed slowly too
 XML_BYTES = 32 * 2**20  # of each file
@@ -11,7 +13,7 @@ DATACARD_BYTES = 64 * 2**20
 DATACARD_LINES = 200_000
 BINS = 1_000_000  # of one axis
 HISTOGRAM_BYTES = 32 * 2**20  # of one, unpacked
-HISTOGRAM_BINS = 20_000_000  # of all that a model reads
+HISTOGRAM_BINS = 300_000_000  # of all that a model reads: 8 bytes each, and twice in memory
 WORKBOOK_CELLS = 500_000
 NESTING = 40
 FORMULA_LENGTH = 100_000  # with the formulas that it names written out
@@ -20,6 +22,7 @@ YAML_VALUES = 2_000_000  # with every alias expanded
 PARAMETERS = 20_000
 MEASUREMENTS = 2_000  # of a combination, whose covariance is dense
 SHIFTS = 5_000  # of its sources with ε, each of which can be a parameter
+SLOPES = 400_000_000  # bins × named parameters, which the Jacobian holds
 # pyhf keeps several dense arrays of modifiers × samples × bins.
 DENSE_CELLS = 200_000_000
 
@@ -34,11 +37,26 @@ def too_many_measurements(count: str = "too many") -> InputError:
     )
 
 
-def check_histogram(name: str, size: int, bins_so_far: int) -> None:
-    if size > HISTOGRAM_BYTES or bins_so_far > HISTOGRAM_BINS:
+def check_histogram(name: str, size: int) -> None:
+    if size > HISTOGRAM_BYTES:
         raise InputError(
-            f"the histogram '{name}' is past the limit of {HISTOGRAM_BYTES >> 20} MiB for one, or "
-            f"of {HISTOGRAM_BINS:,} bins for all. Rebin them."
+            f"the histogram '{name}' is past the limit of {HISTOGRAM_BYTES >> 20} MiB. Rebin it."
+        )
+
+
+def check_all_histograms(bins: int) -> None:
+    if bins > HISTOGRAM_BINS:
+        raise InputError(
+            f"the model's histograms have {bins:,} bins in all; the limit is {HISTOGRAM_BINS:,}. "
+            "Rebin them, or prune the systematics."
+        )
+
+
+def check_model(parameters: int, bins: int, names: int) -> None:
+    if parameters > PARAMETERS or bins * names > SLOPES:
+        raise InputError(
+            f"the model has {parameters:,} parameters and {bins * names:,} bins × modifiers; the "
+            f"limits are {PARAMETERS:,} and {SLOPES:,}. Prune or rebin it."
         )
 
 

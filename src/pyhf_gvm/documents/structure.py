@@ -77,8 +77,26 @@ def is_formula(modifier: Spec) -> bool:
     return "formula" in modifier and modifier["type"] == "normfactor"
 
 
+def is_per_bin_formula(modifier: Spec) -> bool:
+    return is_formula(modifier) and not isinstance(modifier["formula"], str)
+
+
+def texts_of(formula: Spec) -> list[str]:
+    """One for the whole sample, or one for each bin."""
+    return formula["formula"] if is_per_bin_formula(formula) else [formula["formula"]]
+
+
+def has_parts(modifier: Spec) -> bool:
+    """Whether it is a histosys that states its odd and even part, and no templates."""
+    return modifier["type"] == "histosys" and "odd" in (modifier.get("data") or ())
+
+
 def names_used_by(modifier: Spec) -> list[str]:
-    return formulas.names_in(modifier["formula"]) if is_formula(modifier) else [modifier["name"]]
+    if not is_formula(modifier):
+        return [modifier["name"]]
+    return list(
+        dict.fromkeys(own for text in texts_of(modifier) for own in formulas.names_in(text))
+    )
 
 
 def parameters_of(spec: Spec) -> dict[str, Parameter]:

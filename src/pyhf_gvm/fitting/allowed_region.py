@@ -51,7 +51,7 @@ class _Uncompiled(Likelihood):
 def allowed_points(likelihood: Likelihood, task: Task, start: Array) -> Array:
     """For each row a point with a finite deviance, if one is found, and else its start."""
     found, rows = task.clip(start), np.arange(len(start))
-    if not isinstance(likelihood.noise, PoissonNoise):
+    if not likelihood.noise.counts_events:
         return found
     for share in _KEPT_OF_THE_PULLS if likelihood.is_hurried else ():
         part = take(task, rows)

@@ -8,6 +8,7 @@ from functools import partial
 
 import numpy as np
 
+from pyhf_gvm.fitting import large_models
 from pyhf_gvm.fitting.allowed_region import allowed_points
 from pyhf_gvm.fitting.kinks import across_kinks
 from pyhf_gvm.fitting.minuit import migrad
@@ -17,7 +18,6 @@ from pyhf_gvm.fitting.quasi_newton import guided, quasi_newton
 from pyhf_gvm.fitting.task import Fits, Task
 from pyhf_gvm.fitting.unknown_kinks import on_unknown_kinks
 from pyhf_gvm.likelihood.core import Likelihood
-from pyhf_gvm.likelihood.finite_differences import NumericResponse
 from pyhf_gvm.numerics.arrays import Array, put, take
 
 # Edges are softened by these shares of the deviance in turn, down to a negligible level.
@@ -36,7 +36,9 @@ def rough_fits(
 ) -> Fits:
     """By the fastest minimiser at hand, with no remedy for those that fail."""
     smooth = partial(guided if likelihood.guide else quasi_newton, likelihood, tolerance=tolerance)
-    if not likelihood.kernel:
+    if likelihood.response.is_large:
+        smooth = partial(large_models.descend, likelihood, tolerance=tolerance)
+    elif not likelihood.kernel:
         smooth = partial(newton, likelihood, tolerance=tolerance, patience=patience)
     return across_kinks(smooth, likelihood, task, start)
 
@@ -78,11 +80,14 @@ class Descent:
         """Unless they are to ``persist``, only the quick ones."""
         quick: list[Callable[[Task, Array], Fits]] = [self._newton, self._softened]
         slow: list[Callable[[Task, Array], Fits]] = [self._minuit]
+        if self.likelihood.response.is_large:
+            # Minuit would take hours.
+            return [self._minuit] * (self.optimizer == "minuit") + [self._large] + quick * persist
         if self.likelihood.kernel:
             quick, slow = [self._quasi_newton], [*quick, *slow]
         if self.optimizer == "minuit":
             quick, slow = [self._minuit, *quick], slow[:-1]
-        if isinstance(self.likelihood.response, NumericResponse):
+        if self.likelihood.response.may_have_unknown_kinks:
             quick.insert(-1, self._on_unknown_kinks)
         return [*quick, *slow] if persist else quick
 
@@ -92,6 +97,10 @@ class Descent:
         if self.for_toys:
             return quasi_newton(self.likelihood, task, start, _FOR_TOYS)
         return quasi_newton(self.likelihood, task, start, _PRECISE, past_saddles=True)
+
+    def _large(self, task: Task, start: Array) -> Fits:
+        tolerance = _FOR_TOYS if self.for_toys else _PRECISE
+        return large_models.descend(self.likelihood, task, start, tolerance, not self.for_toys)
 
     def _newton(self, task: Task, start: Array) -> Fits:
         return newton(self.likelihood, task, start)

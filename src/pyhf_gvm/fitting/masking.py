@@ -2,31 +2,16 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Collection
+from collections.abc import Collection
 from dataclasses import replace
-from functools import partial
 
 import numpy as np
 
 from pyhf_gvm.fitting.problem import Problem
 from pyhf_gvm.fitting.task import Task
-from pyhf_gvm.likelihood.binned import BinnedYields
 from pyhf_gvm.likelihood.constraints import Dataset
-from pyhf_gvm.likelihood.core import Likelihood, Response
-from pyhf_gvm.likelihood.finite_differences import NumericResponse
+from pyhf_gvm.likelihood.core import Likelihood
 from pyhf_gvm.numerics.arrays import Array
-
-
-def _in_bins(function: Callable[[Array], Array], kept: Array, x: Array) -> Array:
-    return function(x)[kept]
-
-
-def _response(response: Response, kept: Array) -> Response:
-    if isinstance(response, NumericResponse):
-        function = partial(_in_bins, response.function, kept)
-        return NumericResponse(function, response.scale, response.interpolated)
-    assert isinstance(response, BinnedYields)
-    return replace(response, cells=response.cells.keeping(kept))
 
 
 def unused_parameters(problem: Problem, dropped: Collection[str]) -> Array:
@@ -65,7 +50,7 @@ def without_channels(
     return replace(
         problem,
         likelihood=Likelihood(
-            _response(likelihood.response, kept),
+            likelihood.response.keeping(kept),
             likelihood.noise,
             likelihood.constraints.without(gone),
         ),

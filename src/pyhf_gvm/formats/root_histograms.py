@@ -6,7 +6,7 @@ import math
 import os
 import re
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from importlib import import_module
 from pathlib import Path
@@ -17,6 +17,7 @@ import numpy as np
 from pyhf_gvm.documents import input_warnings, size_limits
 from pyhf_gvm.errors import InputError, blaming, missing_extra, suggestion
 from pyhf_gvm.numerics.arrays import Array
+from pyhf_gvm.numerics.progress import PATIENCE, progress
 
 MAGIC = b"root\0"
 _LEVELS_UP = 3
@@ -166,6 +167,13 @@ class RootFiles(ExitStack):
         super().__init__()
         self.opened: dict[Path, _Directory] = {}
         self._bins, self._with_newer_cycles = 0, set[Path]()
+        self._bar: Any = None
+
+    def expect(self, histograms: Iterable[tuple[int, int]]) -> None:
+        """For each channel or sample, how many more histograms there are, and their bins."""
+        counts, bins = np.array([*histograms], int).reshape(-1, 2).T
+        size_limits.check_all_histograms(self._bins + int(counts @ bins))
+        self._bar = self.enter_context(progress(int(counts.sum()), "histogram", delay=PATIENCE))
 
     def _open(self, path: Path) -> _Directory:
         try:
@@ -196,14 +204,17 @@ class RootFiles(ExitStack):
             if kind[:3] not in ("TH1", "TH2", "TH3") or len(kind) != 4:
                 remedy = HOW_TO_EXPORT if kind == "RooWorkspace" else "Name a TH1, TH2 or TH3."
                 raise InputError(f"'{name}' is a {kind}, not a histogram. {remedy}")
-            size_limits.check_histogram(name, key.data_uncompressed_bytes, self._bins)
+            size_limits.check_histogram(name, key.data_uncompressed_bytes)
             contents = (found := _contents_of(name, key.get())).contents
             self._check_cycles(path, name, directory, found)
-            self._bins += contents.size
             if not (contents.size and (np.abs(contents) < 1e100).all()):
                 raise InputError(
                     f"the histogram '{name}' has a bin that is not finite. Correct it."
                 )
+        self._bins += contents.size
+        size_limits.check_all_histograms(self._bins)
+        if self._bar is not None:
+            self._bar.update()
         return found
 
     def _check_cycles(self, path: Path, name: str, directory: _Directory, found: Histogram) -> None:
@@ -211,7 +222,7 @@ class RootFiles(ExitStack):
         key = path not in self._with_newer_cycles and directory.newer(name.rpartition("/")[2])
         if not key or not key.classname().startswith("TH"):
             return
-        size_limits.check_histogram(name, key.data_uncompressed_bytes, self._bins)
+        size_limits.check_histogram(name, key.data_uncompressed_bytes)
         newest = key.get()
         pairs = zip(found[:2], (newest.values(), newest.errors()), strict=True)
         if not all(a.shape == b.shape and np.allclose(a, b, 1e-6, 0.0) for a, b in pairs):

@@ -19,9 +19,7 @@ from pyhf_gvm.fitting.notices import Notices
 from pyhf_gvm.fitting.problem import Problem
 from pyhf_gvm.fitting.profile import Point, Profile, minimise
 from pyhf_gvm.fitting.search import Effort
-from pyhf_gvm.likelihood.binned import BinnedYields
 from pyhf_gvm.likelihood.matrices import Covariance
-from pyhf_gvm.likelihood.noise import PoissonNoise
 from pyhf_gvm.numerics.arrays import Array, blocks
 from pyhf_gvm.numerics.roots import root_between, walk_out
 
@@ -82,7 +80,7 @@ def _steps(covariance: Covariances, indices: Array) -> Array:
 
 
 def _least_count(problem: Problem, best: Point) -> float:
-    is_counted = isinstance(problem.likelihood.noise, PoissonNoise)
+    is_counted = problem.likelihood.noise.counts_events
     return float(problem.likelihood.response.expected(best.x).min()) if is_counted else np.inf
 
 
@@ -113,8 +111,7 @@ def _worth_checking(problem: Problem, best: Point, covariance: Covariances) -> A
     least = _least_count(problem, best)
     if least >= 1.0:
         wanted[response.layout.local] = False
-    is_smooth = isinstance(response, BinnedYields) and not response.has_corners
-    if least >= _FULL and is_smooth and not response.kinks.size:
+    if least >= _FULL and response.is_smooth:
         constraints = problem.likelihood.constraints
         systematics = constraints.index[~constraints.is_poisson & (constraints.skew == 1.0)]
         wanted[systematics[systematics != problem.poi]] = False

@@ -8,14 +8,18 @@ from typing import Any
 
 import numpy as np
 
+from pyhf_gvm.likelihood.binned_excursions import BinnedExcursions
 from pyhf_gvm.likelihood.cell_maps import CellMaps
 from pyhf_gvm.likelihood.cells import NO_CLIPPING, TEMPLATE, Cells
+from pyhf_gvm.likelihood.clipping import clipped_bins
+from pyhf_gvm.likelihood.constraints import Constraints
 from pyhf_gvm.likelihood.dependence import dependence_of_cells
-from pyhf_gvm.likelihood.derived import ChainedExpansion
-from pyhf_gvm.likelihood.kernel import CompiledExpansion, compiled_cells, with_room
-from pyhf_gvm.likelihood.matrices import Layout
+from pyhf_gvm.likelihood.derived import DerivedAtPoints
+from pyhf_gvm.likelihood.kernel import CompiledExpansion, compiled_cells, compiled_likelihood
+from pyhf_gvm.likelihood.multipliers import Multipliers, multipliers_of
+from pyhf_gvm.likelihood.response import Expansion, Response
 from pyhf_gvm.likelihood.simplified import simplification
-from pyhf_gvm.likelihood.yields import SparseExpansion, cells_and_factors, clipped_bins
+from pyhf_gvm.likelihood.yields import YieldsAtPoints, cells_and_factors
 from pyhf_gvm.numerics.arrays import Array
 from pyhf_gvm.numerics.extension import extension
 
@@ -24,45 +28,40 @@ _FELT = 0.01  # what floors add to a bin, in the same units
 
 
 @dataclass(eq=False)
-class BinnedYields:
+class BinnedYields(Response):
     """``softness`` rounds off any clipping or floor, in units of each bin's Poisson error."""
 
     cells: Cells
     use_kernel: bool = True
     softness: float = 0.0
 
+    def __post_init__(self) -> None:
+        cells = self.cells
+        self.layout, self.kinks, self.work = cells.layout, cells.interpolation.kinks, cells.work
+        self.interpolated, self.is_large = cells.interpolated, cells.is_large
+        self.has_floors, self.has_formulas = cells.has_floors, len(cells.derived) > 0
+        self._has_corners = cells.clipping != NO_CLIPPING or cells.has_floors
+        self.knows_its_samples, self.is_smooth = True, not (self._has_corners or self.kinks.size)
+        self._multipliers: Multipliers | None = None
+
     def __reduce__(self) -> tuple[Any, ...]:
         # Each process builds its own tables.
         return type(self), tuple(getattr(self, field.name) for field in fields(self))
 
-    @property
-    def derived(self) -> int:
-        """How many parameters the cells have in front of the fitted ones."""
-        return len(self.cells.derived)
-
-    @cached_property
-    def layout(self) -> Layout:
-        own, first = self.cells.layout, self.derived
-        return Layout(own.shared[own.shared >= first] - first, own.local - first, own.local_bin)
-
-    @property
-    def work(self) -> int:
-        return self.cells.work
-
-    @property
-    def kinks(self) -> Array:
-        return self.cells.interpolation.kinks
-
-    @cached_property
-    def interpolated(self) -> Array:
-        found = self.cells.kinds < 2
-        found[self.cells.factors[1]] = found[self.cells.derived.inputs + self.derived] = False
-        found[[*self.cells.bending]] = True
-        found[self.cells.shifts[1]] = found[self.cells.scales[1]] = True
-        return found[self.derived :]
+    def settings(self) -> tuple[Any, ...]:
+        cells = self.cells
+        if not (cells.shaping or cells.has_floors or self.has_formulas):
+            return (tuple(cells.clipping),)
+        shaping = [own.tolist() for own in cells.shaping or ()]
+        return tuple(cells.clipping), shaping, cells.least_in_bins.tolist(), cells.derived.parts
 
     def dependence(self, x: Array, free: Array, constrained: Array) -> Array:
         return dependence_of_cells(self.cells, free, constrained)
+
+    def multipliers(self, constraints: Constraints) -> Multipliers:
+        if self._multipliers is None:
+            self._multipliers = multipliers_of(self.cells, constraints)
+        return self._multipliers
 
     @cached_property
     def maps(self) -> CellMaps:
@@ -70,79 +69,96 @@ class BinnedYields:
 
     @cached_property
     def compiled(self) -> Any:
-        """None without the kernel, which also has no soft clipping."""
-        usable = self.use_kernel and not self.softness and extension() is not None
-        return compiled_cells(self.cells) if usable else None
+        """None without the kernel, which also has no soft clipping and no dense blocks."""
+        is_usable = self.use_kernel and not (self.softness or self.cells.shifts.blocks)
+        return compiled_cells(self.cells) if is_usable and extension() is not None else None
 
     @cached_property
-    def simplified(self) -> Any:
+    def _simplified(self) -> Any:
         """The compiled cells of ``simplified.py``, or None. They serve only to minimise."""
-        simpler = self.compiled and simplification(self.cells)
+        simpler = self.compiled and not self.is_large and simplification(self.cells)
         return compiled_cells(self.cells, simpler) if simpler else None
 
-    @cached_property
-    def on_numpy(self) -> BinnedYields:
-        return self if self.compiled is None else replace(self, use_kernel=False)
+    def compiled_with(self, constraints: Constraints, is_simplified: bool = False) -> Any:
+        compiled = self._simplified if is_simplified else self.compiled
+        return compiled and compiled_likelihood(compiled, constraints)
 
     @cached_property
+    def _variants(self) -> dict[str, BinnedYields]:
+        return {}
+
+    def on_numpy(self) -> BinnedYields:
+        if self.compiled is not None and "numpy" not in self._variants:
+            self._variants["numpy"] = replace(self, use_kernel=False)
+        return self._variants.get("numpy", self)
+
+    def on_the_kernel(self) -> BinnedYields:
+        cells = self.cells
+        if not (cells.shifts.blocks and self.use_kernel and extension()):
+            return self
+        return replace(self, cells=replace(cells, shifts=cells.shifts.without_blocks()))
+
     def unclipped(self) -> BinnedYields:
-        return replace(self, cells=self.cells.without_floors())
+        if "unclipped" not in self._variants:
+            self._variants["unclipped"] = replace(self, cells=self.cells.without_floors())
+        return self._variants["unclipped"]
 
     def with_signed_clipping(self) -> BinnedYields:
-        """The same wherever no factor is negative."""
         if self.cells.clipping.cell == -np.inf:
             return self
         return replace(self, cells=replace(self.cells, signed=True))
 
-    @property
-    def has_corners(self) -> bool:
-        return self.cells.clipping != NO_CLIPPING or self.cells.has_floors
-
     def softened(self, softness: float) -> BinnedYields:
-        if not self.has_corners:
+        if not self._has_corners:
             return self
         softer = replace(self, softness=softness)
         softer.maps = self.maps
         return softer
 
+    def keeping(self, bins: Array) -> BinnedYields:
+        return replace(self, cells=self.cells.keeping(bins))
+
     def cell_yields(self, x: Array) -> Array:
         """(rows, cells), after any floors and before any clipping."""
         if self.compiled:
-            return self.compiled.cell_yields(with_room(x, self.derived))
-        return cells_and_factors(self.maps, self.cells.derived.in_front_of(x))[0].T
+            return self.compiled.cell_yields(x)
+        return cells_and_factors(self.maps, x)[0].T
+
+    def sample_yields(self, x: Array) -> Array:
+        cells = self.cells
+        found = np.maximum(self.cell_yields(x), cells.clipping.cell)
+        if cells.shaping is None or (cells.shaping.role == TEMPLATE).all():
+            return found
+        # An added MC error counts towards its sample's yield in that bin.
+        place = np.unique(cells.sample * cells.bins + cells.bin, return_inverse=True)[1]
+        return np.array([np.bincount(place, row) for row in found])
 
     def expected(self, x: Array) -> Array:
         if self.compiled:
-            return self.compiled.expected(with_room(x, self.derived))
-        cells = cells_and_factors(self.maps, self.cells.derived.in_front_of(x), self.softness)
+            return self.compiled.expected(x)
+        cells = cells_and_factors(self.maps, x, self.softness)
         return clipped_bins(self.maps, *cells, self.softness).expected.T
 
-    def expand(self, x: Array) -> CompiledExpansion | SparseExpansion | ChainedExpansion:
-        cells, full = self.cells, self.cells.derived.in_front_of(x)
-        inner: CompiledExpansion | SparseExpansion
+    def expand(self, x: Array) -> Expansion:
         if not self.compiled:
-            inner = self._expand_on_numpy(full)
-        else:
-            shaping = cells.shaping
-            bends = shaping and any(
-                own.any() for own in (shaping.logarithmic, shaping.total, shaping.role)
-            )
-            inner = CompiledExpansion(
-                self.compiled, cells.layout, full, bends and self._expand_on_numpy
-            )
-        return (
-            ChainedExpansion(inner, cells.derived, self.layout, x, self) if self.derived else inner
+            return self._expand_on_numpy(x)
+        shaping = self.cells.shaping
+        bends = shaping and any(
+            own.any() for own in (shaping.logarithmic, shaping.total, shaping.role)
         )
+        return CompiledExpansion(self.compiled, self.cells, x, bends and self._expand_on_numpy)
 
-    def _expand_on_numpy(self, x: Array) -> SparseExpansion:
-        return SparseExpansion(self.maps, x, self.softness)
+    def _expand_on_numpy(self, x: Array) -> YieldsAtPoints:
+        return YieldsAtPoints(self.maps, x, self.softness)
+
+    def excursions(self, x: Array, parameters: Array, values: Array) -> BinnedExcursions:
+        return BinnedExcursions(self.expected, x, self._expand_on_numpy(x), parameters, values)
 
     def is_clipped(self, x: Array) -> Array:
-        """For each row, whether clipping or a floor holds any yield."""
         clipping, found = self.cells.clipping, np.zeros(len(x), bool)
         if self.cells.has_floors:
             expected = self.expected(x)
-            held = np.abs(expected - self.unclipped.expected(x))
+            held = np.abs(expected - self.unclipped().expected(x))
             found |= (held > _FELT * np.sqrt(np.abs(expected) + _FELT)).any(axis=1)
         if clipping != NO_CLIPPING:
             found |= (self.cell_yields(x) < clipping.cell).any(axis=1)
@@ -152,15 +168,18 @@ class BinnedYields:
     def negative_samples(self, x: Array) -> list[str]:
         cells, x = self.cells, x.copy()
         # A negative normalisation is the user's choice; so is a negative nominal yield.
-        factors = cells.factors[1][cells.factors[1] >= self.derived] - self.derived
-        x[:, factors] = np.abs(x[:, factors])
+        x[:, cells.factors[1]] = np.abs(x[:, cells.factors[1]])
         yields = np.maximum(self.cell_yields(x)[0], cells.clipping.cell)
         if yields.min() >= 0.0:
             return []
-        is_negative = cells.derived.in_front_of(x)[0, cells.factors[1]] < 0.0
-        yields[np.isin(cells.sample, cells.factors[0][is_negative])] = 0.0
+        cell, quantity = cells.formulas_by_cell
+        yields[cell[DerivedAtPoints(cells.derived, x).values[quantity, 0] < 0.0]] = 0.0
         if cells.shaping:
             yields[cells.shaping.role != TEMPLATE] = 0.0
+        # A sample that is nothing but its shifts is meant to go either way.
+        is_meant = np.bincount(cells.sample, cells.nominal != 0.0) == 0
+        is_meant[cells.factors[0]] = is_meant[cells.scales[0]] = False
+        yields[is_meant[cells.sample]] = 0.0
         scatter = np.sqrt(np.abs(np.bincount(cells.bin, yields)) + 1.0)[cells.bin]
         negative = (yields < -_NOTICEABLE * scatter) & (cells.nominal >= 0.0)
         return [cells.labels[sample] for sample in np.unique(cells.sample[negative])]

@@ -1,8 +1,8 @@
 """A binned model flattened into cells: one for each bin of each sample.
 
-The yield of a cell is (nominal + histosys shifts) × (factors of its sample in its channel) ×
-(per-bin factors). ``shapes`` has what else can happen to the first bracket, such as a floor. Any
-``derived`` parameters come first.
+The yield of a cell is (nominal + histosys ``shifts``) × (factors of its sample in its channel) ×
+(per-bin factors). A factor is a parameter, or is ``derived`` from some. ``shapes`` has what else
+can happen to the first bracket, such as a floor.
 """
 
 from __future__ import annotations
@@ -17,10 +17,13 @@ import numpy as np
 from pyhf_gvm.likelihood.derived import NOTHING_DERIVED, Derived
 from pyhf_gvm.likelihood.interpolation import Interpolation
 from pyhf_gvm.likelihood.matrices import Layout
+from pyhf_gvm.likelihood.shifts import Shifts
 from pyhf_gvm.numerics.arrays import Array, ranges
 
 # With fewer local parameters than this, eliminating them costs more than it saves.
 _FEWEST_LOCAL = 24
+# The multiplications in one factorisation from which it is better shared than made at each step.
+_LARGE = 5e8
 
 
 class Clipping(NamedTuple):
@@ -52,11 +55,12 @@ class Cells:
     nominal: Array
     bin: Array
     sample: Array
-    # histosys, where it has an effect: cell, parameter, and (2, entries) odd and even parts
-    shifts: tuple[Array, Array, Array]
+    shifts: Shifts
     scales: tuple[Array, Array, Array, Array]  # normsys: sample, parameter, hi, lo
     factors: tuple[Array, Array]  # normfactor and lumi: sample, parameter
     per_bin: tuple[Array, Array]  # staterror, shapesys and shapefactor: cell, parameter
+    formulas: tuple[Array, Array]  # sample, derived quantity
+    per_bin_formulas: tuple[Array, Array]  # cell, derived quantity
     labels: tuple[str, ...]  # of the samples, for messages
     coupled: Array  # parameters that a constraint ties to others
     absent: Array  # for each bin, how many samples of other channels its own lacks
@@ -67,7 +71,7 @@ class Cells:
     shaping: Shaping | None = None
     bin_floors: Array | None = None
     derived: Derived = NOTHING_DERIVED
-    bending: tuple[int, ...] = ()  # the α that act through a derived parameter
+    bending: tuple[int, ...] = ()  # the α that act through a derived quantity
 
     @property
     def bins(self) -> int:
@@ -100,10 +104,19 @@ class Cells:
         return replace(self, clipping=NO_CLIPPING, signed=False, shaping=shaping, bin_floors=None)
 
     @cached_property
-    def spread(self) -> Array:
-        """How far the shape systematics can move each cell."""
-        cell, _, parts = self.shifts
-        return np.sqrt(np.bincount(cell, np.einsum("ki,ki->i", parts, parts), len(self.bin)))
+    def formulas_by_cell(self) -> tuple[Array, Array]:
+        """Each cell with each of the derived quantities that are factors of it."""
+        cell, owner = self.cells_of(self.formulas[0])
+        own = zip((cell, self.formulas[1][owner]), self.per_bin_formulas, strict=True)
+        cell, derived = map(np.concatenate, own)
+        return cell, derived
+
+    @cached_property
+    def inputs_of_formulas(self) -> Array:
+        """For each parameter, whether a derived factor depends on it."""
+        found, (quantity, parameter) = np.zeros(self.parameter_count, bool), self.derived.links
+        found[parameter[np.isin(quantity, self.formulas_by_cell[1])]] = True
+        return found
 
     def cells_of(self, samples: Array) -> tuple[Array, Array]:
         """The cells of some samples, one after another, and for each its place in ``samples``."""
@@ -118,18 +131,19 @@ class Cells:
 
         def renumbered(table: tuple[Array, ...], kept: Array) -> Any:
             rows, numbers = kept[table[0]], np.cumsum(kept) - 1
-            rest = (np.ascontiguousarray(column[..., rows]) for column in table[1:])
-            return numbers[table[0][rows]], *rest
+            return numbers[table[0][rows]], *(column[rows] for column in table[1:])
 
         return replace(
             self,
             nominal=self.nominal[cells],
             bin=renumbered((self.bin,), bins)[0],
             sample=renumbered((self.sample,), samples)[0],
-            shifts=renumbered(self.shifts, cells),
+            shifts=self.shifts.keeping(cells, samples),
             scales=renumbered(self.scales, samples),
             factors=renumbered(self.factors, samples),
             per_bin=renumbered(self.per_bin, cells),
+            formulas=renumbered(self.formulas, samples),
+            per_bin_formulas=renumbered(self.per_bin_formulas, cells),
             labels=tuple(compress(self.labels, samples)),
             absent=self.absent[bins],
             shaping=self.shaping and Shaping(*(own[cells] for own in self.shaping)),
@@ -155,6 +169,14 @@ class Cells:
         return kinds
 
     @cached_property
+    def interpolated(self) -> Array:
+        """For each parameter, whether it acts through an interpolation."""
+        found = self.kinds < 2
+        found[self.factors[1]] = found[self.derived.inputs] = False
+        found[[*self.bending]] = found[self.shifts.parameter] = found[self.scales[1]] = True
+        return found
+
+    @cached_property
     def layout(self) -> Layout:
         """The shared parameters go by their kind. At most one of each bin is local."""
         candidates = np.flatnonzero(self.in_one_bin >= 0)
@@ -173,5 +195,12 @@ class Cells:
         """The Hessian, the Jacobian and the derivatives of the single modifiers, in numbers."""
         shared, lengths = len(self.layout.shared), np.bincount(self.sample)
         scaled = lengths[self.acting_scales[0]].sum() + lengths[self.factors[0]].sum()
-        entries = len(self.shifts[0]) + int(scaled) + len(self.per_bin[0])
+        entries = self.shifts.size + int(scaled) + len(self.per_bin[0])
+        entries += len(self.formulas_by_cell[0])
         return shared * (shared + self.bins + len(lengths)) + 2 * entries
+
+    @cached_property
+    def is_large(self) -> bool:
+        """Whether a factorisation costs so much that all fits must share one."""
+        smaller, larger = sorted((self.bins, len(self.layout.shared)))
+        return smaller**2 * larger >= _LARGE

@@ -170,6 +170,10 @@ class Constraints:
             result[:, self.poisson] *= np.maximum(x[:, self.index[self.poisson]], 1e-10)
         return result
 
+    def precisions(self, x: Array, data: Dataset) -> Array:
+        """Per constrained parameter, the inverse variance of the Gaussian tangent to its term."""
+        return 1.0 / (self.nominal_variances(x) * self.fitted_variances(x, data)[:, self.source])
+
     def slopes(self, x: Array, data: Dataset) -> tuple[Array, Array, Array]:
         """Per constrained parameter: the gradient, 1/σ̂², and Q″ without correlations."""
         values = x[:, self.index]

@@ -2,69 +2,22 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from pyhf_gvm.likelihood.bin_covariance import BinCovariance
-from pyhf_gvm.likelihood.binned import BinnedYields
 from pyhf_gvm.likelihood.constraints import Constraints, Dataset
-from pyhf_gvm.likelihood.finite_differences import NumericResponse
-from pyhf_gvm.likelihood.gaussian import NormalNoise
-from pyhf_gvm.likelihood.kernel import compiled_likelihood
-from pyhf_gvm.likelihood.matrices import Covariance, Jacobian, Layout, Symmetric
-from pyhf_gvm.likelihood.noise import Noise, PoissonNoise
+from pyhf_gvm.likelihood.factorisation import SharedAlgebra
+from pyhf_gvm.likelihood.matrices import Covariance, Symmetric
+from pyhf_gvm.likelihood.noise import Noise
+from pyhf_gvm.likelihood.response import Response
 from pyhf_gvm.numerics.arrays import Array
 
 _MANY_PARAMETERS = 50  # from which the space of the bins is worth trying
 _RESOLVED_SHARE = 1e-11
-# Measurements without a known error leave a valley so narrow that steps crawl round its bends. This
-# share of their uncertain variance widens it, and changes the deviance by about as much.
-_SHARE_OF_A_WIDE_VALLEY = 0.01
-
-
-class Expansion(Protocol):
-    """A response and its derivatives at a batch of points."""
-
-    expected: Array
-    jacobian: Jacobian
-
-    def add_curvature(self, slopes: Array, hessian: Symmetric) -> None:
-        """Add Σ slopes × ∂²(expected) in place."""
-
-
-class Response(Protocol):
-    """The expected value of every observation, as a function of (rows, parameters)."""
-
-    @property
-    def layout(self) -> Layout: ...
-
-    @property
-    def interpolated(self) -> Array:
-        """Per parameter: whether its effect can bend enough to make a second minimum."""
-
-    @property
-    def kinks(self) -> Array:
-        """Where the interpolations are not smooth: the last value before, and the first after."""
-
-    @property
-    def work(self) -> int:
-        """Roughly how many numbers one row's derivatives occupy.
-
-        It also sets the size of a chunk of toys, and so which toys a seed gives.
-        """
-
-    def dependence(self, x: Array, free: Array, constrained: Array) -> Array:
-        """The ``Dependence`` on each parameter, while the marked ones float around one point."""
-
-    def expected(self, x: Array) -> Array: ...
-
-    def expand(self, x: Array) -> Expansion: ...
-
-    def negative_samples(self, x: Array) -> list[str]:
-        """The samples that systematics drive well below zero, at one point."""
 
 
 class Derivatives(NamedTuple):
@@ -83,25 +36,29 @@ class Likelihood:
     noise: Noise
     constraints: Constraints
     is_hurried: bool = False  # whether rough fits may follow the ``guide``
+    shared: SharedAlgebra = field(default_factory=SharedAlgebra)  # among the fits of a large model
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return type(self), (self.response, self.noise, self.constraints, self.is_hurried)
+        own = self.response, self.noise, self.constraints, self.is_hurried, self.shared
+        return type(self), own
+
+    def for_one_problem(self) -> Likelihood:
+        """One that has seen no fit yet, so that no result depends on what was asked before."""
+        return replace(self, shared=SharedAlgebra()) if self.response.is_large else self
 
     @cached_property
     def kernel(self) -> Any:
         """The same likelihood in the compiled kernel, or None if that is absent or cannot do it."""
-        response = self.response
-        if not (isinstance(response, BinnedYields) and response.compiled):
-            return None
-        return compiled_likelihood(response.compiled, self.constraints, response.derived)
+        return self.response.compiled_with(self.constraints)
 
     @cached_property
     def guide(self) -> Any:
         """The kernel of a simplified model, or None."""
-        response = self.response
-        if not (self.is_hurried and isinstance(response, BinnedYields) and response.simplified):
-            return None
-        return compiled_likelihood(response.simplified, self.constraints, response.derived)
+        return self.response.compiled_with(self.constraints, True) if self.is_hurried else None
+
+    @property
+    def has_multipliers(self) -> bool:
+        return bool(self.response.multipliers(self.constraints).parameters.size)
 
     @cached_property
     def _dependences(self) -> dict[bytes, Array]:
@@ -118,20 +75,16 @@ class Likelihood:
         return self._dependences[key]
 
     def on_numpy(self) -> Likelihood:
-        if isinstance(self.response, BinnedYields) and self.kernel:
-            return replace(self, response=self.response.on_numpy)
-        return self
+        return replace(self, response=self.response.on_numpy()) if self.kernel else self
+
+    @cached_property
+    def on_the_kernel(self) -> Likelihood:
+        return replace(self, response=self.response.on_the_kernel())
 
     @cached_property
     def for_far_starts(self) -> Likelihood:
         """One with nearly the same minima, which fits from far away reach at less cost."""
-        response, noise = self.response, self.noise
-        if isinstance(response, NumericResponse):
-            response = NumericResponse(
-                response.function, response.scale, response.interpolated, False
-            )
-        if isinstance(noise, NormalNoise):
-            noise = replace(noise, share=max(noise.share, _SHARE_OF_A_WIDE_VALLEY))
+        response, noise = self.response.for_far_starts(), self.noise.for_far_starts()
         is_the_same = response is self.response and noise is self.noise
         return self if is_the_same else replace(self, response=response, noise=noise)
 
@@ -152,12 +105,16 @@ class Likelihood:
         return self.noise.saturated(data.observed[0]) + self.constraints.saturated(data)
 
     def gradient(self, x: Array, data: Dataset) -> Array:
+        return self.deviance_and_gradient(x, data)[1]
+
+    def deviance_and_gradient(self, x: Array, data: Dataset) -> tuple[Array, Array]:
         if self.kernel:
-            return self.kernel.gradient(x, data)
-        point = self.response.expand(x)
-        gradient = point.jacobian.pull_back(self.noise.slopes(point.expected, data.observed)[0])
-        gradient[:, self.constraints.index] += self.constraints.slopes(x, data)[0]
-        return gradient
+            return self.kernel.deviance_and_gradient(x, data)
+        point, constraints = self.response.expand(x), self.constraints
+        main = self.noise.deviance(point.expected, data.observed).sum(axis=1)
+        gradient = point.pull_back(self.noise.slopes(point.expected, data.observed)[0])
+        gradient[:, constraints.index] += constraints.slopes(x, data)[0]
+        return main + constraints.terms(x, data).sum(axis=1), gradient
 
     def derivatives(self, x: Array, data: Dataset) -> Derivatives:
         point = self.response.expand(x)
@@ -177,7 +134,7 @@ class Likelihood:
         """The expected information, with Gaussian constraints of the given σ² per source."""
         point = self.response.expand(x)
         noise = self.noise.variance(point.expected)
-        if not isinstance(self.noise, PoissonNoise):
+        if not self.noise.counts_events:
             # Beside a variance that a huge pull has inflated, rounding would lose a tiny error.
             shifts = point.jacobian.columns(self.constraints.index)
             inflated = shifts**2 @ variances[:, self.constraints.source, None]
@@ -188,6 +145,13 @@ class Likelihood:
 
     def covariance(self, x: Array, variances: Array, floating: Array) -> Covariance | BinCovariance:
         """The inverse of the information at one point, over the ``floating`` parameters."""
+        if self.response.is_large:
+            return self.shared.covariance(self._covariance, x, variances, floating)
+        return self._covariance(x, variances, floating)
+
+    def _covariance(
+        self, x: Array, variances: Array, floating: Array
+    ) -> Covariance | BinCovariance:
         constraints, found = self.constraints, None
         if x.size >= _MANY_PARAMETERS and not constraints.groups:
             point, prior = self.response.expand(x), np.zeros(x.size)
@@ -203,14 +167,12 @@ class Likelihood:
 
     @property
     def has_floors(self) -> bool:
-        return isinstance(self.response, BinnedYields) and self.response.cells.has_floors
+        return self.response.has_floors
 
     def softened(self, level: Array, x: Array, data: Dataset) -> tuple[Likelihood, Dataset]:
         """A nearby problem without hard edges, which tends to this one with ``level``."""
         noise, observed = self.noise.softened(level, self.response.expected(x), data.observed)
-        response = self.response
-        if isinstance(response, BinnedYields):
-            response = response.softened(float(level.max()))
+        response = self.response.softened(float(level.max()))
         same = noise is self.noise and response is self.response
         softer = self if same else Likelihood(response, noise, self.constraints)
         return softer, data._replace(observed=observed)

@@ -10,11 +10,13 @@ from __future__ import annotations
 from collections import Counter, defaultdict
 from collections.abc import Callable, Iterable, Sequence
 from enum import IntEnum
+from functools import cache, partial
 from typing import NamedTuple
 
 import numpy as np
 
 from pyhf_gvm.likelihood.cells import Cells
+from pyhf_gvm.likelihood.derived import Derived, Step
 from pyhf_gvm.numerics.arrays import Array
 from pyhf_gvm.numerics.terms import Operation
 
@@ -58,14 +60,13 @@ def _of_a_product(factors: Iterable[_Degrees]) -> _Degrees:
 
 
 def _of_a_sum(terms: Iterable[_Degrees]) -> _Degrees:
-    found = _CONSTANT
+    of_each, in_free, not_polynomial = Counter[int](), 0.0, set[int]()
     for own in terms:
-        found = _Degrees(
-            found.of_each | own.of_each,
-            max(found.in_free, own.in_free),
-            found.not_polynomial | own.not_polynomial,
-        )
-    return found
+        for index, degree in own.of_each.items():
+            of_each[index] = max(of_each[index], degree)
+        in_free = max(in_free, own.in_free)
+        not_polynomial |= own.not_polynomial
+    return _Degrees(of_each, in_free, frozenset(not_polynomial))
 
 
 def _of_a_step(operation: int, exponent: float, a: _Degrees, b: _Degrees) -> _Degrees:
@@ -85,52 +86,75 @@ def _of_a_step(operation: int, exponent: float, a: _Degrees, b: _Degrees) -> _De
 
 
 def _of_a_formula(
-    steps: Sequence[tuple[int, int, int, int, float]], free: Array, counted: Array
+    steps: Sequence[Step], inputs: Sequence[int], free: Array, counted: Array
 ) -> _Degrees:
     """In the ``counted`` parameters. The others are taken as constants."""
-    found: dict[int, _Degrees] = {}
-    for step, operation, a, b, number in steps:
-        if operation == Operation.PARAMETER and counted[a]:
-            found[step] = _of_a_parameter(a, free)
+    found: list[_Degrees] = []
+    for operation, a, b, exponent in steps:
+        if operation == Operation.PARAMETER and counted[inputs[a]]:
+            found.append(_of_a_parameter(inputs[a], free))
         elif operation > Operation.PARAMETER and (found[a].of_each or found[b].of_each):
-            found[step] = _of_a_step(operation, number, found[a], found[b])
+            found.append(_of_a_step(operation, exponent, found[a], found[b]))
         else:
-            found[step] = _CONSTANT
-    return found[steps[-1][0]]
+            found.append(_CONSTANT)
+    return found[-1]
+
+
+def _of_the_formulas(derived: Derived, free: Array, counted: Array) -> dict[int, _Degrees]:
+    found = {}
+    for family in derived.families:
+        of_inputs = cache(partial(_of_a_formula, family.steps, free=free, counted=counted))
+        for member, inputs in zip(family.members.tolist(), family.inputs.T.tolist(), strict=True):
+            found[member] = of_inputs(tuple(inputs))
+    return found
+
+
+def _by_sample(samples: Array, degrees: Iterable[_Degrees]) -> dict[int, list[_Degrees]]:
+    found = defaultdict(list)
+    for sample, own in zip(samples.tolist(), degrees, strict=True):
+        found[sample].append(own)
+    return found
 
 
 def _of_the_samples(cells: Cells, free: Array, counted: Array) -> dict[int, _Degrees]:
     """The product of each sample's factors and of its shifts, as far as those are linear."""
-    first, factors = len(cells.derived), defaultdict(list)
-    formulas = [_of_a_formula(steps, free, counted) for steps in cells.derived.parts]
-    is_counted = np.append(np.ones(first, bool), counted)[cells.factors[1]]
-    for sample, index in zip(*(own[is_counted].tolist() for own in cells.factors), strict=True):
-        own = formulas[index] if index < first else _of_a_parameter(index - first, free)
-        factors[sample].append(own)
-    cell, parameter, _ = cells.shifts
-    is_free, shifting = np.append(np.zeros(first, bool), free)[parameter], defaultdict(set)
-    for sample, index in zip(cells.sample[cell[is_free]], parameter[is_free] - first, strict=True):
-        shifting[int(sample)].add(int(index))
-    for sample, indices in shifting.items():
-        factors[sample].append(_of_a_sum(_of_a_parameter(index, free) for index in indices))
-    return {sample: _of_a_product(own) for sample, own in factors.items()}
+    formulas, shifts = _of_the_formulas(cells.derived, free, counted), cells.shifts
+    sample, index = (own[counted[cells.factors[1]]] for own in cells.factors)
+    factors = _by_sample(
+        np.append(sample, cells.formulas[0]),
+        [
+            *(_of_a_parameter(own, free) for own in index.tolist()),
+            *map(formulas.__getitem__, cells.formulas[1].tolist()),
+        ],
+    )
+    # The formulas of different bins do not multiply each other, and nor do shifts.
+    cell, quantity = cells.per_bin_formulas
+    sample, index = (own[free[shifts.parameter]] for own in (shifts.sample, shifts.parameter))
+    for terms in (
+        _by_sample(cells.sample[cell], map(formulas.__getitem__, quantity.tolist())),
+        _by_sample(sample, (_of_a_parameter(own, free) for own in index.tolist())),
+    ):
+        for number, own in terms.items():
+            factors[number].append(_of_a_sum(own))
+    return {number: _of_a_product(own) for number, own in factors.items()}
 
 
 def _bending(cells: Cells) -> Array:
-    """For each fitted parameter, whether an interpolation bends in it."""
-    (cell, parameter, parts), found = cells.shifts, np.zeros(cells.parameter_count, bool)
-    bends = parts[1] != 0.0
+    """For each parameter, whether an interpolation bends in it."""
+    shifts, found = cells.shifts, np.zeros(cells.parameter_count, bool)
+    bends = shifts.has_an_even_part.copy()
     if cells.shaping:
-        bends |= (cells.shaping.logarithmic | (cells.shaping.total != 0.0))[cell]
-    found[parameter[bends]] = found[cells.acting_scales[1]] = found[[*cells.bending]] = True
-    return found[len(cells.derived) :]
+        is_shaped = cells.shaping.logarithmic | (cells.shaping.total != 0.0)
+        bends |= np.bincount(cells.sample, is_shaped)[shifts.sample] > 0
+    found[shifts.parameter[bends]] = found[cells.acting_scales[1]] = found[[*cells.bending]] = True
+    return found
 
 
 def dependence_of_cells(cells: Cells, free: Array, constrained: Array) -> Array:
     """For each parameter. A ``constrained`` one counts only if its own factors can turn round."""
-    first, found = len(cells.derived), np.zeros(len(free), int)
+    found = np.zeros(len(free), int)
     samples = _of_the_samples(cells, free, free | constrained)
-    cell, per_bin = cells.per_bin[0], cells.per_bin[1] - first
+    cell, per_bin = cells.per_bin
     cell, per_bin = cell[free[per_bin]], per_bin[free[per_bin]]
     in_free = np.zeros(len(cells.labels))
     in_free[list(samples)] = [degrees.in_free for degrees in samples.values()]

@@ -1,32 +1,46 @@
-"""Derived parameters: functions of the fitted ones, which the engine takes for parameters.
+"""The parameter map: quantities that are derived from the fitted parameters.
 
-A formula is a derived parameter that is a factor of a sample, and an unusual interpolation is one
-that scales or shifts it. They come first among the engine's parameters. The chain rule then turns
-the engine's derivatives into those with respect to the fitted parameters.
+A formula is a derived factor, of a whole sample or of one cell. So is a normsys with an
+interpolation that the engine lacks, and the even part of such a histosys is derived too. Each
+depends on a few fitted parameters, its *inputs*. The chain rule is applied before any matrix is
+formed, so the cost is linear in the number of formulas.
 """
 
 from __future__ import annotations
 
+from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import pairwise
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from pyhf_gvm.likelihood.matrices import Jacobian, Layout, Symmetric
+from pyhf_gvm.likelihood.matrices import Symmetric
 from pyhf_gvm.numerics.arrays import Array
 from pyhf_gvm.numerics.terms import Operation, Term, value_of
 
 # A root has no finite slope at zero, so it is taken here. The product of two then has its true one.
 _NEAR_ZERO = 1e-30
-_STEEP = 1e12  # a slope from which the curvature is all rounding, and is left out
+STEEP = 1e12  # a slope from which the curvature is all rounding, and is left out
+
+# An operation, its two earlier steps or the number of an input, and any exponent.
+Step = tuple[int, int, int, float]
+
+
+class Family(NamedTuple):
+    """Formulas that differ only in their numbers and their inputs, and are evaluated together."""
+
+    steps: tuple[Step, ...]
+    members: Array
+    numbers: Array  # (steps, members)
+    inputs: Array  # (inputs of one formula, members)
 
 
 @dataclass(frozen=True)
 class Derived:
-    """All their terms as one list of steps. Each derived parameter is the last step of its part."""
+    """All their terms as one list of steps. Each derived quantity is the last step of its part."""
 
     operation: Array
     arguments: Array  # (steps, 2): earlier steps; or the index of a fitted parameter
@@ -55,27 +69,39 @@ class Derived:
         """The fitted parameters that they depend on."""
         return np.unique(self.arguments[self.operation == Operation.PARAMETER, 0])
 
-    @cached_property
+    @property
     def parts(self) -> list[list[tuple[int, int, int, int, float]]]:
         columns = self.operation.tolist(), *self.arguments.T.tolist(), self.number.tolist()
         steps = list(zip(range(len(self.number)), *columns, strict=True))
         return [steps[first:end] for first, end in pairwise(self.starts.tolist())]
 
-    def values(self, x: Array) -> Array:
-        """(steps, rows)."""
-        found = np.empty((len(self.number), len(x)))
-        with np.errstate(all="ignore"):
-            for step, operation, a, b, number in (step for part in self.parts for step in part):
-                if operation <= Operation.PARAMETER:
-                    found[step] = x[:, a] if operation else number
+    @cached_property
+    def families(self) -> list[Family]:
+        alike = defaultdict(list)
+        for member, part in enumerate(self.parts):
+            first, inputs, steps = part[0][0], dict[int, int](), list[Step]()
+            for _, operation, a, b, number in part:
+                if operation > Operation.PARAMETER:
+                    steps.append((operation, a - first, b - first, number))
                 else:
-                    base = _off_zero(found[a], number) if operation == Operation.POWER else found[a]
-                    found[step] = value_of(np, operation, number, base, found[b])
-        return found
+                    place = inputs.setdefault(a, len(inputs)) if operation else 0
+                    steps.append((operation, place, place, 0.0))
+            alike[tuple(steps)].append((member, [step[4] for step in part], list(inputs)))
+        return [
+            Family(steps, np.array(members), np.array(numbers).T, np.array(inputs, int).T)
+            for steps, own in alike.items()
+            for members, numbers, inputs in [zip(*own, strict=True)]
+        ]
 
-    def in_front_of(self, x: Array) -> Array:
-        """The engine's parameters."""
-        return np.hstack([self.values(x)[self.starts[1:] - 1].T, x]) if len(self) else x
+    @cached_property
+    def links(self) -> tuple[Array, Array]:
+        """Every pair of a derived quantity and one of its inputs."""
+        pairs = [
+            np.reshape(np.broadcast_arrays(own.members, own.inputs), (2, -1))
+            for own in self.families
+        ]
+        quantity, parameter = np.concatenate([np.zeros((2, 0), int), *pairs], axis=1)
+        return quantity, parameter
 
 
 NOTHING_DERIVED = Derived.of([], {})
@@ -108,80 +134,92 @@ def _partials(operation: int, number: float, a: Array, b: Array, value: Array) -
     return 0.0, 0.0, None
 
 
-class _Part:
-    """One derived parameter at a batch of points, with the gradient of each of its steps."""
+class _FamilyAtPoints:
+    """Every step of a family has a value of the shape (members, rows)."""
 
-    def __init__(self, steps: list[tuple[int, int, int, int, float]], values: Array) -> None:
-        self._steps, rows = steps, values.shape[1]
-        self.inputs = sorted({a for _, kind, a, _, _ in steps if kind == Operation.PARAMETER})
-        self._gradients = found = {step[0]: np.zeros((len(self.inputs), rows)) for step in steps}
-        self._partials = {}
-        for step, operation, a, b, number in steps:
+    def __init__(self, family: Family, x: Array) -> None:
+        self.family, self.values = family, list[Array]()
+        self._inputs = x.T[family.inputs]
+        for (operation, a, b, exponent), numbers in zip(family.steps, family.numbers, strict=True):
+            if operation <= Operation.PARAMETER:
+                self.values.append(self._inputs[a] if operation else numbers[:, None])
+                continue
+            first, second = self.values[a], self.values[b]
+            first = _off_zero(first, exponent) if operation == Operation.POWER else first
+            self.values.append(value_of(np, operation, exponent, first, second))
+
+    @cached_property
+    def _partials(self) -> dict[int, tuple[Any, ...]]:
+        return {
+            step: _partials(operation, exponent, self.values[a], self.values[b], self.values[step])
+            for step, (operation, a, b, exponent) in enumerate(self.family.steps)
+            if operation > Operation.PARAMETER
+        }
+
+    @cached_property
+    def _weights(self) -> list[Any]:
+        """The slope of the last step in each earlier one."""
+        weights: list[Any] = [0.0] * (len(self.values) - 1) + [1.0]
+        for step in reversed(self._partials):
+            (_, a, b, _), own = self.family.steps[step], weights[step]
+            for argument, slope in zip((a, b), self._partials[step], strict=False):
+                weights[argument] = weights[argument] + np.where(own == 0.0, 0.0, own * slope)
+        return weights
+
+    @cached_property
+    def gradient(self) -> Array:
+        """(inputs, members, rows)."""
+        found = np.zeros_like(self._inputs)
+        for (operation, a, _, _), weight in zip(self.family.steps, self._weights, strict=True):
             if operation == Operation.PARAMETER:
-                found[step][self.inputs.index(a)] = 1.0
-            elif operation != Operation.NUMBER:
-                own = _partials(operation, number, values[a], values[b], values[step])
-                found[step] += own[0] * found[a] + own[1] * found[b]
-                self._partials[step] = own
-        self.gradient = found[steps[-1][0]].T
+                found[a] += weight
+        return found
 
-    def hessian(self, weight: Array) -> Array:
-        """Times a weight for each row. Each step that bends adds its part, from the last back."""
-        found = np.zeros((len(weight), len(self.inputs), len(self.inputs)))
-        weights = dict.fromkeys(self._gradients, 0.0 * weight) | {self._steps[-1][0]: weight}
-        for step, operation, a, b, _ in reversed(self._steps):
+    def hessian(self) -> Array:
+        """(inputs, inputs, members, rows). Each step that bends adds its part."""
+        found = np.zeros((len(self._inputs), *self._inputs.shape))
+        gradients = np.zeros((len(self.values), *self._inputs.shape))
+        for step, (operation, a, b, _) in enumerate(self.family.steps):
+            if operation == Operation.PARAMETER:
+                gradients[step, a] = 1.0
             if step not in self._partials:
                 continue
             slope_a, slope_b, bend = self._partials[step]
-            weights[a] = weights[a] + weights[step] * slope_a
-            weights[b] = weights[b] + weights[step] * slope_b
+            gradients[step] = slope_a * gradients[a] + slope_b * gradients[b]
             if bend is None:
                 continue
-            first, second = self._gradients[a] * (weights[step] * bend), self._gradients[b]
-            i, j = np.flatnonzero(first.any(axis=1)), np.flatnonzero(second.any(axis=1))
-            outer = np.einsum("ir,jr->rij", first[i], second[j])
-            found[:, i[:, None], j] += outer
+            first, second = gradients[a] * (self._weights[step] * bend), gradients[b]
+            i, j = (np.flatnonzero(own.any(axis=(1, 2))) for own in (first, second))
+            outer = first[i, None] * second[j]
+            found[i[:, None], j] += outer
             if operation == Operation.MULTIPLY:
-                found[:, j[:, None], i] += outer.transpose(0, 2, 1)
-        return found
+                found[j[:, None], i] += outer.swapaxes(0, 1)
+        is_tame = np.abs(self.gradient) < STEEP
+        return np.where(is_tame[:, None] & is_tame, found, 0.0)
 
 
-class ChainedExpansion:
-    """The derivatives of ``inner``, the engine's own expansion, in the fitted parameters."""
+class DerivedAtPoints:
+    """``values`` has the shape (derived quantities, rows of ``x``)."""
 
-    def __init__(
-        self, inner: Any, derived: Derived, layout: Layout, x: Array, response: Any
-    ) -> None:
-        self.inner, self.expected, self.x, self.response = inner, inner.expected, x.copy(), response
-        self._layout, position, values = layout, inner.jacobian.layout.position, derived.values(x)
-        self._own, self._fitted = position[: len(derived)], position[layout.shared + len(derived)]
-        self._slopes = np.zeros((len(x), len(derived), len(layout.shared)))
+    def __init__(self, derived: Derived, x: Array) -> None:
+        self.values = np.empty((len(derived), len(x)))
         with np.errstate(all="ignore"):
-            self._parts = [_Part(steps, values) for steps in derived.parts]
-            for number, part in enumerate(self._parts):
-                self._slopes[:, number, layout.position[part.inputs]] = part.gradient
-            shared = self._chained(inner.jacobian.shared, self._slopes)
-        self.jacobian = Jacobian(layout, shared, inner.jacobian.local)
+            self._families = [_FamilyAtPoints(family, x) for family in derived.families]
+        for own in self._families:
+            self.values[own.family.members] = own.values[-1]
 
-    def _chained(self, columns: Array, slopes: Array) -> Array:
-        return columns[:, :, self._fitted] + columns[:, :, self._own] @ slopes
+    @cached_property
+    def slopes(self) -> Array:
+        """(links, rows)."""
+        rows = self.values.shape[1]
+        with np.errstate(all="ignore"):
+            parts = [own.gradient.reshape(-1, rows) for own in self._families]
+        return np.concatenate([np.zeros((0, rows)), *parts])
 
-    def add_curvature(self, slopes: Array, hessian: Symmetric) -> None:
-        jacobian = self.inner.jacobian
-        (rows, _, size), local = jacobian.shared.shape, len(self._layout.local)
-        shapes = (rows, size, size), (rows, local, size), (rows, local)
-        inner = Symmetric(jacobian.layout, *map(np.zeros, shapes))
-        self.inner.add_curvature(slopes, inner)
-        weights = (slopes[:, None] @ jacobian.shared[:, :, self._own])[:, 0]
-        is_tame = np.abs(self._slopes).max(axis=1) < _STEEP
-        tame = np.where(is_tame[:, None], self._slopes, 0.0)
-        half = self._chained(inner.shared, tame).transpose(0, 2, 1)
-        hessian.shared[...] += self._chained(half, tame)
-        hessian.cross[...] += self._chained(inner.cross, tame)
-        hessian.local[...] += inner.local
-        for part, weight in zip(self._parts, weights.T, strict=True):
-            inputs = np.array(part.inputs, int)
-            kept = is_tame[:, self._layout.position[inputs]]
+    def add_curvature(self, weights: Array, hessian: Symmetric) -> None:
+        """Add Σ weights × ∂²(values) in place."""
+        for own in self._families:
+            position = hessian.layout.position[own.family.inputs]
             with np.errstate(all="ignore"):
-                block = np.where(kept[:, :, None] & kept[:, None], part.hessian(weight), 0.0)
-            hessian.add_block(inputs, block)
+                block = own.hessian() * weights[own.family.members]
+            np.add.at(hessian.shared.transpose(1, 2, 0), (position[:, None], position), block)

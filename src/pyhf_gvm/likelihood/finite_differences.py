@@ -3,23 +3,27 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import cached_property, partial
 from itertools import combinations
 
 import numpy as np
 
 from pyhf_gvm.likelihood.dependence import dependence_by_trial
 from pyhf_gvm.likelihood.matrices import Jacobian, Layout, Symmetric, diagonal
+from pyhf_gvm.likelihood.response import Expansion, Response
 from pyhf_gvm.numerics.arrays import Array
 
 # In units of a parameter's scale: small enough for the slope, large enough for the curvature.
 _STEP = 1e-4
 
 
-class NumericResponse:
+class NumericResponse(Response):
     """``function`` maps one parameter vector to expected values; ``scale`` sets the steps.
 
     Its curvature takes an evaluation for each pair of parameters, so rough fits can do without.
     """
+
+    may_have_unknown_kinks = True
 
     def __init__(
         self,
@@ -42,11 +46,19 @@ class NumericResponse:
     def expand(self, x: Array) -> NumericExpansion:
         return NumericExpansion(self, x)
 
-    def negative_samples(self, x: Array) -> list[str]:
-        return []
+    def keeping(self, bins: Array) -> NumericResponse:
+        function = partial(_in_bins, self.function, bins)
+        return NumericResponse(function, self.scale, self.interpolated)
+
+    def for_far_starts(self) -> NumericResponse:
+        return NumericResponse(self.function, self.scale, self.interpolated, has_curvature=False)
 
 
-class NumericExpansion:
+def _in_bins(function: Callable[[Array], Array], kept: Array, x: Array) -> Array:
+    return function(x)[kept]
+
+
+class NumericExpansion(Expansion):
     """Central differences at a batch of points."""
 
     def __init__(self, response: NumericResponse, x: Array) -> None:
@@ -55,22 +67,24 @@ class NumericExpansion:
         # Steps that are exact in floating point, however far x is from zero.
         self._step = (x + np.maximum(_STEP * response.scale, 1e-9 * np.abs(x))) - x
         steps = x[:, :, None] + self._step[:, :, None] * np.array([1.0, -1.0])
-        moved = self.changes(np.arange(x.shape[1]), steps)
-        self._up, self._down = moved.transpose(2, 0, 3, 1)
+        self._up, self._down = self._changes(steps).transpose(2, 0, 3, 1)
         # At the edge of a function's domain, as for √μ at 0, the other side alone gives the slope.
         self._up = np.where(np.isfinite(self._up), self._up, -self._down)
         self._down = np.where(np.isfinite(self._down), self._down, -self._up)
-        slopes = (self._up - self._down) / (2.0 * self._step[:, None])
-        self.jacobian = Jacobian(response.layout, slopes, np.zeros((len(x), 0)))
 
-    def changes(self, parameters: Array, values: Array) -> Array:
+    @cached_property
+    def jacobian(self) -> Jacobian:
+        slopes = (self._up - self._down) / (2.0 * self._step[:, None])
+        return Jacobian(self._response.layout, slopes, np.zeros((len(self._x), 0)))
+
+    def _changes(self, values: Array) -> Array:
         """As each parameter alone takes its ``values``: (rows, parameters, trials, bins)."""
         changes = np.empty((*values.shape, self.expected.shape[1]))
-        for position, index in enumerate(parameters):
+        for index in range(values.shape[1]):
             points = np.repeat(self._x, values.shape[2], axis=0)
-            points[:, index] = values[:, position].ravel()
-            expected = self._response.expected(points).reshape(changes[:, position].shape)
-            changes[:, position] = expected - self.expected[:, None]
+            points[:, index] = values[:, index].ravel()
+            expected = self._response.expected(points).reshape(changes[:, index].shape)
+            changes[:, index] = expected - self.expected[:, None]
         return changes
 
     def add_curvature(self, slopes: Array, hessian: Symmetric) -> None:

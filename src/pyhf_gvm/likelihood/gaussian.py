@@ -9,16 +9,23 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import ClassVar
 
 import numpy as np
 
+from pyhf_gvm.likelihood.excursions import LinearExcursions
 from pyhf_gvm.likelihood.finite_differences import NumericResponse
 from pyhf_gvm.likelihood.matrices import Jacobian, Layout, Symmetric
+from pyhf_gvm.likelihood.response import Expansion, Response
 from pyhf_gvm.numerics.arrays import Array
 
 # A direction with no known variance gets this share of its uncertain one, and results change by
 # about as much. It turns an exact condition into one that least squares can hold.
 LEAST_SHARE = 1e-7
+# Measurements without a known error leave a valley so narrow that steps crawl round its bends. This
+# share of their uncertain variance widens it, and changes the deviance by about as much.
+_SHARE_OF_A_WIDE_VALLEY = 0.01
 
 
 @dataclass(frozen=True)
@@ -29,6 +36,7 @@ class NormalNoise:
     uncertain: Array
     log_determinant: float  # of the rotation and scaling that made the observations independent
     share: float = LEAST_SHARE
+    counts_events: ClassVar[bool] = False
 
     def variance(self, expected: Array) -> Array:
         return np.maximum(self.known, self.share * self.uncertain) + np.zeros(expected.shape)
@@ -61,6 +69,9 @@ class NormalNoise:
 
     def softened(self, level: Array, expected: Array, observed: Array) -> tuple[NormalNoise, Array]:
         return replace(self, share=min(float(level.max()), 1.0)), observed
+
+    def for_far_starts(self) -> NormalNoise:
+        return replace(self, share=max(self.share, _SHARE_OF_A_WIDE_VALLEY))
 
 
 @dataclass(frozen=True)
@@ -100,7 +111,7 @@ class _Rotated:
             return np.full(len(self.rotation), np.nan)
 
 
-class ShiftedMean:
+class ShiftedMean(Response):
     """rotation × (mean(first parameters) + shifts × the others). ``scale`` is of the first."""
 
     def __init__(
@@ -132,14 +143,20 @@ class ShiftedMean:
     def expand(self, x: Array) -> _ShiftedExpansion:
         return _ShiftedExpansion(self, x)
 
-    def negative_samples(self, x: Array) -> list[str]:
-        return []
+    def excursions(self, x: Array, parameters: Array, values: Array) -> LinearExcursions:
+        """Only sources are moved."""
+        slopes = self.shifts[:, parameters - self.count]
+        return LinearExcursions(self.expected(x), slopes, values - x[:, parameters, None])
 
 
-class _ShiftedExpansion:
+class _ShiftedExpansion(Expansion):
     def __init__(self, response: ShiftedMean, x: Array) -> None:
-        self._x, self._count, self.expected = x, response.count, response.expected(x)
-        columns = np.empty((*self.expected.shape, x.shape[1]))
+        self._layout, self._count, self.expected = (
+            response.layout,
+            response.count,
+            response.expected(x),
+        )
+        self._columns = columns = np.empty((*self.expected.shape, x.shape[1]))
         columns[:, :, self._count :] = response.shifts
         self._curve = None
         if isinstance(response.mean, Polynomial):
@@ -147,15 +164,12 @@ class _ShiftedExpansion:
         else:
             self._curve = response.mean.expand(x[:, : self._count])
             columns[:, :, : self._count] = self._curve.jacobian.shared
-        self.jacobian = Jacobian(response.layout, columns, np.zeros((len(x), 0)))
+
+    @cached_property
+    def jacobian(self) -> Jacobian:
+        return Jacobian(self._layout, self._columns, np.zeros((len(self._columns), 0)))
 
     def add_curvature(self, slopes: Array, hessian: Symmetric) -> None:
         if self._curve is not None:
             corner = hessian.shared[:, : self._count, : self._count]
             self._curve.add_curvature(slopes, replace(hessian, shared=corner))
-
-    def changes(self, parameters: Array, values: Array) -> Array:
-        """Only sources are moved, and they act linearly."""
-        columns = self.jacobian.shared[:, :, parameters].transpose(0, 2, 1)
-        steps = values - self._x[:, parameters, None]
-        return steps[..., None] * columns[:, :, None]

@@ -1,13 +1,14 @@
 """HistFactory's interpolations, as linear maps of a few functions of each parameter.
 
 A normsys is a polynomial of degree six times an exponential, of which only one differs from 1 at
-any α. A histosys is the sum of an odd and an even part, each a polynomial near zero and a straight
-line beyond. So the whole model needs only the *features* below, and constant sparse matrices that
-combine them. pyhf's codes differ in where the polynomials end, and in their coefficients.
+any α. So all of them need only the *features* below, and constant sparse matrices that combine
+those. A histosys is the sum of an odd and an even part, each a polynomial near zero and a straight
+line beyond. pyhf's codes differ in where the polynomials end, and in their coefficients.
 """
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -18,8 +19,8 @@ from pyhf_gvm.numerics.arrays import Array
 
 # Rows 0 to 6 are the powers of α where the normsys is a polynomial, and those of 0 elsewhere.
 POWERS = 7
-ABOVE, BELOW, LINEAR, ODD, EVEN = range(POWERS, POWERS + 5)
-FEATURES = POWERS + 5
+ABOVE, BELOW, LINEAR = range(POWERS, POWERS + 3)
+FEATURES = POWERS + 3
 
 _ORDERS = np.arange(POWERS, dtype=float)
 # The basis of every feature: the powers inside the edge, then α and 1 above it, α and 1 below.
@@ -67,9 +68,6 @@ class Interpolation:
         value[0, [_IS_ABOVE, _IS_BELOW]] = 1.0
         value[ABOVE, _ALPHA_ABOVE], value[BELOW, _ALPHA_BELOW] = 1.0, -1.0
         value[LINEAR, [1, _ALPHA_ABOVE, _ALPHA_BELOW]] = 1.0
-        value[ODD, 1], value[EVEN, [2, 4, 6]] = 1.0, self.even_powers
-        tails = [_IS_BELOW, _ALPHA_BELOW, _IS_ABOVE, _ALPHA_ABOVE]
-        value[ODD, tails], value[EVEN, tails] = np.reshape(self.tails, (2, 4))
         derive = np.zeros((POWERS + 4, POWERS + 4))
         derive[:POWERS, :POWERS] = np.diag(_ORDERS[1:], -1)
         derive[_ALPHA_ABOVE, _IS_ABOVE] = derive[_ALPHA_BELOW, _IS_BELOW] = 1.0
@@ -77,11 +75,30 @@ class Interpolation:
 
     def features(self, alpha: Array, orders: int = 1) -> Array:
         """Features and derivatives of (parameters, rows): (orders, features × parameters, rows)."""
-        maps = self._maps[:orders]
-        values = maps @ _basis(alpha, self.scale_edge)
-        if self.shift_edge != self.scale_edge:
-            values[:, ODD:] = maps[:, ODD:] @ _basis(alpha, self.shift_edge)
-        return values.reshape(orders, -1, alpha.shape[1])
+        values = self._maps[:orders] @ _basis(alpha, self.scale_edge)
+        return values.reshape(orders, FEATURES * len(alpha), alpha.shape[1])
+
+    def odd_part(self, alpha: Array, order: int = 0) -> Array:
+        """O(α) of a histosys, or its slope. It is α itself, except in pyhf's code2."""
+        inside = np.broadcast_to(1.0, alpha.shape) if order else alpha
+        is_straight = self.tails[:2] == Interpolation.tails[:2]
+        return inside if is_straight else self._with_tails(inside, self.tails[:2], alpha, order)
+
+    def even_part(self, alpha: Array, order: int = 0) -> Array:
+        """E(α) of a histosys, or its derivative of that order."""
+        square, (c2, c4, c6) = alpha * alpha, self.even_powers
+        if order == 0:
+            inside = square * (c2 + square * (c4 + square * c6))
+        elif order == 1:
+            inside = alpha * (2.0 * c2 + square * (4.0 * c4 + square * (6.0 * c6)))
+        else:
+            inside = 2.0 * c2 + square * (12.0 * c4 + square * (30.0 * c6))
+        return self._with_tails(inside, self.tails[2:], alpha, order)
+
+    def _with_tails(self, inside: Array, lines: Sequence[Line], alpha: Array, order: int) -> Array:
+        below, above = ((a + b * alpha, b, 0.0)[order] for a, b in lines)
+        outside = np.where(alpha > 0.0, above, below)
+        return np.where(np.abs(alpha) < self.shift_edge, inside, outside)
 
 
 def _basis(alpha: Array, edge: float) -> Array:

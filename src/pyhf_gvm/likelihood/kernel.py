@@ -2,14 +2,16 @@
 
 from __future__ import annotations
 
-from functools import partial
 from typing import Any
 
 import numpy as np
 
 from pyhf_gvm.likelihood.cells import Cells
 from pyhf_gvm.likelihood.constraints import Constraints
-from pyhf_gvm.likelihood.matrices import Jacobian, Layout, Symmetric
+from pyhf_gvm.likelihood.derived import DerivedAtPoints
+from pyhf_gvm.likelihood.matrices import Jacobian, Symmetric
+from pyhf_gvm.likelihood.response import Expansion
+from pyhf_gvm.likelihood.shifts import Shifts
 from pyhf_gvm.likelihood.simplified import Simplification
 from pyhf_gvm.numerics.arrays import Array
 from pyhf_gvm.numerics.extension import extension
@@ -19,25 +21,39 @@ def _shaping(cells: Cells) -> tuple[Array, ...]:
     """With, for each sample, whether its shifts leave its sum as it is."""
     if cells.shaping is None:
         return tuple(np.zeros(0, kind) for kind in (float, bool, float, float, int, bool))
-    (cell, parameter, parts), first = (
-        cells.shifts,
-        np.flatnonzero(np.diff(cells.sample, prepend=-1)),
+    shifts, first = cells.shifts, np.flatnonzero(np.diff(cells.sample, prepend=-1))
+    sums = sum(
+        np.abs(np.bincount(shifts.histosys, own, len(shifts.sample))) for own in shifts.parts
     )
-    pairs, pair = np.unique(
-        cells.sample[cell] * cells.parameter_count + parameter, return_inverse=True
-    )
-    sums = sum(np.abs(np.bincount(pair, part, len(pairs))) for part in parts)
-    moved = np.bincount(pairs // cells.parameter_count, sums, len(first))
+    moved = np.bincount(shifts.sample, sums, len(first))
     keeps_its_sum = moved <= 1e-12 * cells.shaping.total[first]
     return *cells.shaping, keeps_its_sum & ~cells.shaping.logarithmic[first]
 
 
-def cell_arrays(cells: Cells, simpler: Simplification | None = None) -> tuple[Any, ...]:
-    """The kernel takes a sample's factors cell by cell, like the per-bin ones."""
+def _factors(cells: Cells) -> tuple[Array, Array]:
+    """Cell by cell, with any per-bin one last. Derived ones are numbered after the parameters."""
     cell, owner = cells.cells_of(cells.factors[0])
-    cell = np.concatenate([cell, cells.per_bin[0]])
-    parameter = np.concatenate([cells.factors[1][owner], cells.per_bin[1]])
+    of_formulas, quantity = cells.formulas_by_cell
+    cell = np.concatenate([cell, of_formulas, cells.per_bin[0]])
+    factors = cells.factors[1][owner], cells.parameter_count + quantity, cells.per_bin[1]
     order = np.argsort(cell, kind="stable")
+    return cell[order], np.concatenate(factors)[order]
+
+
+def _shifts(shifts: Shifts) -> tuple[tuple[Array, ...], tuple[Array, ...]]:
+    """The entries by parameter; and apart from those the even parts that are derived."""
+    parts, quantity = shifts.parts, shifts.derived[shifts.histosys]
+    unusual = np.flatnonzero(quantity >= 0)
+    unusual = unusual[np.argsort(shifts.cell[unusual], kind="stable")]
+    of_derived = shifts.cell[unusual], quantity[unusual], parts[1, unusual]
+    if unusual.size:
+        parts = parts.copy()
+        parts[1, unusual] = 0.0
+    return (shifts.cell, shifts.parameter[shifts.histosys], parts), of_derived
+
+
+def cell_arrays(cells: Cells, simpler: Simplification | None = None) -> tuple[Any, ...]:
+    shifts, derived_shifts = _shifts(cells.shifts)
     sample, scaling, hi, lo = cells.acting_scales
     scales = np.column_stack(
         [cells.interpolation.polynomial(hi, lo)[:, 1:], np.log(hi), np.log(lo)]
@@ -50,9 +66,9 @@ def cell_arrays(cells: Cells, simpler: Simplification | None = None) -> tuple[An
         cells.nominal,
         cells.bin,
         cells.sample,
-        cells.shifts,
+        shifts,
         (sample[~moved], scaling[~moved], scales[~moved]),
-        (cell[order], parameter[order]),
+        _factors(cells),
         np.array(
             [
                 code.scale_edge,
@@ -69,6 +85,7 @@ def cell_arrays(cells: Cells, simpler: Simplification | None = None) -> tuple[An
         cells.has_floors,
         _shaping(cells),
         (derived.operation, derived.arguments, derived.number, derived.starts),
+        derived_shifts,
         (sample[moved], scaling[moved], np.ascontiguousarray(parts)),
     )
 
@@ -77,37 +94,7 @@ def compiled_cells(cells: Cells, simpler: Simplification | None = None) -> Any:
     return extension().Cells(*cell_arrays(cells, simpler))
 
 
-def with_room(x: Array, derived: int) -> Array:
-    """For the derived parameters, which the kernel fills in."""
-    return np.hstack([np.zeros((len(x), derived)), x]) if derived else x
-
-
-class _WithDerived:
-    """The kernel's likelihood in the fitted parameters alone. It sees the others as fixed."""
-
-    def __init__(self, compiled: Any, derived: int) -> None:
-        self._compiled, self._derived = compiled, derived
-        self._room = partial(with_room, derived=derived)
-
-    def deviance(self, x: Array, data: Any) -> Array:
-        return self._compiled.deviance(self._room(x), data)
-
-    def gradient(self, x: Array, data: Any) -> Array:
-        return self._compiled.gradient(self._room(x), data)[:, self._derived :].copy()
-
-    def _call(self, name: str, x: Array, data: Any, lower: Array, upper: Array, *rest: Any) -> Any:
-        room = self._room
-        return getattr(self._compiled, name)(room(x), data, room(lower), room(upper), *rest)
-
-    def minimise(self, *arguments: Any) -> tuple[Array, ...]:
-        x, *rest = self._call("minimise", *arguments)
-        return x[:, self._derived :].copy(), *rest
-
-    def scan(self, *arguments: Any) -> Any:
-        return self._call("scan", *arguments)
-
-
-def compiled_likelihood(compiled: Any, constraints: Constraints, derived: int) -> Any:
+def compiled_likelihood(compiled: Any, constraints: Constraints) -> Any:
     none = np.zeros((0, 0))
     groups = [
         (len(group.correlation), group.precision, np.linalg.cholesky(group.correlation))
@@ -115,28 +102,34 @@ def compiled_likelihood(compiled: Any, constraints: Constraints, derived: int) -
         else (len(group.correlation), none, none)
         for group in constraints.groups
     ]
-    found = extension().Likelihood(
+    return extension().Likelihood(
         compiled,
-        constraints.index + derived,
+        constraints.index,
         constraints.width,
         constraints.skew,
         constraints.is_poisson,
         groups,
     )
-    return _WithDerived(found, derived) if derived else found
 
 
-class CompiledExpansion:
+class CompiledExpansion(Expansion):
     """Yields and their derivatives at a batch of points."""
 
-    def __init__(self, compiled: Any, layout: Layout, x: Array, on_numpy: Any = None) -> None:
+    def __init__(self, compiled: Any, cells: Cells, x: Array, on_numpy: Any = None) -> None:
         """``on_numpy`` makes the expansion for those second derivatives that the kernel lacks."""
-        self._compiled, self._x, self._on_numpy = compiled, x.copy(), on_numpy
+        self._compiled, self._cells, self._x, self._on_numpy = compiled, cells, x.copy(), on_numpy
+        layout = cells.layout
         self.expected, *slopes = compiled.jacobian(x, layout.position, len(layout.shared))
-        self.jacobian = Jacobian(layout, *slopes)
+        self._jacobian = Jacobian(layout, *slopes)
+
+    @property
+    def jacobian(self) -> Jacobian:
+        return self._jacobian
 
     def add_curvature(self, slopes: Array, hessian: Symmetric) -> None:
         if self._on_numpy:
             return self._on_numpy(self._x).add_curvature(slopes, hessian)
         blocks = hessian.shared, hessian.cross, hessian.local
-        self._compiled.add_curvature(self._x, slopes, hessian.layout.position, *blocks)
+        weights = self._compiled.add_curvature(self._x, slopes, hessian.layout.position, *blocks)
+        if weights.size:
+            DerivedAtPoints(self._cells.derived, self._x).add_curvature(weights.T, hessian)

@@ -10,13 +10,16 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy.linalg import lapack
+from scipy.linalg import blas, lapack
 
 from pyhf_gvm.errors import FitError
-from pyhf_gvm.numerics.arrays import Array
+from pyhf_gvm.numerics.arrays import Array, as_slice
+from pyhf_gvm.numerics.dense import add_gram, product
 
 # Added to the diagonal to hold a parameter still, which is cheaper than cutting it out.
 HELD = 1e150
+# The numbers in a factor from which the symmetry and the zeros of its square are worth using.
+_MANY_NUMBERS = 200_000
 
 
 @dataclass(frozen=True)
@@ -70,14 +73,17 @@ class Jacobian:
 
     def gram(self, weights: Array) -> Symmetric:
         """Dᵀ diag(weights) D, for each row."""
-        weighted = self.shared * weights[:, :, None]
-        bins = self.layout.local_bin
-        return Symmetric(
-            self.layout,
-            self.shared.transpose(0, 2, 1) @ weighted,
-            weighted.take(bins, axis=1) * self.local[:, :, None],
-            np.ascontiguousarray(weights[:, bins] * self.local**2),
-        )
+        bins, (rows, _, size) = self.layout.local_bin, self.shared.shape
+        if self.shared[0].size < _MANY_NUMBERS:
+            shared = self.shared.transpose(0, 2, 1) @ (self.shared * weights[:, :, None])
+        else:
+            shared = np.zeros((rows, size, size))
+            for matrix, slopes, own in zip(shared, self.shared, weights, strict=True):
+                add_gram(matrix, [(slopes, own)])
+        cross = self.shared.take(bins, axis=1)
+        cross *= (weights[:, bins] * self.local)[:, :, None]
+        local = np.ascontiguousarray(weights[:, bins] * self.local**2)
+        return Symmetric(self.layout, shared, cross, local)
 
     def columns(self, parameters: Array) -> Array:
         """The dense columns of the given parameters: (rows, bins, parameters)."""
@@ -137,7 +143,11 @@ class Symmetric:
         ratio = cross = self.cross[rows]
         if pivots.size:
             ratio = cross / pivots[:, :, None]
-            matrix -= cross.transpose(0, 2, 1) @ ratio
+            if cross[0].size < _MANY_NUMBERS:
+                matrix -= cross.transpose(0, 2, 1) @ ratio
+            else:
+                for own, slopes, pivot in zip(matrix, cross, pivots, strict=True):
+                    add_gram(own, [(slopes, -1.0 / pivot)])
         return matrix, pivots, ratio
 
     def solve(self, rows: Array, extra: Array, right: Array) -> tuple[Array, Array]:
@@ -192,7 +202,7 @@ class Covariance:
             return False
         # With M = L Lᵀ, the inverse is the Gram matrix of the columns of L⁻¹.
         root, _ = lapack.dtrtri(factor, lower=1, overwrite_c=1)
-        self._root = self._layout.merge(root, -root @ ratio.T)
+        self._root = self._layout.merge(root, blas.dtrmm(-1.0, root, ratio.T, lower=1))
         self._own = self._layout.merge(np.zeros(len(root)), 1.0 / pivots)
         self.variances: Array = np.einsum("ij,ij->j", self._root, self._root) + self._own
         return bool(np.isfinite(self.variances).all())
@@ -200,4 +210,6 @@ class Covariance:
     def block(self, rows: Array, columns: Array) -> Array:
         """The covariances between two lists of parameters."""
         own = (rows[:, None] == columns) * self._own[columns]
-        return self._root[:, rows].T @ self._root[:, columns] + own
+        if self._root.size < _MANY_NUMBERS:
+            return self._root[:, rows].T @ self._root[:, columns] + own
+        return product(self._root[:, as_slice(rows)].T, self._root[:, as_slice(columns)]) + own

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Protocol
+from typing import ClassVar, Protocol
 
 import numpy as np
 from scipy.special import gammaln, xlogy
@@ -15,6 +15,8 @@ from pyhf_gvm.numerics.quantiles import PoissonQuantiles
 
 class Noise(Protocol):
     """The law of the main observations. Arrays have the observations on their last axis."""
+
+    counts_events: ClassVar[bool]  # whether they are whole numbers, with means that are positive
 
     def deviance(self, expected: Array, observed: Array) -> Array:
         """-2 ln L over the saturated model, per observation; infinite where impossible."""
@@ -46,6 +48,9 @@ class Noise(Protocol):
     def softened(self, level: Array, expected: Array, observed: Array) -> tuple[Noise, Array]:
         """A law and data whose hard edges are rounded off over a deviance of about ``level``."""
 
+    def for_far_starts(self) -> Noise:
+        """A law with nearly the same minima, which fits from far away reach in fewer steps."""
+
 
 # Asimov data and some published files have counts below this. They enter the value, but as
 # barriers before ν = 0 they are too thin for Newton's method, and they do not forbid ν = 0.
@@ -68,6 +73,8 @@ def poisson_deviance(expected: Array, observed: Array) -> Array:
 @dataclass(frozen=True)
 class PoissonNoise:
     """Event counts."""
+
+    counts_events: ClassVar[bool] = True
 
     def deviance(self, expected: Array, observed: Array) -> Array:
         return poisson_deviance(expected, observed)
@@ -102,3 +109,6 @@ class PoissonNoise:
     def softened(self, level: Array, expected: Array, observed: Array) -> tuple[Noise, Array]:
         # A fraction of an event in an empty bin is a logarithmic barrier before ν = 0.
         return self, np.where(expected > 0.0, np.maximum(observed, level), observed)
+
+    def for_far_starts(self) -> Noise:
+        return self

@@ -13,14 +13,18 @@ As in ``yields``, the batch axis is the last.
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
 
 from pyhf_gvm.likelihood.cells import IN_QUADRATURE, TEMPLATE, Cells
+from pyhf_gvm.likelihood.derived import STEEP
 from pyhf_gvm.likelihood.matrices import Symmetric
-from pyhf_gvm.numerics.arrays import Array
+from pyhf_gvm.likelihood.slope_sums import LogSlopes, ShiftSlopes, summing
+from pyhf_gvm.numerics.arrays import Array, as_slice
+from pyhf_gvm.numerics.dense import add_gram
 
 _SOFTEST_FLOOR = 0.1  # a softer one would take much of a small cell away
 
@@ -42,47 +46,41 @@ def _above(height: Array, width: Array) -> tuple[Array, Array, Array]:
     return positive**2 / (root + width), positive / root, is_above * width**2 / root**3
 
 
-def _summing(owners: Array, members: Array, count: int, cells: int) -> Any:
-    return sparse.csr_array((np.ones(len(members)), (owners, members)), (count, cells))
-
-
 class ShapeMaps:
     """``maps`` are the :class:`CellMaps` of the same cells."""
 
     def __init__(self, cells: Cells, maps: Any) -> None:
         assert cells.shaping is not None
-        self._maps, shaping, count = maps, cells.shaping, len(cells.bin)
-        self._floored = np.flatnonzero(shaping.floor > -np.inf)
-        self._floors = shaping.floor[self._floored, None]
+        self._maps, shaping = maps, cells.shaping
+        floored = np.flatnonzero(shaping.floor > -np.inf)
+        self._floored, self._floors = as_slice(floored), shaping.floor[floored, None]
         # What a soft floor's width is measured in. A cell that cannot move keeps its value.
-        size = np.where(shaping.logarithmic, 0.0, cells.spread)[:, None]
-        self._floor_size = np.clip(size, 1e-50, maps.poisson_error[cells.bin])[self._floored]
-        self._logarithmic, self.weight = (
-            np.flatnonzero(shaping.logarithmic),
-            shaping.weight[:, None],
-        )
+        size = np.where(shaping.logarithmic, 0.0, cells.shifts.spread)[:, None]
+        self._floor_size = np.clip(size, 1e-50, maps.poisson_error[cells.bin])[floored]
+        self._logarithmic = as_slice(np.flatnonzero(shaping.logarithmic))
+        self.weight = shaping.weight[:, None]
 
         self._kept = np.flatnonzero((shaping.total > 0.0) & (shaping.role == TEMPLATE))
         _, first, self._keeper = np.unique(
             cells.sample[self._kept], return_index=True, return_inverse=True
         )
         self._totals = shaping.total[self._kept[first], None]
-        self._to_totals = _summing(self._keeper, self._kept, len(first), count)
+        self.by_total = maps.groups(self._keeper, len(first), self._kept)
 
         self._errors = np.flatnonzero(shaping.role == IN_QUADRATURE)
-        scaling = maps.gamma_slots[0, self._errors]
+        self.has_errors_in_quadrature = bool(self._errors.size)
+        scaling = maps.gamma_slots[:1, self._errors].ravel()
         _, first, self._group = np.unique(scaling, return_index=True, return_inverse=True)
-        self._to_groups = _summing(self._group, np.arange(len(scaling)), len(first), len(scaling))
+        self._to_groups = summing(self._group, len(first))
 
-    def _error_shares(self, product: Array) -> tuple[Array, Array]:
-        """u/√Σu² for each error cell, and each √Σu²."""
-        errors = self._maps.nominal[self._errors] * product[self._maps.sample[self._errors]]
-        sizes = np.sqrt(self._to_groups @ errors**2)
-        whole = sizes[self._group]
-        return np.divide(errors, whole, np.ones_like(errors), where=whole > 0.0), sizes
+    def _error_shares(self, scale: Array) -> Array:
+        """u/√Σu² for each error cell."""
+        errors = self._maps.nominal[self._errors] * scale[self._errors]
+        whole = np.sqrt(self._to_groups @ errors**2)[self._group]
+        return np.divide(errors, whole, np.ones_like(errors), where=whole > 0.0)
 
-    def shapes(self, shifts: Array, product: Array, softness: float) -> Shapes:
-        """``product`` has the factors of each whole sample."""
+    def shapes(self, shifts: Array, scale: Array, softness: float) -> Shapes:
+        """``scale`` has the factors of each cell, apart from any per-bin parameter."""
         value, rows = self._maps.nominal + shifts, self._logarithmic
         slope, bend = np.ones_like(value), np.zeros_like(value)
         value[rows] = slope[rows] = bend[rows] = self._maps.nominal[rows] * np.exp(shifts[rows])
@@ -95,73 +93,61 @@ class ShapeMaps:
         )
         slope[rows] *= passed
 
-        ratio = (self._totals / (self._to_totals @ value))[self._keeper]
+        ratio = (self._totals / (self.by_total.matrix @ value))[self._keeper]
         for own in (value, slope, bend):
             own[self._kept] *= ratio
-        value[self._errors] *= self._error_shares(product)[0]
+        value[self._errors] *= self._error_shares(scale)
         return Shapes(value, slope, bend)
 
-    def _by_cell(self, weights: Array, shift_slopes: Array) -> Any:
-        """(cells, interpolated parameters), for one row."""
-        maps = self._maps
-        where, shape = (maps.shift_cell, maps.shift_parameter), (len(weights), maps.smooth)
-        return sparse.csr_array((shift_slopes * weights[maps.shift_cell], where), shape)
-
-    def renormalising_slopes(self, shapes: Shapes, shift_slopes: Array) -> Array:
-        """Of the logarithm of each factor of step 3: (rows, such samples, parameters)."""
-        pairs = zip(shapes.slope.T, shift_slopes.T, strict=True)
-        sums = [(self._to_totals @ self._by_cell(*pair)).toarray() for pair in pairs]
-        return -np.array(sums) / self._totals
-
-    def add_to_jacobian(self, jacobian: Array, cells: Array, log_slopes: Array) -> None:
-        by_bin = np.zeros((*jacobian.shape[:2], len(self._totals)))
-        by_bin[:, self._maps.bin[self._kept], self._keeper] = cells[self._kept].T
-        jacobian[:, :, : self._maps.smooth] += by_bin @ log_slopes
+    def renormalising(self, shapes: Shapes, slopes: ShiftSlopes) -> LogSlopes | None:
+        """Of the factors of step 3, if any sample has one."""
+        if not self._kept.size:
+            return None
+        factor = np.full(len(shapes.value), -1)
+        factor[self._kept] = self._keeper
+        return LogSlopes(-self.by_total.of_shifts(shapes.slope, slopes) / self._totals, factor)
 
     def through_the_total(self, weighted_cells: Array) -> Array:
         """What a rise of each cell's shape takes from the weighted sum of its whole sample."""
         found = np.zeros_like(weighted_cells)
-        found[self._kept] = ((self._to_totals @ weighted_cells) / self._totals)[self._keeper]
+        found[self._kept] = ((self.by_total.matrix @ weighted_cells) / self._totals)[self._keeper]
         return found
 
-    def add_bends(self, weights: Array, shift_slopes: Array, hessian: Symmetric) -> None:
+    def add_bends(self, weights: Array, slopes: ShiftSlopes, hessian: Symmetric) -> None:
         """For each cell, its weight times the outer product of the slopes of its shifts."""
-        smooth = self._maps.smooth
+        maps, shifts, smooth = self._maps, self._maps.shifts, self._maps.smooth
+        where = shifts.cell, maps.histosys_parameter[shifts.histosys]
         for row in np.flatnonzero(weights.any(axis=0)).tolist():
-            plain = self._by_cell(np.ones(len(weights)), shift_slopes[:, row])
-            weighted = self._by_cell(weights[:, row], shift_slopes[:, row])
-            hessian.shared[row, :smooth, :smooth] += (plain.T @ weighted).toarray()
+            if len(shifts.cell):
+                plain = sparse.csr_array((slopes.of_entries[:, row], where), (len(weights), smooth))
+                weighted = plain * weights[:, row, None]
+                hessian.shared[row, :smooth, :smooth] += (plain.T @ weighted).toarray()
+            if shifts.blocks:
+                width = hessian.shared.shape[2]
+                add_gram(hessian.shared[row], self._bending_rows(weights, slopes, row, width))
 
-    def add_renormalising(
-        self, weighted_cells: Array, entries: Array, log_slopes: Array, hessian: Symmetric
-    ) -> None:
-        """The factor of step 3 against everything else in its sample, and against itself."""
-        maps, shared = self._maps, len(self._maps.layout.shared)
-        for row in np.flatnonzero(log_slopes.any(axis=(1, 2))).tolist():
-            where, shape = (maps.entry_cell, maps.entry_column), (len(maps.bin), len(maps.order))
-            slopes = (self._to_totals @ sparse.csr_array((entries[:, row], where), shape)).toarray()
-            own = log_slopes[row]
-            slopes[:, : maps.smooth] += (self._to_totals @ weighted_cells[:, row])[:, None] * own
-            half = slopes.T @ own
-            hessian.shared[row, :, : maps.smooth] += half[:shared]
-            hessian.shared[row, : maps.smooth] += half[:shared].T
-            hessian.cross[row, :, : maps.smooth] += half[shared:]
+    def _bending_rows(
+        self, weights: Array, slopes: ShiftSlopes, row: int, width: int
+    ) -> Iterator[tuple[Array, Array]]:
+        """The slopes in all shared parameters of the cells in blocks, with their weights."""
+        for cells, histosys, own in self._maps.shifts.slopes_of_blocks(*slopes.of_row(row)):
+            if weights[cells, row].any():
+                found = np.zeros((len(own), width))
+                found[:, as_slice(self._maps.histosys_parameter[histosys])] = own
+                yield found, weights[cells, row]
 
     def add_quadrature(
-        self, weighted_cells: Array, product: Array, log_slopes: Array, hessian: Symmetric
+        self, weighted_cells: Array, scale: Array, log_slopes: Array, hessian: Symmetric
     ) -> None:
         """The bend of √Σu²: the scatter of the samples' logarithmic slopes, weighted with u²."""
-        if not self._errors.size:
-            return
-        maps, shares = self._maps, self._error_shares(product)[0] ** 2
+        maps, shares, width = self._maps, self._error_shares(scale) ** 2, log_slopes.shape[2]
         sample, weights = maps.sample[self._errors], weighted_cells[self._errors]
         for row, slopes in enumerate(log_slopes):
+            # At a factor of zero both terms are all rounding.
+            slopes = slopes * (np.abs(slopes).max(axis=0) < STEEP)
             shape = self._to_groups.shape[0], maps.samples
-            means = sparse.csr_array((shares[:, row], (self._group, sample)), shape) @ slopes.T
-            own = slopes * np.bincount(sample, weights[:, row], maps.samples) @ slopes.T
-            mean = means.T * (self._to_groups @ weights[:, row]) @ means
-            # At a factor of zero both are all rounding.
-            is_tame = np.abs(slopes).max(axis=1) < 1e12
-            hessian.shared[row, : maps.scaling, : maps.scaling] += (own - mean) * np.outer(
-                is_tame, is_tame
-            )
+            means = sparse.csr_array((shares[:, row], (self._group, sample)), shape) @ slopes
+            of_samples = np.bincount(sample, weights[:, row], maps.samples)
+            scatter = np.zeros((width, width))
+            add_gram(scatter, [(slopes, of_samples), (means, -(self._to_groups @ weights[:, row]))])
+            hessian.shared[row, :width, :width] += scatter

@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pyhf_gvm.likelihood.cells import Cells
-from pyhf_gvm.likelihood.interpolation import ABOVE, BELOW, EVEN, FEATURES, ODD, POWERS
+from pyhf_gvm.likelihood.interpolation import ABOVE, BELOW, FEATURES, POWERS
 from pyhf_gvm.numerics.arrays import Array
 
 _PULLS = np.array([-3.0, -1.5, -0.8, -0.6, -0.4, -0.2, 0.2, 0.4, 0.6, 0.8, 1.5, 3.0])
@@ -35,7 +35,7 @@ def _errors(cells: Cells, parts: Array) -> Array:
     features = code.features(_PULLS[None]).reshape(FEATURES, -1)
     polynomial = code.polynomial(hi, lo) @ features[:POWERS]
     tails = np.log(np.column_stack([hi, lo])) @ features[[ABOVE, BELOW]]
-    offset = tails - parts.T @ features[[ODD, EVEN]]
+    offset = tails - parts.T @ [code.odd_part(_PULLS), code.even_part(_PULLS)]
     ratio = np.exp(offset + polynomial - 1.0) if code.in_exponent else polynomial * np.exp(offset)
     return np.abs(ratio - 1.0).max(axis=1)
 

@@ -1,19 +1,23 @@
 """HistFactory yields with their exact first and second derivatives, on numpy.
 
-It is the reference that the compiled kernel is tested against. Inside this module the batch axis
-is the last, which is how sparse products want it.
+It is the reference that the compiled kernel is tested against, and it evaluates the models with
+dense blocks of shifts. Inside this module the batch axis is the last, as sparse products want it.
 """
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple
+from functools import cached_property
+from itertools import combinations
 
 import numpy as np
 
-from pyhf_gvm.likelihood import interpolation as interp
 from pyhf_gvm.likelihood.cell_maps import CellMaps
+from pyhf_gvm.likelihood.clipping import clipped_bins
+from pyhf_gvm.likelihood.derived import STEEP, DerivedAtPoints
 from pyhf_gvm.likelihood.matrices import Jacobian, Symmetric, diagonal
+from pyhf_gvm.likelihood.response import Expansion
 from pyhf_gvm.likelihood.shapes import Shapes
+from pyhf_gvm.likelihood.slope_sums import Groups, LogSlopes, ShiftSlopes, add_with_transpose
 from pyhf_gvm.numerics.arrays import Array
 
 # Derivatives divide a product by one of its factors. A factor of zero is replaced by this,
@@ -21,184 +25,265 @@ from pyhf_gvm.numerics.arrays import Array
 ALMOST_ZERO = 1e-40
 
 
-class State(NamedTuple):
-    """The engine at a batch of points, with the rows on the last axis."""
-
-    values: Array
-    features: Array
-    polynomial: Array
-    multiplier: Array  # of a cell's shifts
-    cells: Array
+def _times_slots(multiplier: Array, factors: Array, slots: Array) -> None:
+    if len(slots):
+        padded = np.concatenate([factors, np.ones((1, factors.shape[1]))])
+        for own in slots:
+            multiplier *= padded.take(own, axis=0)
 
 
-def _batch_first(values: Array, *shape: int) -> Array:
-    return np.ascontiguousarray(values.T).reshape(values.shape[1], *shape)
+class Modifiers:
+    """What each modifier does at a batch of points. With ``nudge`` no factor is exactly zero."""
 
+    def __init__(self, maps: CellMaps, x: Array, nudge: bool = False) -> None:
+        self.maps, self._code = maps, maps.cells.interpolation
+        self.values = x.T.take(maps.order, axis=0)
+        self.derived = DerivedAtPoints(maps.cells.derived, x)
+        self.features = self._code.features(self.values[: maps.scaling])[0]
+        # A factor of a whole sample is this times an exponential.
+        self.polynomial = maps.polynomial @ self.features
+        self.formulas, self.gammas = self.derived.values.copy(), self.values[maps.smooth :]
+        for factors in (self.polynomial, self.formulas, self.gammas) if nudge else ():
+            factors[factors == 0.0] = ALMOST_ZERO
 
-class _Forward(NamedTuple):
-    polynomial: Array  # of each factor of a sample
-    product: Array  # of all factors of each sample
-    multiplier: Array  # of each cell
-    shapes: Shapes
+    def parts(self, order: int = 0) -> tuple[Array, Array | None]:
+        """O(α) and E(α) of each histosys, or their slopes. E is None if no histosys has one."""
+        maps, alpha = self.maps, self.values[: self.maps.smooth]
+        odd = self._code.odd_part(alpha.take(maps.histosys_parameter, axis=0), order)
+        if not maps.has_even_parts:
+            return odd, None
+        even = self._code.even_part(alpha, order).take(maps.histosys_parameter, axis=0)
+        if maps.unusual.size:
+            even[maps.unusual] = (
+                self.derived.slopes[maps.unusual_link]
+                if order
+                else self.derived.values[maps.unusual_quantity]
+            )
+        return odd, even
 
-
-def _forward(
-    maps: CellMaps, features: Array, gammas: Array, softness: float, nudge: bool
-) -> _Forward:
-    stacked, factors = maps.forward @ features, len(maps.factor_sample)
-    polynomial, product = stacked[:factors], np.exp(stacked[factors : factors + maps.samples])
-    if nudge:
-        polynomial[polynomial == 0.0] = gammas[gammas == 0.0] = ALMOST_ZERO
-    if factors:
-        product[maps.scaled_samples] *= np.multiply.reduceat(polynomial, maps.factor_starts)
-    multiplier, shifts = product.take(maps.sample, axis=0), stacked[factors + maps.samples :]
-    if len(gammas):
-        padded = np.concatenate([gammas, np.ones((1, gammas.shape[1]))])
-        for slots in maps.gamma_slots:
-            multiplier *= padded.take(slots, axis=0)
-    if not maps.shaping:
-        return _Forward(polynomial, product, multiplier, Shapes(maps.nominal + shifts))
-    shapes = maps.shaping.shapes(shifts, product, softness)
-    return _Forward(polynomial, product, multiplier * maps.shaping.weight, shapes)
+    def cells(self, softness: float) -> tuple[Array, Shapes, Array]:
+        """For each cell: all its factors, what they multiply, and the factors apart from any γ."""
+        maps = self.maps
+        product = np.exp(maps.sample_exponent @ self.features)
+        if len(self.polynomial):
+            product[maps.scaled_samples] *= np.multiply.reduceat(
+                self.polynomial, maps.factor_starts
+            )
+        scale = product.take(maps.sample, axis=0)
+        _times_slots(scale, self.formulas, maps.formula_slots)
+        shifts = maps.shifts.summed(*self.parts())
+        if maps.shaping:
+            multiplier = scale * maps.shaping.weight
+            shapes = maps.shaping.shapes(shifts, scale, softness)
+        else:
+            multiplier, shapes = scale, Shapes(np.add(shifts, maps.nominal, out=shifts))
+        _times_slots(multiplier, self.gammas, maps.gamma_slots)
+        return multiplier, shapes, scale
 
 
 def cells_and_factors(maps: CellMaps, x: Array, softness: float = 0.0) -> tuple[Array, Array]:
     """The yields before any clipping, and the product of their factors: (cells, rows)."""
-    values = x.T.take(maps.order, axis=0)
-    features = maps.features(values[: maps.smooth])[0]
-    *_, multiplier, shapes = _forward(maps, features, values[maps.smooth :], softness, nudge=False)
+    multiplier, shapes, _ = Modifiers(maps, x).cells(softness)
     return multiplier * shapes.value, multiplier
 
 
-class Clipped(NamedTuple):
-    """The yields of the bins, with the slope and the bend of the clipping of cells and of bins."""
-
-    expected: Array
-    cell_slope: Any = 1.0
-    cell_bend: Any = 0.0
-    bin_slope: Any = 1.0
-    bin_bend: Any = 0.0
-
-
-def _clip(values: Array, least: Any, width: Array) -> tuple[Array, ...]:
-    """max(values, least) and its two derivatives; a hyperbola if it has a ``width``."""
-    sharp = np.maximum(values, least), 1.0 * ~(values < least), np.zeros_like(values)
-    if not (np.isfinite(least).any() and width.any()):
-        return sharp
-    height = values - np.where(np.isfinite(least), least, 0.0)
-    root = np.hypot(height, width)
-    above = np.maximum(height, 0.0) + 0.5 * width**2 / (root + np.abs(height))
-    soft = least + above, above / root, 0.5 * width**2 / root**3
-    return tuple(np.where(np.isfinite(least), *pair) for pair in zip(soft, sharp, strict=True))
-
-
-def clipped_cells(
-    maps: CellMaps, cells: Array, multiplier: Array, width: Array
-) -> tuple[Array, ...]:
-    least = maps.clipping.cell
-    found = _clip(cells, least, width)
-    if not maps.signed:
-        return found
-    value, slope, bend = _clip(-cells, 0.0, width)
-    mirrored = max(least, 0.0) - value, slope, -bend
-    return tuple(np.where(multiplier < 0.0, *pair) for pair in zip(mirrored, found, strict=True))
-
-
-def clipped_bins(maps: CellMaps, cells: Array, multiplier: Array, softness: float) -> Clipped:
-    if not maps.clips:
-        return Clipped(maps.to_bins @ cells)
-    width = softness * maps.poisson_error
-    cells, *of_cells = clipped_cells(maps, cells, multiplier, width[maps.bin])
-    bins, *of_bins = _clip(maps.to_bins @ cells + maps.constant, maps.least_in_bins, width)
-    return Clipped(bins, *of_cells, *of_bins)
-
-
-class SparseExpansion:
-    """Yields and their Jacobian at a batch of points, with what the Hessian needs of them."""
+class YieldsAtPoints(Expansion):
+    """The yields at a batch of points. Their derivatives are worked out when they are asked for."""
 
     def __init__(self, maps: CellMaps, x: Array, softness: float) -> None:
         self.maps, self._softness = maps, softness
-        values = x.T.take(maps.order, axis=0)
-        self._features = value, slope, _ = maps.features(values[: maps.smooth], 3)
-        self._gammas = values[maps.smooth :]
-        self._polynomial, self._product, self._multiplier, self._shapes = _forward(
-            maps, value, self._gammas, softness, nudge=True
-        )
-        self._cells = self._multiplier * self._shapes.value
-        self._clipped = clipped = clipped_bins(maps, self._cells, self._multiplier, softness)
-        self.expected = clipped.expected.T
+        self.modifiers = Modifiers(maps, x, nudge=True)
+        self._multiplier, self._shapes, self._scale = self.modifiers.cells(softness)
+        self.cells = self._multiplier * self._shapes.value
+        self._clipped = clipped = clipped_bins(maps, self.cells, self._multiplier, softness)
+        self.expected = np.ascontiguousarray(clipped.expected.T)
         if maps.clips:
             # Every derivative is proportional to these two, so the chain rule enters here.
             self._passed = clipped.cell_slope * clipped.bin_slope[maps.bin]
-            self._multiplier *= self._passed
-            self._cells *= self._passed
-        self._shift_slopes = maps.shift @ slope
-        of_shifts = self._multiplier * self._shapes.slope if maps.shaping else self._multiplier
+            self._multiplier = self._multiplier * self._passed
+            self.cells *= self._passed
 
-        self._polynomial_slope = (maps.polynomial @ slope) / self._polynomial
-        self._log_slope = self._polynomial_slope + maps.exponent @ slope
-        self._entries = np.empty((len(maps.entry_bin), len(x)))
-        start = 0
-        for weight, cell, change in (
-            (of_shifts, maps.shift_cell, self._shift_slopes),
-            (self._cells, maps.pair_cell, self._log_slope.take(maps.pair_factor, axis=0)),
-            (self._cells, maps.gamma_cell, 1.0 / self._gammas[maps.gamma_parameter - maps.smooth]),
-        ):
-            out = self._entries[start : start + len(cell)]
-            np.multiply(weight.take(cell, axis=0), change, out=out)
-            start += len(cell)
-        summed, shared = maps.to_jacobian @ self._entries, len(maps.layout.shared)
-        end = maps.bins * shared
-        dense = _batch_first(summed[:end], maps.bins, shared)
-        if maps.shaping:
-            self._renormalising = maps.shaping.renormalising_slopes(
-                self._shapes, self._shift_slopes
-            )
-            maps.shaping.add_to_jacobian(dense, self._cells, self._renormalising)
-        self.jacobian = Jacobian(maps.layout, dense, summed[end:].T)
-        self.state = State(values, value, self._polynomial, of_shifts, self._cells)
+    @cached_property
+    def _feature_derivatives(self) -> Array:
+        alpha = self.modifiers.values[: self.maps.scaling]
+        return self.maps.cells.interpolation.features(alpha, 3)[1:]
+
+    @cached_property
+    def _polynomial_slope(self) -> Array:
+        return (self.maps.polynomial @ self._feature_derivatives[0]) / self.modifiers.polynomial
+
+    @cached_property
+    def _log_slope(self) -> Array:
+        """Of each factor of a whole sample."""
+        return self._polynomial_slope + self.maps.exponent @ self._feature_derivatives[0]
+
+    def through_shapes(self, weights: Array) -> Array:
+        """The slope of Σ weights × cells in the shape of each cell, before any fixed total."""
+        found = weights * self._multiplier
+        if self.maps.shaping:
+            found -= self.maps.shaping.through_the_total(weights * self.cells)
+        return found
+
+    def through_shifts(self, weights: Array) -> Array:
+        """The same in the sum of each cell's shifts."""
+        found = self.through_shapes(weights)
+        return found * self._shapes.slope if self.maps.shaping else found
+
+    def pull_back(self, slopes: Array) -> Array:
+        maps, modifiers = self.maps, self.modifiers
+        weights = np.ascontiguousarray(slopes.T).take(maps.bin, axis=0)
+        (odd, even), of_shifts = modifiers.parts(1), self.through_shifts(weights)
+        by_histosys = maps.shifts.weighted(of_shifts, 0) * odd
+        if even is not None:
+            by_histosys += maps.shifts.weighted(of_shifts, 1) * even
+        found, weighted = maps.histosys_to_parameters @ by_histosys, weights * self.cells
+        totals = (maps.to_samples @ weighted).take(maps.factor_sample, axis=0)
+        found[: maps.scaling] += maps.factors_to_parameters @ (totals * self._log_slope)
+        if len(maps.formula_slots):
+            totals = (maps.by_formula.matrix @ weighted / modifiers.formulas)[maps.link_quantity]
+            found += maps.links_to_parameters @ (totals * modifiers.derived.slopes)
+        if len(modifiers.gammas):
+            found = np.concatenate([found, maps.by_gamma.matrix @ weighted / modifiers.gammas])
+        return np.ascontiguousarray(found.take(maps.layout.position, axis=0).T)
+
+    @cached_property
+    def _shift_slopes(self) -> ShiftSlopes:
+        slopes = self.modifiers.parts(1)
+        return ShiftSlopes(*slopes, self.maps.shifts.slopes_of_entries(*slopes))
+
+    @cached_property
+    def _of_samples(self) -> LogSlopes:
+        maps = self.maps
+        table = np.zeros((len(self.expected), maps.samples, maps.scaling))
+        table[:, maps.factor_sample, maps.factor_parameter] = self._log_slope.T
+        return LogSlopes(table, maps.sample)
+
+    @cached_property
+    def _of_totals(self) -> LogSlopes | None:
+        shaping = self.maps.shaping
+        return shaping and shaping.renormalising(self._shapes, self._shift_slopes)
+
+    def _of_formulas(self, steepest: float = np.inf) -> list[LogSlopes]:
+        """For each of the slots that a cell has for formulas."""
+        maps, formulas = self.maps, self.modifiers.formulas
+        if not len(maps.formula_slots):
+            return []
+        slopes = self.modifiers.derived.slopes
+        slopes = np.where(np.abs(slopes) > steepest, 0.0, slopes) / formulas[maps.link_quantity]
+        table = np.zeros((len(self.expected), len(formulas), maps.smooth))
+        table[:, maps.link_quantity, maps.link_parameter] = slopes.T
+        return [LogSlopes(table, slots) for slots in maps.formula_slots]
+
+    def _sums(self, groups: Groups, weights: Array | float, *factors: LogSlopes) -> Array:
+        """Σ weights × ∂(cells) over each group, through their shapes and those ``factors``."""
+        through_shifts = weights * self._multiplier * self._shapes.slope
+        found, yields = groups.of_shifts(through_shifts, self._shift_slopes), weights * self.cells
+        for slopes in (*factors, self._of_totals) if self._of_totals else factors:
+            groups.add_factors(found, yields, slopes)
+        return found
+
+    def _by_gamma(self, group: Array, count: int, gammas: slice) -> Array:
+        """The slopes of groups of cells in some of the γ: (rows, groups, those γ)."""
+        maps, values = self.maps, self.modifiers.gammas
+        cell, gamma = maps.by_gamma.cell, maps.by_gamma.group
+        is_wanted = (gamma >= gammas.start) & (gamma < gammas.stop)
+        cell, gamma = cell[is_wanted], gamma[is_wanted]
+        found = np.zeros((count, gammas.stop - gammas.start, len(self.expected)))
+        np.add.at(found, (group[cell], gamma - gammas.start), self.cells[cell] / values[gamma])
+        return found.transpose(2, 0, 1)
+
+    @cached_property
+    def jacobian(self) -> Jacobian:
+        maps, first_local = self.maps, len(self.maps.layout.shared) - self.maps.smooth
+        shared = self._sums(maps.by_bin, 1.0, self._of_samples, *self._of_formulas())
+        if first_local:
+            of_gammas = self._by_gamma(maps.bin, maps.bins, slice(0, first_local))
+            shared = np.concatenate([shared, of_gammas], axis=2)
+        local = (maps.by_gamma.matrix @ self.cells / self.modifiers.gammas)[first_local:]
+        return Jacobian(maps.layout, shared, local.T)
 
     def add_curvature(self, slopes: Array, hessian: Symmetric) -> None:
-        maps, slopes = self.maps, slopes.T
-        smooth, scaling, shared = maps.smooth, maps.scaling, len(maps.layout.shared)
-        entries = self._entries * slopes.take(maps.entry_bin, axis=0)
-        cell_slopes = slopes.take(maps.bin, axis=0)
+        maps, of_samples, of_formulas = self.maps, self._of_samples, self._of_formulas(STEEP)
+        weights = slopes.T.take(maps.bin, axis=0)
         if self._softness and maps.clips:
-            self._add_corners(slopes, hessian)
+            self._add_corners(slopes.T, hessian)
 
-        # A sample factor against any other factor or shift of that sample.
-        log_slopes = np.zeros((slopes.shape[1], scaling, maps.samples))
-        log_slopes[:, maps.factor_parameter, maps.factor_sample] = self._log_slope.T
-        half = log_slopes @ _batch_first(maps.to_sample_rows @ entries, maps.samples, smooth)
-        half[:, maps.linear, maps.linear] = 0.0
-        hessian.shared[:, :scaling, :smooth] += half
-        hessian.shared[:, :smooth, :scaling] += half.transpose(0, 2, 1)
+        # A sample factor against any other factor or shift of that sample. A product of two factors
+        # appears twice in the symmetric sum, and so gets half its weight.
+        halved = of_samples._replace(table=0.5 * of_samples.table)
+        others = self._sums(maps.by_sample, weights, halved)
+        add_with_transpose(hessian.shared, of_samples.table, others, maps.linear)
 
-        of_shapes = cell_slopes * self._multiplier
+        # A formula against the same, and against the formulas before it in its cells.
+        for slot, groups in enumerate(maps.by_formula_slot):
+            others = self._sums(groups, weights, of_samples, *of_formulas[:slot])
+            add_with_transpose(hessian.shared, of_formulas[slot].table, others)
+
         if maps.shaping:
-            cells = cell_slopes * self._cells
-            of_shapes -= maps.shaping.through_the_total(cells)
-            maps.shaping.add_bends(of_shapes * self._shapes.bend, self._shift_slopes, hessian)
-            maps.shaping.add_renormalising(cells, entries, self._renormalising, hessian)
-            maps.shaping.add_quadrature(cells, self._product, log_slopes, hessian)
-            of_shapes *= self._shapes.slope
+            self._add_shaping(weights, of_formulas, hessian)
+        self._add_bends(weights, hessian)
+        if len(self.modifiers.gammas):
+            self._add_gammas(weights, [of_samples, *of_formulas], hessian)
 
-        # The bend of each interpolation. For a factor f, (f′/f)² stands above in place of f″/f.
-        bend = self._features[2]
-        totals = (maps.to_samples @ (cell_slopes * self._cells)).take(maps.factor_sample, axis=0)
-        excess = (maps.polynomial @ bend) / self._polynomial - self._polynomial_slope**2
-        own = maps.normsys_to_parameters @ (totals * (excess + maps.exponent @ bend))
-        even = maps.even_by_parameter @ of_shapes
-        own += even * bend[interp.EVEN * smooth :]
-        diagonal(hessian.shared)[:, :smooth] += own.T
+    def _add_shaping(
+        self, weights: Array, of_formulas: list[LogSlopes], hessian: Symmetric
+    ) -> None:
+        maps, shaping = self.maps, self.maps.shaping
+        assert shaping
+        bends = self.through_shapes(weights) * self._shapes.bend
+        shaping.add_bends(bends, self._shift_slopes, hessian)
+        if self._of_totals:
+            others = self._sums(shaping.by_total, weights)
+            add_with_transpose(hessian.shared, self._of_totals.table, others)
+        if shaping.has_errors_in_quadrature:
+            table = self._of_samples.table
+            if of_formulas:
+                table = np.pad(table, ((0, 0), (0, 0), (0, maps.smooth - maps.scaling)))
+                sample, quantity = maps.cells.formulas
+                np.add.at(table, (slice(None), sample), of_formulas[0].table[:, quantity])
+            shaping.add_quadrature(weights * self.cells, self._scale, table, hessian)
 
-        # A per-bin factor against everything else in its cells.
-        if len(self._gammas):
-            rows = _batch_first(maps.to_gamma_rows @ entries, len(self._gammas), shared)
-            rows /= self._gammas.T[:, :, None]
-            hessian.shared[:, smooth:] += rows[:, : shared - smooth]
-            hessian.shared[:, :, smooth:] += rows[:, : shared - smooth].transpose(0, 2, 1)
-            hessian.cross[...] += rows[:, shared - smooth :]
+    def _add_bends(self, weights: Array, hessian: Symmetric) -> None:
+        """Of each interpolation and each formula by itself."""
+        maps, modifiers, bend = self.maps, self.modifiers, self._feature_derivatives[1]
+        weighted = weights * self.cells
+        totals = (maps.to_samples @ weighted).take(maps.factor_sample, axis=0)
+        # For a normsys f, the products of factors have put (f′/f)² in the place of f″/f.
+        excess = (maps.polynomial @ bend) / modifiers.polynomial - self._polynomial_slope**2
+        own = np.where(maps.is_normsys[:, None], totals * (excess + maps.exponent @ bend), 0.0)
+        diagonal(hessian.shared)[:, : maps.scaling] += (maps.factors_to_parameters @ own).T
+
+        of_derived = maps.by_formula.matrix @ weighted / modifiers.formulas
+        if maps.has_even_parts:
+            even = maps.shifts.weighted(self.through_shifts(weights), 1)
+            np.add.at(of_derived, maps.unusual_quantity, even[maps.unusual])
+            even[maps.unusual] = 0.0
+            bend = maps.cells.interpolation.even_part(modifiers.values[: maps.smooth], 2)
+            own = maps.histosys_to_parameters @ even * bend
+            diagonal(hessian.shared)[:, : maps.smooth] += own.T
+        modifiers.derived.add_curvature(of_derived, hessian)
+
+    def _add_gammas(self, weights: Array, factors: list[LogSlopes], hessian: Symmetric) -> None:
+        """A per-bin factor against everything else in its cells."""
+        maps, gammas, smooth = self.maps, self.modifiers.gammas, self.maps.smooth
+        first_local = len(maps.layout.shared) - smooth
+        rows = self._sums(maps.by_gamma, weights, *factors)
+        rows /= gammas.T[:, :, None]
+        hessian.shared[:, smooth:, :smooth] += rows[:, :first_local]
+        hessian.shared[:, :smooth, smooth:] += rows[:, :first_local].transpose(0, 2, 1)
+        hessian.cross[:, :, :smooth] += rows[:, first_local:]
+
+        shared, cross = (own.transpose(1, 2, 0) for own in (hessian.shared, hessian.cross))
+        for pair in combinations(maps.gamma_slots, 2):
+            cell = np.flatnonzero(pair[1] >= 0)
+            first, second = np.sort([pair[0][cell], pair[1][cell]], axis=0)
+            values = weights[cell] * self.cells[cell] / (gammas[first] * gammas[second])
+            is_local = second >= first_local
+            where = second[is_local] - first_local, first[is_local] + smooth
+            np.add.at(cross, where, values[is_local])
+            where = first[~is_local] + smooth, second[~is_local] + smooth
+            np.add.at(shared, where, values[~is_local])
+            np.add.at(shared, where[::-1], values[~is_local])
 
     def _add_corners(self, slopes: Array, hessian: Symmetric) -> None:
         """The bend of a soft clipping, times the outer product of the slopes of what it clips."""
@@ -208,14 +293,17 @@ class SparseExpansion:
             slopes * clipped.bin_bend / clipped.bin_slope**2, posinf=0.0, neginf=0.0
         )
         hessian.add(self.jacobian.gram(weights.T))
-        if maps.clipping.cell == -np.inf:
+        if maps.cells.clipping.cell == -np.inf:
             return
 
         bends = (slopes * clipped.bin_slope)[maps.bin] * clipped.cell_bend
         weights = np.nan_to_num(bends / self._passed**2, posinf=0.0, neginf=0.0).T
-        by_cell = np.zeros((len(maps.bin), len(maps.order), slopes.shape[1]))
-        np.add.at(by_cell, (maps.entry_cell, maps.entry_column), self._entries)
-        columns, local = np.split(by_cell.transpose(2, 0, 1), [len(maps.layout.shared)], axis=2)
+        every = np.arange(len(maps.bin))
+        by_cell = (
+            self._sums(maps.by_cell, 1.0, self._of_samples, *self._of_formulas(STEEP)),
+            self._by_gamma(every, len(every), slice(0, len(self.modifiers.gammas))),
+        )
+        columns, local = np.split(np.concatenate(by_cell, 2), [len(maps.layout.shared)], axis=2)
         weighted = columns * weights[:, :, None]
         hessian.shared[...] += columns.transpose(0, 2, 1) @ weighted
         hessian.cross[...] += local.transpose(0, 2, 1) @ weighted

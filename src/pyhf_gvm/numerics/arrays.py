@@ -44,3 +44,10 @@ def blocks(count: int, numbers_per_row: int) -> Iterator[slice]:
 def ranges(starts: Array, lengths: Array) -> Array:
     """The ranges of integers with those starts and lengths, one after another."""
     return np.arange(lengths.sum()) + np.repeat(starts - (np.cumsum(lengths) - lengths), lengths)
+
+
+def as_slice(indices: Array) -> Array | slice:
+    """The indices as a slice if they follow one another, since that copies nothing."""
+    if len(indices) and (np.diff(indices) == 1).all():
+        return slice(int(indices[0]), int(indices[-1]) + 1)
+    return indices

@@ -26,6 +26,8 @@ def extension() -> Any:
     wanted = os.environ.get("PYHF_GVM_KERNEL", "")
     if wanted not in ("", "numpy", "baseline"):
         raise InputError(f"PYHF_GVM_KERNEL is '{wanted}'. Unset it, or use numpy or baseline.")
+    from scipy.linalg import cython_blas, cython_lapack
+
     found = None
     try:
         if wanted != "numpy":
@@ -34,6 +36,8 @@ def extension() -> Any:
             found = import_module("pyhf_gvm._kernel_avx2")
     except ImportError:
         pass
+    if found:
+        found.use_lapack(cython_blas.__pyx_capi__["dsyrk"], cython_lapack.__pyx_capi__["dpotrf"])
     return found
 
 

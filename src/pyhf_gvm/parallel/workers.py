@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import os
-import sys
 import threading
 import time
 from collections import deque
@@ -19,12 +18,9 @@ from concurrent.futures import (
 from contextlib import ExitStack
 from dataclasses import dataclass
 from functools import lru_cache
-from importlib import import_module
-from importlib.util import find_spec
 from typing import Any, TypeVar
 
 import cloudpickle
-from tqdm import tqdm
 
 from pyhf_gvm.errors import FitError, InputError, missing_extra
 from pyhf_gvm.numerics.runtime import numerics
@@ -43,8 +39,6 @@ _WATCH = 0.5
 _CLUSTER_WINDOW = 2000
 # Seconds for which a Dask scheduler that does not answer is waited for.
 _PATIENCE = 15
-# Seconds of work before a bar appears in a notebook, where each one leaves a gap.
-_NOTEBOOK_DELAY = 1.0
 
 _CLOSED = (
     "The cluster or executor was closed before the work was done. Start it again; --checkpoint "
@@ -84,16 +78,6 @@ def _call(shared: Any, function: Callable[[Any, Task], Outcome], task: Task) -> 
         shared = _load(shared)
     with numerics():
         return function(shared, task)
-
-
-def progress(total: int, unit: str, done: int = 0) -> tqdm[Any]:
-    """A bar with the time left: on standard error if that is a terminal, and in a notebook."""
-    shell = sys.modules["IPython"].get_ipython() if "IPython" in sys.modules else None
-    if not hasattr(shell, "kernel"):
-        return tqdm(total=total, initial=done, unit=unit, disable=None, leave=False)
-    # Without widgets, notebooks show the text bar.
-    bar = import_module("tqdm.notebook").tqdm if find_spec("ipywidgets") else tqdm
-    return bar(total=total, initial=done, unit=unit, leave=False, delay=_NOTEBOOK_DELAY)
 
 
 @dataclass(frozen=True)

@@ -92,7 +92,7 @@ def as_built(
     )
     bounds, default_bounds = lifted(model, stated.reshape(-1, 2).T, lifts_all_bounds)
     problem = Problem(
-        likelihood=engine.likelihood,
+        likelihood=engine.likelihood.for_one_problem(),
         task=Task(dataset, bounds[:1], bounds[1:]),
         start=start,
         names=engine.names,

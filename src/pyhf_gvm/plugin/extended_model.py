@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 from collections import defaultdict
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import pyhf
 
 from pyhf_gvm.documents import formulas, interpolations
-from pyhf_gvm.documents.structure import Spec
+from pyhf_gvm.documents.structure import Spec, is_per_bin_formula
 from pyhf_gvm.numerics.terms import Term
 from pyhf_gvm.plugin.parameters import default_kinds, first_parameters, samples_in_order
 from pyhf_gvm.plugin.student_t import array_module
@@ -25,6 +26,7 @@ class _Sample:
         self._terms = [
             interpolations.normsys_factor(chain, defaults["normsys"], sample.get("normsys_floor"))
         ]
+        self._per_bin_terms: list[list[Term]] = []
         self._factors: list[slice] = []
         self._per_bin: list[slice] = []
         self.in_one_bin: list[tuple[Spec, int]] = []
@@ -32,7 +34,9 @@ class _Sample:
         in_chain = set(map(id, chain))
         for modifier, index in zip(sample["modifiers"], first, strict=True):
             kind = modifier["type"]
-            if "formula" in modifier:
+            if is_per_bin_formula(modifier):
+                self._per_bin_terms.append(list(map(formulas.parse, modifier["formula"])))
+            elif "formula" in modifier:
                 self._terms.append(formulas.parse(modifier["formula"]))
             elif kind in ("normfactor", "lumi"):
                 self._factors.append(slice(index, index + 1))
@@ -42,15 +46,23 @@ class _Sample:
                 self._per_bin.append(slice(index, index + len(self._nominal)))
             elif id(modifier) not in in_chain:
                 key = kind, *interpolations.kind_of(modifier, defaults[kind])
-                grouped.setdefault(key, []).append((index, modifier["data"]))
+                grouped.setdefault(key, []).append((index, modifier))
+        # With the two ends of each normsys, and the odd and the even part of each histosys.
         self._interpolated = {
-            key: (
-                np.array([index for index, _ in entries]),
-                *(np.array([data[end] for _, data in entries], float) for end in ends),
-            )
+            key: (np.array(indices), *self._numbers(key[0], modifiers))
             for key, entries in grouped.items()
-            for ends in [("hi", "lo") if key[0] == "normsys" else ("hi_data", "lo_data")]
+            for indices, modifiers in [zip(*entries, strict=True)]
         }
+
+    def _numbers(self, kind: str, modifiers: Sequence[Spec]) -> tuple[Any, ...]:
+        if kind == "histosys":
+            return interpolations.histosys_parts(self._sample, modifiers)
+        return tuple(
+            np.array([own["data"][end] for own in modifiers], float) for end in ("hi", "lo")
+        )
+
+    def _value(self, term: Term, xp: Any, pars: Any) -> Any:
+        return term.evaluate(xp, lambda name: pars[..., self._config.par_slice(name)])
 
     def factor(self, xp: Any, pars: Any) -> Any:
         """Of the whole sample."""
@@ -62,25 +74,17 @@ class _Sample:
         for where in self._factors:
             found = found * pars[..., where]
         for term in self._terms:
-            found = found * term.evaluate(xp, lambda name: pars[..., self._config.par_slice(name)])
+            found = found * self._value(term, xp, pars)
         return found
 
     def _shape(self, xp: Any, pars: Any) -> Any:
         nominal, sample = self._nominal, self._sample
         shift, is_logarithmic = xp.zeros_like(pars[..., :1]), sample.get("morph") == "logarithmic"
-        for (kind, interpolation, width), (index, *ends) in self._interpolated.items():
+        for (kind, interpolation, width), (index, odd, even) in self._interpolated.items():
             if kind == "histosys":
-                hi, lo = (
-                    interpolations.log_ratios(own, nominal) if is_logarithmic else own - nominal
-                    for own in ends
-                )
-                alpha, even = (
-                    pars[..., index],
-                    interpolations.even_part(interpolation, Term.parameter("α"), width),
-                )
-                shift = shift + 0.5 * (
-                    alpha @ (hi - lo) + even.evaluate(xp, {"α": alpha}.get) @ (hi + lo)
-                )
+                alpha = pars[..., index]
+                curve = interpolations.even_part(interpolation, Term.parameter("α"), width)
+                shift = shift + alpha @ odd + curve.evaluate(xp, {"α": alpha}.get) @ even
         found = nominal * xp.exp(shift) if is_logarithmic else nominal + shift
         found = xp.maximum(found, sample["floor"]) if "floor" in sample else found
         return (
@@ -94,6 +98,11 @@ class _Sample:
         found, added, bins = factor * self._shape(xp, pars), 0.0, np.arange(len(self._nominal))
         for where in self._per_bin:
             found = found * pars[..., where]
+        for terms in self._per_bin_terms:
+            ones = xp.ones_like(factor)
+            found = found * xp.concatenate(
+                [ones * self._value(t, xp, pars) for t in terms], axis=-1
+            )
         for modifier, index in self.in_one_bin:
             value, is_here = pars[..., index : index + 1], bins == modifier["bin"]
             error = factor * modifier["data"][0]

@@ -13,7 +13,7 @@ from pyhf import exceptions
 from pyhf_gvm.documents import input_warnings, schema
 from pyhf_gvm.documents.epsilon import Ledger, assign
 from pyhf_gvm.documents.extensions import has_new_terms, new_terms
-from pyhf_gvm.documents.model_checks import check_model
+from pyhf_gvm.documents.model_checks import check_histograms, check_model, check_size_for_pyhf
 from pyhf_gvm.documents.structure import INTERPOLATED, STOCK, Parameter, Spec, samples
 from pyhf_gvm.errors import GVMError, InputError, listing
 from pyhf_gvm.likelihood import gvm
@@ -113,6 +113,10 @@ class Model(pyhf.Model):
             refusals.validate(own, "model", config_kwargs)
         with raised_as(InvalidModel):
             parameters = check_model(own, None if modifier_set else config_kwargs.get("poi_name"))
+            if not isinstance(spec, Copied):
+                check_histograms(dict(spec), own)
+            if modifier_set:
+                check_size_for_pyhf(own, parameters)
         self._options = {
             "batch_size": batch_size,
             "validate": False,
@@ -202,6 +206,7 @@ class Model(pyhf.Model):
         """pyhf's tables of the modifiers, or ours where it lacks a term."""
         if self.has_new_terms:
             return ExtendedMainModel(self.built_from, self.config, self.batch_size, self.clipping)
+        check_size_for_pyhf(self.built_from, self.named)
         with outside_any_trace():
             full = pyhf.Model(Copied(self.built_from), **self._options)
         if full.config.par_order != self.config.par_order:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections import Counter, defaultdict
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
 from functools import reduce
 from operator import mul
@@ -17,10 +17,9 @@ from pyhf_gvm.documents.interpolations import (
     chained,
     even_part,
     kind_of,
-    log_ratios,
     normsys_factor,
 )
-from pyhf_gvm.documents.structure import ADDITIVE, Spec, is_formula, samples
+from pyhf_gvm.documents.structure import ADDITIVE, Spec, has_parts, is_formula, samples
 from pyhf_gvm.likelihood.cells import ADDED, IN_QUADRATURE, TEMPLATE, Cells, Clipping, Shaping
 from pyhf_gvm.likelihood.derived import Derived
 from pyhf_gvm.likelihood.interpolation import JUST_ABOVE_ONE, Interpolation
@@ -28,12 +27,18 @@ from pyhf_gvm.numerics.arrays import Array
 from pyhf_gvm.numerics.terms import Term
 from pyhf_gvm.plugin.model import Model, spec_of
 from pyhf_gvm.plugin.parameters import default_kinds, first_parameters, samples_in_order
+from pyhf_gvm.plugin.shift_tables import ShiftTables, acting_histosys
 
 
 def _interpolation(kinds: dict[str, tuple[str, float]]) -> Interpolation:
-    (normsys, width), histosys = kinds["normsys"], kinds["histosys"][0]
-    edges = width * (normsys != "exponential"), float(histosys == "polynomial")
-    found = Interpolation(*edges, in_exponent=normsys == "log_polynomial")
+    (normsys, width), (histosys, edge) = kinds["normsys"], kinds["histosys"]
+    c2, c4, c6 = Interpolation.even_powers
+    found = Interpolation(
+        scale_edge=width * (normsys != "exponential"),
+        shift_edge=edge * (histosys == "polynomial"),
+        even_powers=(c2 / edge, c4 / edge**3, c6 / edge**5),
+        in_exponent=normsys == "log_polynomial",
+    )
     if histosys != "code2":
         return found
     # pyhf's code2 jumps at α = ±1, by amounts that depend on its version. So they are measured,
@@ -54,42 +59,49 @@ def clipping_of(model: pyhf.Model) -> Clipping:
     return Clipping(*(-np.inf if value is None else float(value) for value in least))
 
 
-def _most_used(spec: Spec, default: str) -> tuple[str, float]:
-    """The interpolation of the normsys for the engine's own code."""
-    counts = Counter(
-        kind_of(modifier, default)
-        for _, sample in samples(spec)
-        for modifier in sample["modifiers"]
-        if modifier["type"] == "normsys" and modifier.get("interpolation") not in ADDITIVE
-    )
-    return max(counts, key=counts.__getitem__, default=(default, 1.0))
+def _most_used(spec: Spec, defaults: dict[str, str]) -> dict[str, tuple[str, float]]:
+    """The interpolations for the engine's own code.
+
+    Templates have no say in that of the histosys, since it is part of their checkpoints' digest.
+    """
+    counts = {key: Counter[tuple[str, float]]() for key in defaults}
+    for modifier in (own for _, sample in samples(spec) for own in sample["modifiers"]):
+        key = modifier["type"]
+        is_counted = key == "normsys" or (has_parts(modifier) and "even" in modifier["data"])
+        if is_counted and modifier.get("interpolation") not in ADDITIVE:
+            counts[key][kind_of(modifier, defaults[key])] += 1
+    return {
+        k: max(own, key=own.__getitem__, default=(defaults[k], 1.0)) for k, own in counts.items()
+    }
 
 
 class _Tables:
-    """Filled sample by sample. Until the end, derived parameters count down from −1."""
+    """Filled sample by sample. Until the end, derived quantities count down from −1."""
 
     def __init__(self, model: pyhf.Model) -> None:
         self._has_new_terms = isinstance(model, Model) and model.has_new_terms
         self._defaults = default_kinds(model.config)
         self.kinds = {key: (kind, 1.0) for key, kind in self._defaults.items()}
         if self._has_new_terms:
-            self.kinds["normsys"] = _most_used(spec_of(model), self._defaults["normsys"])
+            self.kinds = _most_used(spec_of(model), self._defaults)
         self.nominal: list[float] = []
         self.bins: list[int] = []
         self.owner: list[int] = []
         self.roles: list[int] = []
         self.weights: dict[int, float] = defaultdict(lambda: 1.0)
-        self.shifts: list[tuple[Array, Array, Array]] = []
+        self.shifts = ShiftTables()
         self.scales: list[tuple[int, int, float, float]] = []
         self.factors: list[tuple[int, int]] = []
         self.per_bin: list[tuple[int, int]] = []
+        self.formulas: list[tuple[int, int]] = []
+        self.per_bin_formulas: list[tuple[int, int]] = []
         self.terms: list[Term] = []
         self.bending: dict[str, set[str]] = defaultdict(set)  # by interpolation
         self._known: dict[Any, int] = {}
 
-    def _derived(self, key: Any, term: Term) -> int:
+    def _derived(self, key: Any, term: Callable[[], Term]) -> int:
         if key not in self._known:
-            self.terms.append(term)
+            self.terms.append(term())
             self._known[key] = -len(self.terms)
         return self._known[key]
 
@@ -105,7 +117,7 @@ class _Tables:
     def add(self, number: int, sample: Spec, bins: slice, first: list[int]) -> None:
         first_cell = len(self.nominal)
         self._add_cells(number, sample["data"], range(bins.start, bins.stop), TEMPLATE)
-        self._add_shifts(first_cell, sample, first)
+        self._add_shifts(number, first_cell, sample, first)
         self._add_factors(number, first_cell, sample, first)
 
     def _add_one_bin(self, number: int, first_cell: int, modifier: Spec, index: int) -> None:
@@ -134,36 +146,37 @@ class _Tables:
             by_cell("floor", -np.inf), is_logarithmic, by_cell("total", 0.0), weights, roles
         )
 
-    def _add_shifts(self, first_cell: int, sample: Spec, first: list[int]) -> None:
-        """Where they have an effect. An unusual one is linear in α and in its derived even part."""
-        nominal = sample["data"]
-        acting = [
-            (modifier, index)
-            for modifier, index in zip(sample["modifiers"], first, strict=True)
-            if modifier["type"] == "histosys"
-            and not modifier["data"]["hi_data"] == nominal == modifier["data"]["lo_data"]
-        ]
-        high, low = (
-            np.array([own["data"][key] for own, _ in acting], float).reshape(-1, len(nominal))
-            for key in ("hi_data", "lo_data")
+    def _even_part(self, histosys: Spec) -> int:
+        """The derived quantity that stands for it, or 0 if the engine's own code does."""
+        kind, name = self._kind(histosys), histosys["name"]
+        if kind == self.kinds["histosys"] or (
+            has_parts(histosys) and "even" not in histosys["data"]
+        ):
+            return 0
+        self.bending[kind[0]].add(name)
+        return self._derived(
+            (kind, name), lambda: even_part(kind[0], Term.parameter(name), kind[1])
         )
-        up, down = high - nominal, nominal - low
-        if sample.get("morph") == "logarithmic":
-            up, down = log_ratios(high, np.array(nominal)), -log_ratios(low, np.array(nominal))
-        which, bins = where = np.nonzero((up != 0.0) | (down != 0.0))
-        parameters = np.array([index for _, index in acting], int)
-        parts = 0.5 * np.stack([(up + down)[where], (up - down)[where]])
-        for number, (modifier, _) in enumerate(acting):
-            if (kind := self._kind(modifier)) != self.kinds["histosys"]:
-                name, own = modifier["name"], which == number
-                even = self._derived(
-                    (kind, name), even_part(kind[0], Term.parameter(name), kind[1])
-                )
-                as_odd = parts[::-1, own] * [[1.0], [0.0]]
-                self.shifts.append((first_cell + bins[own], np.full(own.sum(), even), as_odd))
-                parts[1, own] = 0.0
-                self.bending[kind[0]].add(name)
-        self.shifts.append((first_cell + bins, parameters[which], parts))
+
+    def _add_shifts(self, number: int, first_cell: int, sample: Spec, first: list[int]) -> None:
+        if acting := acting_histosys(sample):
+            modifiers = [sample["modifiers"][place] for place in acting]
+            described = [
+                (number, first[place], self._even_part(own))
+                for place, own in zip(acting, modifiers, strict=True)
+            ]
+            self.shifts.add(first_cell, sample, modifiers, described)
+
+    def _formula(self, texts: Sequence[str]) -> int:
+        """The derived quantity that is their product."""
+        return self._derived(("formulas", *texts), lambda: reduce(mul, map(formulas.parse, texts)))
+
+    def _add_formulas(self, number: int, first_cell: int, sample: Spec) -> None:
+        given = [own["formula"] for own in sample["modifiers"] if is_formula(own)]
+        if texts := [own for own in given if isinstance(own, str)]:
+            self.formulas.append((number, self._formula(texts)))
+        by_bin = zip(*(own for own in given if not isinstance(own, str)), strict=True)
+        self.per_bin_formulas += enumerate(map(self._formula, by_bin), first_cell)
 
     def _unusual_normsys(self, number: int, sample: Spec) -> list[Spec]:
         """Those that the engine's own code cannot take, which become one derived factor."""
@@ -176,17 +189,14 @@ class _Tables:
         if chain or others:
             term = normsys_factor(chain, default, sample.get("normsys_floor"))
             term *= normsys_factor(others, default, None)
-            self.factors.append((number, self._derived(number, term)))
+            self.formulas.append((number, self._derived(number, lambda: term)))
         for modifier in chain + others:
             self.bending[self._kind(modifier)[0]].add(modifier["name"])
         return chain + others
 
     def _add_factors(self, number: int, first_cell: int, sample: Spec, first: list[int]) -> None:
         done = set(map(id, self._unusual_normsys(number, sample) if self._has_new_terms else ()))
-        texts = tuple(own["formula"] for own in sample["modifiers"] if is_formula(own))
-        if texts:
-            product = reduce(mul, map(formulas.parse, texts))
-            self.factors.append((number, self._derived(("formulas", texts), product)))
+        self._add_formulas(number, first_cell, sample)
         for modifier, index in zip(sample["modifiers"], first, strict=True):
             kind, data = modifier["type"], modifier["data"]
             if kind == "histosys" or index < 0 or id(modifier) in done:
@@ -208,33 +218,39 @@ def cells_of(model: pyhf.Model, coupled: Array) -> Cells:
         tables.add(number, ordered[number][1], slices[ordered[number][0]], first)
 
     start, count = {n: config.par_slice(n).start for n in config.par_order}, len(tables.terms)
-    cells, parameters, parts = (
-        np.concatenate(field, axis=-1) for field in zip(*tables.shifts, strict=True)
-    )
     scale = np.array(tables.scales, float).reshape(-1, 4).T
-    factor, gamma = (
-        np.array(pairs, int).reshape(-1, 2).T for pairs in (tables.factors, tables.per_bin)
+    factor, gamma, formula, per_bin_formula = (
+        np.array(pairs, int).reshape(-1, 2).T
+        for pairs in (tables.factors, tables.per_bin, tables.formulas, tables.per_bin_formulas)
     )
     bins, floors = np.array(tables.bins), np.full(config.nmaindata, -np.inf)
     for channel in spec_of(model)["channels"]:
         floors[slices[channel["name"]]] = channel.get("floor", -np.inf)
     has_kinks = bool(tables.bending.keys() & {"linear", "exponential"})
-    return Cells(
-        parameter_count=count + config.npars,
+    cells = Cells(
+        parameter_count=config.npars,
         nominal=np.array(tables.nominal, float),
         bin=bins,
         sample=np.array(tables.owner),
-        shifts=(cells, count + parameters, parts),
-        scales=(scale[0].astype(int), count + scale[1].astype(int), scale[2], scale[3]),
-        factors=(factor[0], count + factor[1]),
-        per_bin=(gamma[0], count + gamma[1]),
+        shifts=tables.shifts.finished(len(bins), count),
+        scales=(scale[0].astype(int), scale[1].astype(int), scale[2], scale[3]),
+        factors=(factor[0], factor[1]),
+        per_bin=(gamma[0], gamma[1]),
+        formulas=(formula[0], count + formula[1]),
+        per_bin_formulas=(per_bin_formula[0], count + per_bin_formula[1]),
         labels=tuple(f"{sample['name']} in {channel}" for channel, sample in ordered),
-        coupled=count + coupled,
+        coupled=coupled,
         absent=len(config.samples) - np.bincount(bins[np.equal(tables.roles, TEMPLATE)]),
         interpolation=replace(_interpolation(tables.kinds), others_have_kinks=has_kinks),
         clipping=clipping_of(model),
         shaping=tables.shaping([sample for _, sample in ordered]),
         bin_floors=floors if np.isfinite(floors).any() else None,
         derived=Derived.of(tables.terms[::-1], start),
-        bending=tuple(count + start[name] for own in tables.bending.values() for name in own),
+        bending=tuple(start[name] for own in tables.bending.values() for name in own),
     )
+    # The kernel is faster than BLAS on a small model, and on one that is mostly sparse.
+    if cells.shifts.blocks and not (
+        cells.is_large and 2 * len(cells.shifts.cell) < cells.shifts.size
+    ):
+        return replace(cells, shifts=cells.shifts.without_blocks())
+    return cells

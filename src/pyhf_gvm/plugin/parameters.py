@@ -18,6 +18,8 @@ import pyhf
 from pyhf_gvm.documents.interpolations import OF_PYHF
 from pyhf_gvm.documents.structure import Spec, is_formula, parameters_of, samples, settings_of
 
+_ONE_BIN = {"data": {"hi_data": [0.0], "lo_data": [0.0]}}
+
 
 def _constrained(usual: Spec, kind: str) -> Spec:
     """What pyhf asks of a parameter, with another constraint of the same relative width."""
@@ -52,6 +54,8 @@ class _AllParameters:
             for modifier in sorted(new, key=lambda modifier: modifier["name"]):
                 kind, name = modifier["type"], modifier["name"]
                 entry = f"{kind}/{name}", channel, sample["name"], modifier, sample
+                if kind == "histosys":  # its parameter is the same whatever its bins
+                    entry = *entry[:3], modifier | _ONE_BIN, {"data": [0.0]}
                 if kind == "staterror":  # its width depends on all its samples
                     staterrors.append(entry)
                 else:

@@ -84,7 +84,7 @@ def validate(spec: Spec, definition: str, options: Spec | None = None) -> None:
         if (
             own_folder
             and name in (None, f"{definition}.json")
-            and version in (None, schema.VERSION, schema.EXTENDED_VERSION)
+            and version in (None, *schema.VERSIONS)
         ):
             schema.validate(spec, definition)
         else:

@@ -5,7 +5,6 @@ from __future__ import annotations
 import numpy as np
 import pyhf
 
-from pyhf_gvm.likelihood.binned import BinnedYields
 from pyhf_gvm.numerics.arrays import Array
 from pyhf_gvm.plugin.engine import engine_of, yields_by_sample
 from pyhf_gvm.plugin.model import spec_of
@@ -31,13 +30,7 @@ class Samples:
 
     def yields(self, x: Array) -> Array:
         """(rows of ``x``, cells)."""
-        if isinstance(self._response, BinnedYields):
-            cells = self._response.cells
-            found = np.maximum(self._response.cell_yields(x), cells.clipping.cell)
-            if len(cells.bin) == len(self.bin):
-                return found
-            # An added MC error counts towards its sample's yield in that bin.
-            place = np.unique(cells.sample * cells.bins + cells.bin, return_inverse=True)[1]
-            return np.array([np.bincount(place, row) for row in found])
+        if self._response.knows_its_samples:
+            return self._response.sample_yields(x)
         main = self._model.main_model
         return np.array([yields_by_sample(main, row)[self._row, self.bin] for row in x])

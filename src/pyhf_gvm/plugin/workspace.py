@@ -13,7 +13,7 @@ from pyhf_gvm.documents import input_warnings, schema
 from pyhf_gvm.documents.annotations import Annotations, annotatable, stripped
 from pyhf_gvm.documents.epsilon import Ledger, spread
 from pyhf_gvm.documents.extensions import as_plain_pyhf, version_for
-from pyhf_gvm.documents.model_checks import check_observations
+from pyhf_gvm.documents.model_checks import check_histograms, check_observations
 from pyhf_gvm.documents.patches import InvalidPatch, patched
 from pyhf_gvm.documents.pruning import pruned, renamed
 from pyhf_gvm.documents.rules import Rule, Rules, apply_rules, parse_rules
@@ -49,7 +49,8 @@ class Workspace(PickledByName, pyhf.Workspace):
     docs/workspaces.md describes the fields, and the few valid pyhf workspaces that we refuse.
 
     Args:
-        spec: the content of a workspace file. :meth:`read` takes a path.
+        spec: the content of a workspace file. :meth:`read` takes a path. A list of bins may be
+            a numpy array or a UHI histogram, whose contents are copied, without flow bins.
         validate: whether to check it against the schema.
         config_kwargs: as in pyhf.
 
@@ -73,6 +74,8 @@ class Workspace(PickledByName, pyhf.Workspace):
             own = dict(spec) if isinstance(spec, Copied) else schema.plain_copy(spec)
         if validate:
             refusals.validate(own, "workspace", config_kwargs)
+            if not isinstance(spec, Copied):
+                check_histograms(dict(spec), own)
             ledger = Ledger.of_modifiers(own)
             parameters = parameters_of(own) if ledger else {}
             for name, statement in ledger.items():
@@ -215,7 +218,7 @@ class Workspace(PickledByName, pyhf.Workspace):
     def prune(self, *args: Any, **kwargs: Any) -> Workspace:
         """As in pyhf. A parameter keeps its ε for as long as any of its modifiers remains."""
         gone = _arguments(super().prune, args, kwargs, [])
-        if self["version"] == schema.EXTENDED_VERSION:
+        if self["version"] in schema.VERSIONS[1:]:
             plain = type(self)(pruned(stripped(self), gone))
         else:
             plain = self.without_epsilon().prune(**gone)
@@ -235,7 +238,7 @@ class Workspace(PickledByName, pyhf.Workspace):
             "channels": channels or {},
             "measurements": measurements or {},
         }
-        if self["version"] == schema.EXTENDED_VERSION:
+        if self["version"] in schema.VERSIONS[1:]:
             plain = type(self)(renamed(stripped(self), new))
         else:
             plain = self.without_epsilon().rename(**new)
@@ -258,8 +261,8 @@ class Workspace(PickledByName, pyhf.Workspace):
     ) -> Workspace:
         """As in pyhf. Two ε for one parameter are an error, unless ``join`` prefers a side."""
         sides = [stripped(left), stripped(right)]
-        if any(side["version"] == schema.EXTENDED_VERSION for side in sides):
-            sides = [side | {"version": schema.EXTENDED_VERSION} for side in sides]
+        if later := [side["version"] for side in sides if side["version"] in schema.VERSIONS[1:]]:
+            sides = [side | {"version": max(later)} for side in sides]
         result = super().combine(*sides, join, merge_channels, **kwargs)
         first, second = (right, left) if join == "right outer" else (left, right)
         annotations = Annotations.of(first)

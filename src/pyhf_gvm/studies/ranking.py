@@ -15,8 +15,8 @@ from pyhf_gvm.calibration.run import Run
 from pyhf_gvm.errors import FitError, listing
 from pyhf_gvm.fitting.problem import Problem
 from pyhf_gvm.fitting.profile import Point, Profile
-from pyhf_gvm.likelihood.binned import BinnedYields
-from pyhf_gvm.parallel.workers import Workers, progress
+from pyhf_gvm.numerics.progress import progress
+from pyhf_gvm.parallel.workers import Workers
 from pyhf_gvm.results import RankedParameter, RankedSource, RankingResult
 
 
@@ -119,8 +119,7 @@ def _lowest_and_profiles(
 def with_a_negative_signal(problem: Problem, poi: int) -> Problem:
     """With the upper bound mirrored, and any clipping such that it lets a negative signal be."""
     likelihood, high = problem.likelihood, problem.bounds(poi)[1]
-    if isinstance(likelihood.response, BinnedYields):
-        likelihood = replace(likelihood, response=likelihood.response.with_signed_clipping())
+    likelihood = replace(likelihood, response=likelihood.response.with_signed_clipping())
     return replace(problem.with_bounds(poi, -high, high), likelihood=likelihood)
 
 

@@ -15,7 +15,7 @@ from pyhf_gvm.fitting.profile import Profile, minimise
 from pyhf_gvm.fitting.search import Effort
 from pyhf_gvm.infer.scan import extent
 from pyhf_gvm.numerics.arrays import Array
-from pyhf_gvm.parallel.workers import progress
+from pyhf_gvm.numerics.progress import progress
 from pyhf_gvm.results import RegionResult
 from pyhf_gvm.studies.outlines import Outline, Ring
 

@@ -23,8 +23,9 @@ from pyhf_gvm.documents.values import LARGEST_EPSILON
 from pyhf_gvm.errors import FitError, GVMError, listing
 from pyhf_gvm.fitting.problem import Problem
 from pyhf_gvm.numerics.arrays import Array
+from pyhf_gvm.numerics.progress import progress
 from pyhf_gvm.parallel.checkpoint import Fingerprint
-from pyhf_gvm.parallel.workers import Parallelism, Workers, progress
+from pyhf_gvm.parallel.workers import Parallelism, Workers
 from pyhf_gvm.results import StressCurve, StressResult
 from pyhf_gvm.studies import stress_calibration
 from pyhf_gvm.studies.stress_points import Question, StressPoint

@@ -19,7 +19,6 @@ from pyhf_gvm.calibration.toys.pool import Part, Pool
 from pyhf_gvm.calibration.toys.statistics import once_for_equal_toys, quick_fits, task_for
 from pyhf_gvm.fitting.problem import Problem
 from pyhf_gvm.fitting.profile import Profile
-from pyhf_gvm.fitting.search.multipliers import has_multipliers
 from pyhf_gvm.fitting.task import Task
 from pyhf_gvm.numerics.arrays import Array, take
 
@@ -56,7 +55,7 @@ class QuickProfiles:
     def _free_starts(self, problem: Problem, generating: GeneratingValues) -> list[Array]:
         """Where systematics can hide or reshape the signal, it has a minimum of its own."""
         without_signal = np.where(np.arange(generating.x.size) == self.poi, 0.0, generating.x)
-        is_rugged = bool(self.other_starts) or has_multipliers(problem.likelihood)
+        is_rugged = bool(self.other_starts) or problem.likelihood.has_multipliers
         return [generating.x] + [without_signal] * bool(is_rugged and generating.x[0, self.poi])
 
     def _of(self, problem: Problem, generating: GeneratingValues, task: Task) -> Array:

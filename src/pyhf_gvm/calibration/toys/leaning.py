@@ -19,7 +19,6 @@ import numpy as np
 from pyhf_gvm.calibration.generating_values import GeneratingValues
 from pyhf_gvm.calibration.toys.statistics import quick_fits
 from pyhf_gvm.fitting.problem import Problem
-from pyhf_gvm.likelihood.noise import PoissonNoise
 from pyhf_gvm.numerics.arrays import Array
 
 _TURNS, _TRIES = 2, 3  # of the direction, and of the power for each
@@ -70,7 +69,7 @@ def _tilted(problem: Problem, base: GeneratingValues, fits: _Fitted, power: floa
     x = base.x + power * (free.x - held.x)
     x[:, index] = base.x[:, index] + power * (towards - away) * variances[source]
     own, first, second = (values.expected(problem) for values in (base, free, held))
-    if isinstance(problem.likelihood.noise, PoissonNoise):
+    if problem.likelihood.noise.counts_events:
         ratio = np.maximum(first, _LEAST_YIELD) / np.maximum(second, _LEAST_YIELD)
         return Leaning(problem.task.clip(x), variances, np.maximum(own, 0.0) * ratio**power)
     return Leaning(problem.task.clip(x), variances, own + power * (first - second))
@@ -111,6 +110,6 @@ def around_the_data(problem: Problem, fitted: GeneratingValues) -> Leaning:
     """Toys that scatter about the observed data, so that about half are more extreme."""
     x, yields = fitted.x.copy(), problem.data.observed
     x[:, problem.likelihood.constraints.index] = problem.data.aux
-    if isinstance(problem.likelihood.noise, PoissonNoise):
+    if problem.likelihood.noise.counts_events:
         yields = np.maximum(yields, np.minimum(fitted.expected(problem), _IN_AN_EMPTY_BIN))
     return Leaning(x, problem.data.variance[0], yields)

@@ -22,7 +22,6 @@ from pyhf_gvm.calibration.toys.spot_checks import Correction, Tail
 from pyhf_gvm.calibration.toys.statistics import LikelihoodRatio, PlainStatistic
 from pyhf_gvm.calibration.toys.supply import Toys
 from pyhf_gvm.fitting.profile import Profile
-from pyhf_gvm.fitting.search.multipliers import has_multipliers
 from pyhf_gvm.numerics.arrays import Array
 
 _FIRST_LEANING = 0.5  # toys, at a precision of 1σ
@@ -44,7 +43,7 @@ _NO_DEFICIT = 0.3
 class PreciseCLs(PooledCLs):
     def __init__(self, toys: Toys, profile: Profile, rungs: dict[str, float]) -> None:
         super().__init__(toys, profile, rungs)
-        is_dear = has_multipliers(profile.problem.likelihood)  # they make a search ten times slower
+        is_dear = profile.problem.likelihood.has_multipliers  # they make a search ten times slower
         self._for_checks = _FOR_DEAR_CHECKS if is_dear else _FOR_CHECKS
         work = profile.problem.likelihood.response.work * (10 if is_dear else 1)
         self._allowance = max(_DEAR_WORK / work, 1.0) / self.precision**2

@@ -15,7 +15,6 @@ import numpy as np
 from pyhf_gvm.calibration.toys import version_1
 from pyhf_gvm.calibration.toys.chunks import ToySet
 from pyhf_gvm.fitting.problem import Problem
-from pyhf_gvm.likelihood.binned import BinnedYields
 from pyhf_gvm.numerics.arrays import Array
 from pyhf_gvm.parallel.checkpoint import Checkpoint, Fingerprint, StoredSet
 
@@ -30,8 +29,7 @@ def fingerprint(problem: Problem) -> Fingerprint:
     exact = [*problem.data[1:], fixed_values, constraints.index, constraints.size]
     # Points on both sides of every interpolation, and a weight for each observation.
     points = np.outer([1.0, -1.0, 0.4], 1.3 + 0.2 * np.cos(np.arange(len(problem.names))))
-    cells = likelihood.response.cells if isinstance(likelihood.response, BinnedYields) else None
-    if cells and len(cells.derived):  # a formula need not be defined there
+    if likelihood.response.has_formulas:  # a formula need not be defined there
         points = np.where(likelihood.response.interpolated, points, problem.nominal())
     rows = [
         *likelihood.response.expected(points),
@@ -43,11 +41,7 @@ def fingerprint(problem: Problem) -> Fingerprint:
     ]
     numbers = [float(np.abs(row) @ (2.0 + np.sin(np.arange(len(row))))) for row in rows]
     described: tuple[Any, ...] = (problem.names, [array.tolist() for array in exact])
-    if cells:  # the points above may never be clipped
-        described += (tuple(cells.clipping),)
-    if cells and (cells.shaping or cells.has_floors or len(cells.derived)):
-        shaping = [own.tolist() for own in cells.shaping or ()]
-        described += (shaping, cells.least_in_bins.tolist(), cells.derived.parts)
+    described += likelihood.response.settings()
     if constraints.two_sided.size:
         described += (constraints.skew.tolist(),)
     text = repr(described)

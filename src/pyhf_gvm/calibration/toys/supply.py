@@ -15,8 +15,9 @@ from pyhf_gvm.errors import FitError
 from pyhf_gvm.fitting.problem import Problem
 from pyhf_gvm.formats.files import StrPath
 from pyhf_gvm.numerics.arrays import Array
+from pyhf_gvm.numerics.progress import progress
 from pyhf_gvm.parallel.checkpoint import Checkpoint, Fingerprint
-from pyhf_gvm.parallel.workers import Parallelism, Workers, progress
+from pyhf_gvm.parallel.workers import Parallelism, Workers
 
 DEFAULT_TOYS = 2000
 

@@ -12,9 +12,9 @@ In the search over sources, each round (``rounds``) goes from a local minimum by
 1. Choose the sources that could matter: those whose term can turn concave for less than the
    present deviance, and the one-sided ones.
 2. Make further points to look from (``moves``): with each source that is far out brought back, so
-   that another can take its place, and with a sample scaled up (``multipliers``).
-3. From each point, scan every source alone over its range (``source_scans``), with its exact
-   effect on the expected values (``excursions``). A cheap bound rules out most scans. Along the
+   that another can take its place, and with a sample scaled up (``raising``).
+3. From each point, scan every source alone over its range (``source_scans``), and ask the model
+   for the effect on the expected values. A cheap bound rules out most scans. Along the
    others the profile is predicted, with all other parameters responding linearly (``relaxation``).
 4. Steer a source to each predicted minimum (``moves``). A group has no single direction to scan,
    so it is loosened instead. A clipped model is also fitted without its clipping, and one with

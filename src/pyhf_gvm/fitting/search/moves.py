@@ -14,11 +14,10 @@ import numpy as np
 
 from pyhf_gvm.fitting.descent import rough_fits
 from pyhf_gvm.fitting.nonlinear import noise_of_the_bins
-from pyhf_gvm.fitting.search.multipliers import worth_raising
+from pyhf_gvm.fitting.search.raising import worth_raising
 from pyhf_gvm.fitting.search.source_scans import predicted_minima
 from pyhf_gvm.fitting.task import Task
 from pyhf_gvm.likelihood import gvm
-from pyhf_gvm.likelihood.binned import BinnedYields
 from pyhf_gvm.likelihood.core import Likelihood
 from pyhf_gvm.numerics.arrays import Array, blocks, take
 
@@ -178,11 +177,11 @@ def rivals_exchanged(likelihood: Likelihood, task: Task, x: Array, rivals: Array
 def without_clipping(likelihood: Likelihood, task: Task, x: Array) -> Starts:
     """Fits of the unclipped model. A clipped yield has no slope that could lead a fit back."""
     response = likelihood.response
-    if not isinstance(response, BinnedYields) or not (clipped := response.is_clipped(x)).any():
+    if not (clipped := response.is_clipped(x)).any():
         return Starts(np.zeros(0, int), x[:0])
     row = np.flatnonzero(clipped)
     nominal = np.repeat(1.0 * ~response.interpolated[None], len(row), axis=0)
-    if response.cells.has_floors:  # such a model may have rates and counts among its parameters
+    if response.has_floors:  # such a model may have rates and counts among its parameters
         nominal = np.where(response.interpolated, 0.0, x[row])
-    unclipped = replace(likelihood, response=response.unclipped)
+    unclipped = replace(likelihood, response=response.unclipped())
     return Starts(row, rough_fits(unclipped, take(task, row), nominal, _FAIR).x)

@@ -11,8 +11,9 @@ from __future__ import annotations
 import numpy as np
 
 from pyhf_gvm.fitting.task import Task
-from pyhf_gvm.likelihood.core import Expansion, Likelihood
+from pyhf_gvm.likelihood.core import Likelihood
 from pyhf_gvm.likelihood.matrices import Jacobian, diagonal
+from pyhf_gvm.likelihood.response import Expansion
 from pyhf_gvm.numerics.arrays import Array
 
 # The prior variance of a free parameter, in units of its resolution with systematics.

@@ -7,6 +7,10 @@ Few scans need that prediction. At a minimum the slopes of the bins' deviance ac
 multipliers: however the other parameters relax, a move cannot gain more than its change of the
 expected values times those slopes. That bound costs no linear algebra, and rules out most.
 
+A large model cannot afford to solve for every change y of its bins. Its shared factorisation gives
+a few *probes* η, random vectors with the covariance M⁻¹. The mean of (η · y)² is then the cost
+yᵀ M⁻¹ y, to about a quarter, and the model gives η · y for all sources and nodes in one product.
+
 src/kernel/scanner.cpp has the same steps, as loops.
 """
 
@@ -16,7 +20,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pyhf_gvm.fitting.search.excursions import excursions_from
 from pyhf_gvm.fitting.search.relaxation import Relaxation
 from pyhf_gvm.fitting.task import Task
 from pyhf_gvm.likelihood import gvm
@@ -51,7 +54,7 @@ def predicted_minima(
     No term may cost more than the ``budget``, and no place rise by more than the ``allowance``.
     """
     optimism = _OPTIMISM if task.data.epsilon.any() else _GAUSSIAN_OPTIMISM
-    if likelihood.kernel:
+    if likelihood.kernel and not likelihood.response.is_large:
         settings = optimism, _BARRIER, _FARTHEST
         positions, rises = likelihood.kernel.scan(x, *task, wanted, budget, allowance, *settings)
         found = np.nonzero(rises < np.inf)
@@ -117,30 +120,41 @@ class _Scans:
 
     def predict(self, allowance: Array, optimism: float) -> Predictions:
         likelihood, task = self._likelihood, self._task
-        point = likelihood.response.expand(self._x)
-        slopes = likelihood.noise.slopes(point.expected, task.data.observed)[0]
-        excursions = excursions_from(point, self._parameters, self._nodes)
-        farthest = self._farthest_passing(excursions.weighted(slopes), allowance)
+        excursions = likelihood.response.excursions(self._x, self._parameters, self._nodes)
+        slopes = likelihood.noise.slopes(excursions.here, task.data.observed)[0]
+        moves = excursions.weighted(slopes[:, :, None])
+        farthest = self._farthest_passing(moves[..., 0], allowance)
         row, which, above = np.nonzero(farthest)
         if not row.size:
             return Predictions(row, which, np.zeros(0), np.zeros(0))
 
+        if likelihood.response.is_large:
+            probes = likelihood.shared.probes(likelihood, self._x, task.data)
+            changes = excursions.weighted(np.broadcast_to(probes, (len(slopes), *probes.shape)))
+            changes = changes[row, which]
+        else:
+            changes = excursions.changes(row, which)
         distance = (2 * above[:, None] - 1) * (self._nodes - self._here)[row, which]
-        positions, changes = _outwards(
+        positions, linear, changes = _outwards(
             distance,
             farthest[row, which, above],
             self._nodes[row, which],
             self._here[row, which],
-            excursions.changes(row, which),
+            moves[row, which],
+            changes,
         )
-        needed, place = np.unique(row, return_inverse=True)
-        relaxation = Relaxation(likelihood, task, self._x, point, needed)
-        relaxed = relaxation.relax(place, self._parameters[which], changes)
+        relaxed = changes if likelihood.response.is_large else self._relaxed(row, which, changes)
         profile = self._predict_profile(
-            row, which, positions, changes, relaxed, slopes[row], optimism
+            row, which, positions, changes, relaxed, linear[..., 0], optimism
         )
         position, rise = _lowest_place(profile, self._inflection[row, which], optimism)
         return take(Predictions(row, self._sources[which], position, rise), rise < allowance[row])
+
+    def _relaxed(self, row: Array, which: Array, changes: Array) -> Array:
+        needed, place = np.unique(row, return_inverse=True)
+        point = self._likelihood.response.expand(self._x)
+        relaxation = Relaxation(self._likelihood, self._task, self._x, point, needed)
+        return relaxation.relax(place, self._parameters[which], changes)
 
     def _farthest_passing(self, moves: Array, allowance: Array) -> Array:
         """The distance of the farthest node on each side that the bound does not rule out, or 0."""
@@ -159,12 +173,12 @@ class _Scans:
         positions: Array,
         changes: Array,
         relaxed: Array,
-        slopes: Array,
+        linear: Array,
         optimism: float,
     ) -> _Profile:
         """At the nodes, and at the lowest place of each segment between two."""
-        square, linear = (changes * relaxed).sum(axis=2), (changes * slopes[:, None]).sum(axis=2)
-        mixed = (changes[:, :-1] * relaxed[:, 1:]).sum(axis=2)
+        square = np.einsum("snb,snb->sn", changes, relaxed)
+        mixed = np.einsum("snb,snb->sn", changes[:, :-1], relaxed[:, 1:])
         nodes = _Profile(positions, self._own_rise(row, which, positions), linear + square)
 
         # Along a segment, rest = its value at the start + slope × share + bend × share².
@@ -182,22 +196,24 @@ class _Scans:
 
 
 def _outwards(
-    distance: Array, farthest: Array, nodes: Array, here: Array, changes: Array
-) -> tuple[Array, Array]:
+    distance: Array, farthest: Array, nodes: Array, here: Array, *changes: Array
+) -> tuple[Array, ...]:
     """The positions and changes of each scan, from the minimum to one node beyond ``farthest``.
 
     All scans keep the same length: a node that is not needed repeats its neighbour.
     """
     distance = np.concatenate([np.zeros_like(here), distance], axis=1)
     nodes = np.concatenate([here, nodes], axis=1)
-    changes = np.concatenate([np.zeros_like(changes[:, :1]), changes], axis=1)
     scan, order = np.arange(len(nodes))[:, None], np.argsort(distance, axis=1)
     last = np.minimum(
         (distance <= farthest[:, None]).sum(axis=1, keepdims=True), nodes.shape[1] - 1
     )
     chosen = order[scan, np.minimum(np.arange(nodes.shape[1]), last)]
     chosen[distance[scan, chosen] <= 0.0] = 0
-    return nodes[scan, chosen], changes[scan, chosen]
+    ordered = [own[scan, chosen - 1] for own in changes]
+    for own in ordered:
+        own[chosen == 0] = 0.0
+    return nodes[scan, chosen], *ordered
 
 
 def _lowest_place(profile: _Profile, inflection: Array, optimism: float) -> tuple[Array, Array]:

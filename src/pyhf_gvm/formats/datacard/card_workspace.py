@@ -86,6 +86,10 @@ class _Writer:
             own.name for own in card.nuisances if own.effects and own.kind[:2] not in ("gm", "tr")
         }
         self._longest = max((len(own.contents) for own in self._nominal.values()), default=1)
+        templates.expect(
+            (2 * sum(own.kind in SHAPES for own, _ in self._effects[process]), len(found.contents))
+            for process, found in self._nominal.items()
+        )
 
     def _counts(self, channel: Channel, process: Process) -> bool:
         """Whether it has any events. This reads its histogram, and holds its rate to that."""

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pyhf_gvm.documents.bin_lists import packed
 from pyhf_gvm.documents.interpolations import log_ratios
 from pyhf_gvm.documents.structure import Spec
 from pyhf_gvm.formats.datacard.card_model import Effect, MCStatistics, Process
@@ -88,7 +89,7 @@ def morphed(
     rescales = not (statistics and statistics.keeps_norms)
     modifiers = [_histosys(own, nominal, start, rescales, width) for own in shifts]
     for modifier in modifiers:
-        modifier["data"] = {key: (scale * own).tolist() for key, own in modifier["data"].items()}
+        modifier["data"] = {key: packed(scale * own) for key, own in modifier["data"].items()}
     found = {"name": process.name, "data": (scale * start).tolist(), "modifiers": modifiers}
     found["floor"] = FLOOR * factor
     if is_logarithmic:

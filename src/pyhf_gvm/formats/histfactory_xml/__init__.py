@@ -31,14 +31,18 @@ def from_xml(text: str, folder: Path, choice: Choice) -> Converted:
         raise top.fault(
             f"needs an <Input> for each of 1 to {size_limits.CHANNEL_FILES:,} channels."
         )
-    paths, channels = [], []
+    paths, opened, sizes, channels = [], [], [], []
     with RootFiles() as histograms:
         for element in inputs:
             with blaming(element.place):
                 paths.append(path := located(element.text.strip(), [folder]))
             with blaming(path), input_warnings.about(path):
                 content = parsed(files.read_text(path, must_be_unicode=False))
-                own = ChannelFile(content, [path.parent, folder], histograms)
+                opened.append(own := ChannelFile(content, [path.parent, folder], histograms))
+                sizes.append(own.size())
+        histograms.expect(sizes)
+        for path, own in zip(paths, opened, strict=True):
+            with blaming(path), input_warnings.about(path):
                 channels.append(own.channel(measurement, choice.data))
         paths += histograms.opened
     measurement.apply_settings(max(len(own.samples[0].nominal) for own in channels))

@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from pyhf_gvm.documents import input_warnings
+from pyhf_gvm.documents.bin_lists import packed
 from pyhf_gvm.errors import blaming, listing
 from pyhf_gvm.formats.histfactory_xml.elements import Element
 from pyhf_gvm.formats.histfactory_xml.xml_measurement import Measurement
@@ -45,6 +46,7 @@ class ChannelFile:
         self._name, self._paths = element.get("Name"), dict[str, Path]()
         self._shape: tuple[int, ...] | None = None
         self._sample_attributes: dict[str, str] = {}
+        self._nominals: dict[int, Histogram] = {}
 
     def _histogram(self, element: Element, end: str = "") -> Histogram:
         """Flat. The file and the path default to the sample's, and then to the channel's."""
@@ -87,7 +89,7 @@ class ChannelFile:
 
     def _add_HistoSys(self, element: Element, sample: Sample, _: Histogram) -> None:
         element.has_only(f"Name InputFile {_ENDS}")
-        high, low = (self._histogram(element, end).contents.tolist() for end in ("High", "Low"))
+        high, low = (packed(self._histogram(element, end).contents) for end in ("High", "Low"))
         sample.histosys.append(Variation(self._measurement.alpha(element.get("Name")), high, low))
 
     def _add_ShapeSys(self, element: Element, sample: Sample, _: Histogram) -> None:
@@ -126,13 +128,18 @@ class ChannelFile:
             raise element.fault("the histogram has an error that is not finite. Correct it.")
         sample.per_bin.append(PerBin("stat", self._gammas(f"stat_{self._name}"), errors.tolist()))
 
-    def _sample(self, element: Element) -> Sample:
-        element.has_only(
+    def _nominal(self, sample: Element) -> Histogram:
+        sample.has_only(
             f"Name NormalizeByTheory {_HISTOGRAM}",
             "NormFactor OverallSys HistoSys ShapeSys ShapeFactor StatError",
         )
-        self._sample_attributes = element.attributes
-        nominal, lumi = self._histogram(element), self._measurement.lumi
+        self._sample_attributes = sample.attributes
+        if id(sample) not in self._nominals:
+            self._nominals[id(sample)] = self._histogram(sample)
+        return self._nominals[id(sample)]
+
+    def _sample(self, element: Element) -> Sample:
+        nominal, lumi = self._nominal(element), self._measurement.lumi
         sample = Sample(element.get("Name"), nominal.contents.tolist())
         if element.flag("NormalizeByTheory", True):
             sample.factors.append(lumi)
@@ -177,6 +184,14 @@ class ChannelFile:
             raise self._element.fault(f"has no data '{wanted or 'obsData'}'. {remedy}")
         element.has_only(f"Name {_HISTOGRAM}")
         return self._histogram(element).contents.tolist() if element.get("HistoName", "") else None
+
+    def size(self) -> tuple[int, int]:
+        """About how many histograms it has, and their bins."""
+        samples = self._element.all("Sample")
+        if not samples:
+            return 0, 0
+        bins = len(self._nominal(samples[0]).contents)
+        return sum(1 + 2 * len(own.all("HistoSys")) for own in samples), bins
 
     def channel(self, measurement: Measurement, data: str | None) -> Channel:
         self._measurement = measurement

@@ -8,16 +8,12 @@ So no scan of one source finds these minima, and the search also starts with a m
 from __future__ import annotations
 
 from typing import Any, NamedTuple
-from weakref import WeakKeyDictionary
 
 import numpy as np
 from scipy import sparse
 
-from pyhf_gvm.fitting.task import Task
-from pyhf_gvm.likelihood.binned import BinnedYields
 from pyhf_gvm.likelihood.cells import Cells
 from pyhf_gvm.likelihood.constraints import Constraints
-from pyhf_gvm.likelihood.core import Likelihood
 from pyhf_gvm.numerics.arrays import Array
 
 _UNCERTAIN = 0.5  # the systematics of a cell, over its yield, from which it counts
@@ -25,11 +21,9 @@ _UNCERTAIN_SHARE = 0.25  # the same over all cells that a multiplier scales
 _FREE_FACTOR, _NORMSYS_FACTOR = 4.0, 50.0  # by which each kind is to raise its sample
 _LARGE_NORMSYS = 1.3  # a smaller one would need too large a pull
 _WIDE = 0.7  # the relative width from which a per-bin factor counts
-_LEAST_GAIN = 0.5  # in the deviance, by a rough estimate
-_MOST = 3  # for each row, in one round
 
 
-class _Multipliers(NamedTuple):
+class Multipliers(NamedTuple):
     """Pairs of parameters that are raised together; one that goes alone is listed twice."""
 
     parameters: Array
@@ -37,7 +31,7 @@ class _Multipliers(NamedTuple):
     spread: Any  # (pairs, bins): the systematics of the cells that they scale, once raised
 
 
-_KNOWN: WeakKeyDictionary[BinnedYields, _Multipliers] = WeakKeyDictionary()
+NO_MULTIPLIERS = Multipliers(np.zeros((0, 2), int), np.zeros((0, 2)), None)
 
 
 def _largest_normsys(cells: Cells) -> tuple[Array, Array]:
@@ -53,13 +47,9 @@ def _largest_normsys(cells: Cells) -> tuple[Array, Array]:
     return found, value
 
 
-def _find(cells: Cells, constraints: Constraints) -> _Multipliers:
-    spread, width, derived = (
-        cells.spread,
-        np.full(cells.parameter_count, np.inf),
-        len(cells.derived),
-    )
-    width[:derived], width[derived + constraints.index] = 0.0, constraints.sigma
+def multipliers_of(cells: Cells, constraints: Constraints) -> Multipliers:
+    spread, width = cells.shifts.spread, np.full(cells.parameter_count, np.inf)
+    width[constraints.index] = constraints.sigma
     normsys, pull = (per_sample[cells.sample] for per_sample in _largest_normsys(cells))
     # Rows of: cell, factor, two parameters, and their values.
     rows: list[tuple[Any, ...]] = []
@@ -89,42 +79,4 @@ def _find(cells: Cells, constraints: Constraints) -> _Multipliers:
     scaled = table[:, 0].astype(int)
     entries = table[:, 1] * spread[scaled], (place.ravel(), cells.bin[scaled])
     by_bin = sparse.csr_array(entries, (len(first), cells.bins))
-    return _Multipliers(table[first, 2:4].astype(int) - derived, table[first, 4:], by_bin)
-
-
-def _own_cost(constraints: Constraints, task: Task, parameters: Array, values: Array) -> Array:
-    """The constraint terms of each pair at its values: (rows, pairs)."""
-    source = np.full(task.lower.shape[1], -1)
-    source[constraints.index[: constraints.singles]] = np.arange(constraints.singles)
-    counted = source[parameters] >= 0
-    counted[:, 1] &= parameters[:, 1] != parameters[:, 0]
-    cost, rows = np.zeros_like(values), np.arange(len(values))[:, None]
-    sources, at = source[parameters[counted]], values[:, counted, None]
-    cost[:, counted] = constraints.single_terms(task.data, rows, sources, at)[:, :, 0]
-    return cost.sum(axis=2)
-
-
-def has_multipliers(likelihood: Likelihood) -> bool:
-    response = likelihood.response
-    if isinstance(response, BinnedYields) and response not in _KNOWN:
-        _KNOWN[response] = _find(response.cells, likelihood.constraints)
-    return isinstance(response, BinnedYields) and bool(_KNOWN[response].parameters.size)
-
-
-def worth_raising(
-    likelihood: Likelihood, task: Task, x: Array, goal: Array
-) -> tuple[Array, Array, Array] | None:
-    """Rows, pairs of parameters and their values: the multipliers that the data pull on most."""
-    response = likelihood.response
-    if not (has_multipliers(likelihood) and isinstance(response, BinnedYields)):
-        return None
-    parameters, values, spread = _KNOWN[response]
-    values = np.clip(values, task.lower[:, parameters], task.upper[:, parameters])
-    is_a_rise = (x[:, parameters] / values < 0.5).any(axis=2)
-    cost = _own_cost(likelihood.constraints, task, parameters, values)
-    slopes = likelihood.noise.slopes(response.expected(x), task.data.observed)[0]
-    gain = (spread @ np.abs(slopes).T).T - 0.25 * cost
-    gain[~is_a_rise | (cost > goal[:, None])] = 0.0
-    best = np.argsort(-gain, axis=1)[:, :_MOST]
-    row, rank = np.nonzero(np.take_along_axis(gain, best, axis=1) > _LEAST_GAIN)
-    return (row, parameters[best[row, rank]], values[row, best[row, rank]]) if row.size else None
+    return Multipliers(table[first, 2:4].astype(int), table[first, 4:], by_bin)

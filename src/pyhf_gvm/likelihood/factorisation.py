@@ -1,0 +1,191 @@
+"""One factorisation for all fits of a large model. Its use for the search is ours.
+
+Factorising a matrix of thousands of parameters costs as much as a hundred steps of a fit. But the
+data of an interval, a scan or a batch of toys all lie near each other, and so have nearly the same
+curvature. The Gauss-Newton matrix at one *reference* point therefore serves them all: it makes
+their problems nearly round. It only guides a fit, whose end depends on the true gradient alone.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import cached_property
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
+
+import numpy as np
+from scipy import sparse
+from scipy.linalg import blas, lapack
+
+from pyhf_gvm.likelihood.constraints import Dataset
+from pyhf_gvm.likelihood.matrices import HELD, Symmetric, diagonal
+from pyhf_gvm.numerics.arrays import Array, take
+from pyhf_gvm.numerics.dense import add_gram, product
+
+if TYPE_CHECKING:
+    from pyhf_gvm.likelihood.core import Likelihood
+
+T = TypeVar("T")
+
+_FULL_BIN = 10.0  # events, from which a fit will end with a yield near the count
+# Added to the diagonal in turn, as shares of it, until free parameters that are degenerate pass.
+_RIDGES = (1e-11, 1e-7, 1e-3, 1.0)
+_PROBES = 32  # they then overestimate a cost by the search's factor of two once in 1,400 times
+_SPARSE_SHARE = 0.1  # of its entries, below which a matrix is faster in sparse form
+_MOST_COLUMNS = 1000  # of the inverse that are kept
+MOST_HELD = 300  # parameters, which are held by a correction of low rank
+
+
+class Reference(NamedTuple):
+    """One point, with one row of data, and the parameters that float there."""
+
+    x: Array
+    data: Dataset
+    floating: Array
+
+
+def _bin_variances(expected: Array, observed: Array) -> Array:
+    """The inverse of half the curvature. The deviance of an empty bin is lent some."""
+    with np.errstate(all="ignore"):
+        exact = np.fmin(expected**2 / observed, 2.0 * np.abs(expected) + 1.0)
+    return np.where(observed >= _FULL_BIN, observed, np.maximum(exact, 1e-10))
+
+
+class Factorisation:
+    """Of half the Gauss-Newton matrix, with the local parameters eliminated.
+
+    ``precision`` is what its own constraint gives each constrained parameter there.
+    """
+
+    def __init__(self, likelihood: Likelihood, reference: Reference) -> None:
+        (x, data, floating), constraints = reference, likelihood.constraints
+        self._likelihood, self.reference = likelihood, reference
+        self._layout = layout = likelihood.response.layout
+        self._columns: dict[int, Array] = {}
+        point, variances = likelihood.response.expand(x), constraints.fitted_variances(x, data)
+        slopes, local, bins = point.jacobian.shared[0], point.jacobian.local[0], layout.local_bin
+        self.precision = constraints.precisions(x, data)[0]
+        self._noise = _bin_variances(point.expected[0], data.observed[0])
+
+        shapes = (1, len(layout.shared), len(layout.shared)), (1, 0, 0), (1, len(local))
+        matrix = Symmetric(layout, *map(np.zeros, shapes))
+        constraints.add_information(x, variances, matrix)
+        matrix.add_diagonal(np.where(floating, 0.0, HELD)[None])
+        weights, own = 1.0 / self._noise, matrix.local[0]
+        self._pivots = own + weights[bins] * local**2
+        self._pivots[self._pivots < 1e-60] = 1.0
+        ratio = slopes[bins] * (weights[bins] * local / self._pivots)[:, None]
+        is_sparse = np.count_nonzero(ratio) < _SPARSE_SHARE * ratio.size
+        self._ratio = sparse.csr_array(ratio) if is_sparse else ratio
+        weights[bins] *= 1.0 - weights[bins] * local**2 / self._pivots
+        add_gram(matrix.shared[0], [(slopes, weights)])
+        self._factor = _cholesky(matrix.shared[0], x[0, layout.shared])
+
+    def _times_ratio(self, vectors: Array, is_transposed: bool) -> Array:
+        ratio = self._ratio.T if is_transposed else self._ratio
+        return ratio @ vectors if sparse.issparse(ratio) else product(ratio, vectors)
+
+    def solve(self, vectors: Array) -> Array:
+        """The inverse of the matrix times each row."""
+        layout = self._layout
+        shared, local = vectors.take(layout.shared, axis=1), vectors.take(layout.local, axis=1)
+        if local.size:
+            shared -= self._times_ratio(local.T, True).T
+        if len(shared) == 1:  # LAPACK would copy the whole factor even for one vector
+            half = blas.dtrsv(self._factor, shared[0], lower=1)
+            shared = blas.dtrsv(self._factor, half, lower=1, trans=1)[None]
+        else:
+            shared = lapack.dpotrs(self._factor, shared.T, lower=1, overwrite_b=1)[0].T
+        if local.size:
+            local = local / self._pivots - self._times_ratio(shared.T, False).T
+        return np.concatenate([shared, local], axis=1).take(layout.position, axis=1)
+
+    def columns(self, parameters: Array) -> Array:
+        """Those rows of the inverse."""
+        if len(self._columns) > _MOST_COLUMNS:
+            self._columns.clear()
+        count, wanted = len(self._layout.position), parameters.tolist()
+        if new := [index for index in wanted if index not in self._columns]:
+            units = 1.0 * (np.array(new)[:, None] == np.arange(count))
+            self._columns |= zip(new, self.solve(units), strict=True)
+        return np.array([self._columns[index] for index in wanted]).reshape(-1, count)
+
+    @cached_property
+    def probes(self) -> Array:
+        """(bins, probes), such that probes × probesᵀ is on average M⁻¹.
+
+        M is the covariance of the bins with all parameters free to follow. Each probe is the
+        weighted residual of a linear fit to random data, whose covariance is just that. The
+        numbers are always the same, so they are no part of what a seed decides.
+        """
+        (x, _, _), constraints = self.reference, self._likelihood.constraints
+        rng, weights = np.random.default_rng(0), 1.0 / self._noise
+        jacobian = self._likelihood.response.expand(x).jacobian
+        layout, slopes, local = jacobian.layout, jacobian.shared[0], jacobian.local[0]
+        counts = rng.standard_normal((len(weights), _PROBES)) * np.sqrt(weights)[:, None]
+        aux = rng.standard_normal((_PROBES, len(constraints.index)))
+        for group in constraints.groups:
+            aux[:, group.members] @= np.linalg.cholesky(group.precision).T
+        forces = layout.merge(product(slopes.T, counts).T, counts[layout.local_bin].T * local)
+        forces[:, constraints.index] += aux * np.sqrt(self.precision)
+        steps = self.solve(forces)
+        fitted = product(slopes, np.ascontiguousarray(steps[:, layout.shared].T))
+        fitted[layout.local_bin] += (steps[:, layout.local] * local).T
+        return (counts - weights[:, None] * fitted) / np.sqrt(_PROBES)
+
+
+def _cholesky(matrix: Array, x: Array) -> Array:
+    """In place. A parameter with no effect gets its own size as its scale."""
+    own = diagonal(matrix)
+    scale = np.where(own > 1e-60, own, 1.0 / (1.0 + x**2))
+    for ridge in _RIDGES:
+        own[:] = scale * (1.0 + ridge)
+        factor, failed = lapack.dpotrf(matrix.T, lower=1, clean=0, overwrite_a=1)
+        if not failed:
+            return factor
+        matrix[...] = np.tril(matrix) + np.tril(matrix, -1).T
+    raise np.linalg.LinAlgError("the curvature is not finite")
+
+
+class SharedAlgebra:
+    """What the fits of one problem share.
+
+    Its first fit chooses the ``reference``. Only that travels to workers, and each factorises anew.
+    """
+
+    def __init__(self, reference: Reference | None = None) -> None:
+        self.reference = reference
+        self._factorisations: dict[bytes, Factorisation] = {}
+        self._covariance: tuple[Any, Any] = None, None
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self), (self.reference,)
+
+    def refer_to(self, x: Array, data: Dataset, floating: Array) -> None:
+        """To the first row of a batch."""
+        self.reference, self._factorisations = Reference(x[[0]], take(data, [0]), floating), {}
+
+    def factorisation(self, likelihood: Likelihood, floating: Array) -> Factorisation:
+        """That of the reference, unless very different parameters are to float."""
+        assert self.reference is not None
+        usual = self.reference.floating
+        if not (floating & ~usual).any() and (usual & ~floating).sum() < MOST_HELD // 2:
+            floating = usual
+        if (key := floating.tobytes()) not in self._factorisations:
+            kept = self._factorisations.keys() & {usual.tobytes()}
+            self._factorisations = {own: self._factorisations[own] for own in kept}
+            reference = self.reference._replace(floating=floating)
+            self._factorisations[key] = Factorisation(likelihood, reference)
+        return self._factorisations[key]
+
+    def probes(self, likelihood: Likelihood, x: Array, data: Dataset) -> Array:
+        if self.reference is None:  # the fit was made by another minimiser
+            self.refer_to(x, data, np.ones(x.shape[1], bool))
+        assert self.reference is not None
+        return self.factorisation(likelihood, self.reference.floating).probes
+
+    def covariance(self, compute: Callable[..., T], *arguments: Array) -> T:
+        """The last one is kept, as the steps of a result each ask for that of the best fit."""
+        if (key := [own.tobytes() for own in arguments]) != self._covariance[0]:
+            self._covariance = None, None  # so that there are never two in memory
+            self._covariance = key, compute(*arguments)
+        return self._covariance[1]
