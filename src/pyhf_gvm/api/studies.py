@@ -139,7 +139,12 @@ def stress(
 
 @documented
 def ranking(
-    data: Any, model: Any = None, *, cl: float = ONE_SIGMA, **options: Unpack[Options]
+    data: Any,
+    model: Any = None,
+    *,
+    cl: float = ONE_SIGMA,
+    refit: int | None = None,
+    **options: Unpack[Options],
 ) -> results.RankingResult:
     """Which systematics matter most for the parameter of interest?
 
@@ -150,6 +155,8 @@ def ranking(
     Args:
         {data and model}
         cl: the confidence level; 0.6827 is 1σ.
+        refit: how many of the leading parameters are refitted. The intervals and impacts of the
+            others come from the covariance. By default all are, and 20 of a large model.
         {shared keywords}
 
     Returns:
@@ -166,9 +173,10 @@ def ranking(
         ('correlated_bkg_uncertainty', [0.44, -0.44])
     """
     combination, model = combination_in(data, model), model_in(data, model)
+    refit = None if refit is None else whole_number("refit", refit, 0)
     with running(data, model, options, explicit=combination.sources if combination else ()) as run:
         negative = may_go_negative(run.problem, model, options)
-        return ranks.ranking(run, confidence_level(cl), combination is None, negative)
+        return ranks.ranking(run, confidence_level(cl), combination is None, negative, refit)
 
 
 @documented

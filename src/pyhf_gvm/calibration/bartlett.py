@@ -20,6 +20,7 @@ from pyhf_gvm.numerics.arrays import Array
 # At a vertex the resolution tends to infinity. This many times that of the parameter alone leaves
 # room for correlations, and searches lengthen their steps if it is too short.
 _NEAR_A_VERTEX = 5.0
+_AT_ONCE = 256  # rows of the covariance, which BLAS then multiplies at full speed
 
 
 class Bartlett:
@@ -107,6 +108,21 @@ class Bartlett:
     def factor(self, tested: Sequence[int]) -> float:
         """E[w] / M, for a test of M parameters (Eq. 57)."""
         return 1.0 + float(self.contributions(tested).sum())
+
+    def factors(self, tested: Array) -> Array:
+        """:meth:`factor` for a test of each of many parameters alone."""
+        constraints, covariance = self._constraints, self.covariance
+        if not self._epsilon.any() or constraints.groups:
+            return np.array([self.factor([index]) for index in tested.tolist()])
+        unit = constraints.nominal_variances(self.x)[0] * self.fitted_variances
+        found = np.empty(len(tested))
+        for first in range(0, len(tested), _AT_ONCE):
+            own = tested[first : first + _AT_ONCE]
+            explained = covariance.block(own, constraints.index) ** 2 / unit
+            held = self._traces()[0] - explained / covariance.variances[own, None]
+            terms = self._epsilon**2 * (4.0 * held - held**2)
+            found[first : first + _AT_ONCE] = 1.0 + (self._terms() - terms).sum(axis=1)
+        return found
 
     def goodness_excess(self) -> float:
         """E[q] − ndof (Eq. 61)."""

@@ -14,14 +14,24 @@ from typing import Any
 
 import click
 
+from pyhf_gvm.documents.structure import samples
 from pyhf_gvm.errors import InputError
 from pyhf_gvm.formats import files
+
+_MOST_LINES = 1_000_000  # indented, they fill 50 MB, of which most is spaces
 
 
 def _same_file(first: str, second: str) -> bool:
     if os.path.exists(first) and os.path.exists(second):
         return os.path.samefile(first, second) and os.path.isfile(first)
     return os.path.realpath(first) == os.path.realpath(second)
+
+
+def _numbers_in(document: Any) -> int:
+    """Roughly, in the modifiers of a workspace."""
+    if not (isinstance(document, dict) and "observations" in document):
+        return 0
+    return sum(len(own["data"]) * len(own["modifiers"]) for _, own in samples(document))
 
 
 def _print(text: str) -> None:
@@ -94,7 +104,9 @@ class Outputs:
             self.write(rendered(document, self.form))
 
     def write_json(self, document: Any, sort_keys: bool = True) -> None:
-        self.write(json.dumps(document, indent=4, sort_keys=sort_keys))
+        """With a line for each value, unless those are millions."""
+        is_long = _numbers_in(document) > _MOST_LINES
+        self.write(json.dumps(document, indent=None if is_long else 4, sort_keys=sort_keys))
 
     def write(self, text: str) -> None:
         if not self.output_file or self.output_file == "-":

@@ -54,6 +54,13 @@ def stress(sources: tuple[str, ...], **options: Any) -> None:
 @click.option(
     "--correction", type=click.Choice(["bartlett", "none"]), default="bartlett", show_default=True
 )
+@click.option(
+    "--refit",
+    type=click.IntRange(0),
+    metavar="N",
+    help="Refit the N leading parameters, and take the others from the covariance.  "
+    "[default: all; 20 of a large model]",
+)
 @shared.plot
 def ranking(**options: Any) -> None:
     """Pulls, corrected intervals and impacts on the parameter of interest.

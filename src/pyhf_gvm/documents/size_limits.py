@@ -37,6 +37,19 @@ def too_many_measurements(count: str = "too many") -> InputError:
     )
 
 
+def check_file(size: int, most: int) -> None:
+    if size > most:
+        raise InputError(f"larger than the limit of {most >> 20:,} MiB. Is it the right file?")
+
+
+def check_json(values: int) -> None:
+    if values > JSON_VALUES:
+        raise InputError(
+            f"has {values:,} values in all; the limit is {JSON_VALUES:,}. Rebin the model, or "
+            "prune its systematics."
+        )
+
+
 def check_histogram(name: str, size: int) -> None:
     if size > HISTOGRAM_BYTES:
         raise InputError(

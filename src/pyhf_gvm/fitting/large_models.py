@@ -20,7 +20,7 @@ from pyhf_gvm.likelihood.factorisation import MOST_HELD
 from pyhf_gvm.numerics.arrays import Array, join, put, take
 from pyhf_gvm.numerics.progress import count_a_step
 
-_ROWS_AT_ONCE = 100  # more make the products no faster
+ROWS_AT_ONCE = 100  # more make the products no faster
 _MEMORY = 5  # steps. More save fewer steps than they cost
 _MOST_STEPS = 150  # four times what a toy takes at ε = 0.3
 # The first fit factorises anew after this many steps, which cost about as much.
@@ -45,8 +45,8 @@ def descend(
     if likelihood.shared.reference is None and not _choose_a_reference(likelihood, task, start):
         return Fits(start, likelihood.deviance(start, task.data), np.zeros(len(start), bool))
     parts = []
-    for first in range(0, len(start), _ROWS_AT_ONCE):
-        rows = slice(first, first + _ROWS_AT_ONCE)
+    for first in range(0, len(start), ROWS_AT_ONCE):
+        rows = slice(first, first + ROWS_AT_ONCE)
         batch = _Batch(likelihood, take(task, rows), start[rows])
         if past_saddles:
             batch.nudge(tolerance)

@@ -10,7 +10,7 @@ import numpy as np
 
 from pyhf_gvm.errors import FitError, InputError
 from pyhf_gvm.fitting.problem import Problem
-from pyhf_gvm.fitting.search import FULL, Effort, is_near, search
+from pyhf_gvm.fitting.search import FULL, Effort, has_a_neighbour, is_near, search
 from pyhf_gvm.fitting.search.brute_force import lowest_by_brute_force
 from pyhf_gvm.fitting.search.rounds import LOWER
 from pyhf_gvm.fitting.task import Fits, Task
@@ -96,10 +96,18 @@ class Profile:
         return self._keep(values, point)
 
     def _note_if_lonely(self, point: Point) -> None:
-        """With floors every fit would start afresh once more. Its near neighbours need not."""
+        """With floors every fit would start afresh once more. Its near neighbours need not.
+
+        In a large model they need no search at all.
+        """
         likelihood = self.problem.likelihood
         gap = min((other.deviance for other in point.others), default=np.inf) - point.deviance
-        if likelihood.has_floors and gap > 1.0 and not is_near(likelihood, point.x, self._lonely):
+        if likelihood.response.is_large:
+            fit = Fits(point.x, np.array([point.deviance]), np.array([point.deviance < np.inf]))
+            is_new = not has_a_neighbour(likelihood, self.problem.task, fit, self._lonely)
+        else:
+            is_new = likelihood.has_floors and not is_near(likelihood, point.x, self._lonely)
+        if is_new and gap > 1.0:
             self._lonely += (point.x,)
 
     def confirm(self, *values: float) -> None:

@@ -13,36 +13,68 @@ import sys
 import zlib
 from collections import Counter
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
+from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from pyhf_gvm.documents import size_limits
+from pyhf_gvm.documents.bin_lists import VARIATIONS, packed
 from pyhf_gvm.errors import InputError, blaming
+from pyhf_gvm.numerics.progress import PATIENCE, progress
 
 StrPath = str | os.PathLike[str]
+
+_JSON_START = re.compile(rb"(\xef\xbb\xbf)?\s*[{\[]")
+_BYTES_AT_ONCE = 2**24
+_LONG_JSON = 2**25  # characters, from which its variations are worth keeping as arrays
+
+
+def _content(stream: Any) -> bytes:
+    """Only JSON is ever as large as a precision measurement, so only that may be."""
+    start = stream.read(size_limits.FILE_BYTES + 1)
+    if len(start) <= size_limits.FILE_BYTES:
+        return bytes(start)
+    most = size_limits.JSON_BYTES if _JSON_START.match(start) else size_limits.FILE_BYTES
+    found = io.BytesIO()
+    found.write(start)
+    while found.tell() <= most and (part := stream.read(_BYTES_AT_ONCE)):
+        found.write(part)
+    size_limits.check_file(found.tell(), most)
+    return found.getvalue()
 
 
 def read_bytes(path: StrPath) -> bytes:
     """The content of a file, or of standard input for ``-``, unpacked if it is gzipped."""
-    most = size_limits.FILE_BYTES
     try:
         if path == "-":
-            raw = sys.stdin.buffer.read(most + 1)
+            raw = _content(sys.stdin.buffer)
         else:
             with open(path, "rb") as stream:
-                raw = stream.read(most + 1)
+                size_limits.check_file(os.fstat(stream.fileno()).st_size, size_limits.JSON_BYTES)
+                raw = _content(stream)
+    except InputError:
+        raise
     except (OSError, ValueError) as error:
         reason = getattr(error, "strerror", None) or error
         raise InputError(f"cannot be read ({reason}). Check the path.") from None
-    if raw.startswith(b"\x1f\x8b") and len(raw) <= most:
-        try:
-            raw = gzip.GzipFile(fileobj=io.BytesIO(raw)).read(most + 1)
-        except (OSError, EOFError, zlib.error):
-            raise InputError("the gzip data are cut short or damaged. Copy it again.") from None
-    if len(raw) > most:
-        raise InputError(f"larger than the limit of {most >> 20} MiB. Is it the right file?")
-    return raw
+    if not raw.startswith(b"\x1f\x8b"):
+        return raw
+    try:
+        return _content(gzip.GzipFile(fileobj=io.BytesIO(raw)))
+    except (OSError, EOFError, zlib.error):
+        raise InputError("the gzip data are cut short or damaged. Copy it again.") from None
+
+
+def starts_with(path: StrPath, start: bytes) -> bool:
+    """For a format that is read in parts. A pipe is not looked into, as that would use it up."""
+    with suppress(OSError, ValueError):
+        if path != "-" and os.path.isfile(path):
+            with open(path, "rb") as stream:
+                return stream.read(len(start)) == start
+    return False
 
 
 def _not_unicode(line: int) -> InputError:
@@ -73,7 +105,7 @@ def decode(raw: bytes) -> Text:
         # Code pages differ in the letters of names. In most, ± is the same, or else is refused.
         text = raw.decode("cp1252", errors="replace")
     text = text.replace("\r\n", "\n").replace("\r", "\n").lstrip("\ufeff").rstrip("\x1a")
-    if not text.strip():
+    if not text or text.isspace():
         raise InputError("is empty. Check the path, or the command that wrote it.")
     return Text(text, foreign_line)
 
@@ -93,9 +125,23 @@ def _unique_keys(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
     return mapping
 
 
+def _with_arrays(bar: Any, pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+    """Whole numbers stay in lists, as the digest of a patchset tells 1 from 1.0."""
+    mapping = _unique_keys(pairs)
+    for key in VARIATIONS & mapping.keys():
+        if type(values := mapping[key]) is list and set(map(type, values)) == {float}:
+            mapping[key] = packed(np.array(values))
+            bar.update(len(values))
+    return mapping
+
+
 def parse_json(text: str) -> Any:
     try:
-        return json.loads(text, object_pairs_hook=_unique_keys)
+        if len(text) < _LONG_JSON:
+            return json.loads(text, object_pairs_hook=_unique_keys)
+        size_limits.check_json(values := text.count(","))
+        with progress(values, "value", delay=PATIENCE) as bar:
+            return json.loads(text, object_pairs_hook=partial(_with_arrays, bar))
     except json.JSONDecodeError as error:
         cut = not text[error.pos :].strip() or error.msg.startswith("Unterminated string")
         remedy = "The file seems cut short; copy it again" if cut else "Correct it there"

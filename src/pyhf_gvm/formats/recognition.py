@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import io
 import os
 import re
 from collections import Counter
@@ -25,6 +26,7 @@ _DOCUMENT_START = re.compile(
 )
 _XML_START = re.compile(r"\s*<(\?xml|!--|!DOCTYPE|Combination\b|Channel\b)")
 _CARD_LINE = re.compile(r"^[^\S\n]*(imax|jmax|process|rate)[^\S\n]+[^\s,;]", re.MULTILINE)
+_HDF5_START = b"\x89HDF\r\n\x1a\n"
 _JSON_START = re.compile(r"\s*[{\[]")
 
 
@@ -75,6 +77,21 @@ def _from_other_syntax(text: str, path: files.StrPath, choice: Choice) -> Conver
     return None
 
 
+def _from_hdf5(source: files.StrPath | bytes, choice: Choice) -> Converted:
+    from pyhf_gvm.formats.rabbit import from_rabbit
+
+    _refuse_a_mass(choice)
+    return from_rabbit(io.BytesIO(source) if isinstance(source, bytes) else source, choice)
+
+
+def _bytes_or_hdf5(path: files.StrPath, choice: Choice) -> bytes | Converted:
+    """An HDF5 file is read in parts where it lies, unless it is gzipped or comes from a pipe."""
+    if files.starts_with(path, _HDF5_START):
+        return _from_hdf5(path, choice)
+    raw = files.read_bytes(path)
+    return _from_hdf5(raw, choice) if raw.startswith(_HDF5_START) else raw
+
+
 def read_cards(given: Sequence[tuple[str | None, str]], choice: Choice) -> Converted:
     """Datacards as one model. Each comes with any name for its channels."""
     from pyhf_gvm.formats.datacard import CardFile, from_cards
@@ -103,14 +120,18 @@ def _from_document(document: Any, choice: Choice) -> Any:
 def read_model(path: files.StrPath, choice: Choice) -> Any:
     """A workspace, from any format of binned models."""
     with blaming(path), input_warnings.about(path):
-        text = _text_of(files.read_bytes(path))
+        if not isinstance(raw := _bytes_or_hdf5(path, choice), bytes):
+            return raw
+        text = _text_of(raw)
         found = _from_other_syntax(text.content, path, choice)
         return found or _from_document(files.parse_json(text.unicode()), choice)
 
 
 def _content(path: files.StrPath, remarks: Remarks, choice: Choice) -> Any:
     """A document, or the cells of a table."""
-    name, raw = os.fspath(path).lower().removesuffix(".gz"), files.read_bytes(path)
+    name, raw = os.fspath(path).lower().removesuffix(".gz"), _bytes_or_hdf5(path, choice)
+    if not isinstance(raw, bytes):
+        return raw
     if raw.startswith(b"\xd0\xcf\x11\xe0"):
         raise InputError("is an old or an encrypted Excel file. Save it as plain .xlsx, or as CSV.")
     if raw.startswith(b"PK\x03\x04"):

@@ -27,6 +27,9 @@ _TOO_FLAT, _TOO_STEEP = 0.5, 2.25  # rises in −2 ln L that put the curvature i
 _MISLEADING = 1.5  # the factor between the two widths from which the profile's is taken
 _EMPTY, _FULL = 0.1, 10.0  # expected events
 _FARTHEST = 1e12  # in units of the curvature's width
+# A variance over its value with all else fixed. Along a flat direction, where the curvature is only
+# what is left of the fit's gradient, it is a thousand times this or more.
+_CLEARLY_DETERMINED = 1e6
 _NEAREST_MINIMUM = Effort(one_sided=False, nonlinear=False)
 
 
@@ -43,17 +46,30 @@ def from_the_curvature(problem: Problem, x: Array) -> Covariances:
     On a bound or along a flat direction the curvature means little, and the expected
     information takes its place.
     """
+    if _on_a_bound(problem, x).any():
+        return Bartlett(problem, x).covariance
+    is_large, observed = problem.likelihood.response.is_large, None
+    # A large model looks for flat directions only if the curvature leaves room for one.
+    if is_large and not problem.nonlinear.curved.parameter.size:
+        observed = _inverse_curvature(problem, x)
+        if observed and observed.largest_inflation < _CLEARLY_DETERMINED:
+            return observed
     expected = Bartlett(problem, x).covariance
-    if expected.undetermined.any() or _on_a_bound(problem, x).any():
+    if expected.undetermined.any():
         return expected
+    return observed or _inverse_curvature(problem, x) or expected
+
+
+def _inverse_curvature(problem: Problem, x: Array) -> Covariance | None:
+    """None unless it determines every parameter."""
     hessian = problem.likelihood.derivatives(x, problem.data).hessian
     for block in (hessian.shared, hessian.cross, hessian.local):
         block *= 0.5
     try:
-        observed = Covariance(hessian, problem.floating)
+        found = Covariance(hessian, problem.floating)
     except FitError:
-        return expected
-    return expected if observed.undetermined.any() else observed
+        return None
+    return None if found.undetermined.any() else found
 
 
 def _on_a_bound(problem: Problem, x: Array) -> Array:
@@ -115,6 +131,15 @@ def _worth_checking(problem: Problem, best: Point, covariance: Covariances) -> A
         constraints = problem.likelihood.constraints
         systematics = constraints.index[~constraints.is_poisson & (constraints.skew == 1.0)]
         wanted[systematics[systematics != problem.poi]] = False
+    if response.is_large:
+        # Its own constraint gives such a parameter enough of a rise, whatever the bins do.
+        constraints = problem.likelihood.constraints
+        rise = (
+            covariance.variances[constraints.index]
+            * constraints.precisions(best.x, problem.data)[0]
+        )
+        loose = constraints.index[rise > _TOO_FLAT]
+        wanted[loose[loose != problem.poi]] = False
     return np.flatnonzero(wanted)
 
 
@@ -152,7 +177,8 @@ def uncertainties(problem: Problem, best: Point) -> Uncertainties:
     """Of the fit ``best``, or of a lower one if following a profile leads to that."""
     covariance = from_the_curvature(problem, best.x)
     checked = _worth_checking(problem, best, covariance)
-    parts = [checked[rows] for rows in blocks(len(checked), 20 * best.x.size)]
+    numbers = (1 if problem.likelihood.response.is_large else 20) * best.x.size
+    parts = [checked[rows] for rows in blocks(len(checked), numbers)]
     doubted = [i for part in parts for i in _in_doubt(problem, best, covariance, part).tolist()]
     # Near a vertex the yields have no slope, and the curvature can mislead by any factor.
     doubted += np.setdiff1d(

@@ -19,7 +19,7 @@ from scipy.linalg import blas, lapack
 from pyhf_gvm.likelihood.constraints import Dataset
 from pyhf_gvm.likelihood.matrices import HELD, Symmetric, diagonal
 from pyhf_gvm.numerics.arrays import Array, take
-from pyhf_gvm.numerics.dense import add_gram, product
+from pyhf_gvm.numerics.dense import FEW_VECTORS, add_gram, product
 
 if TYPE_CHECKING:
     from pyhf_gvm.likelihood.core import Likelihood
@@ -50,6 +50,18 @@ def _bin_variances(expected: Array, observed: Array) -> Array:
     return np.where(observed >= _FULL_BIN, observed, np.maximum(exact, 1e-10))
 
 
+def _compact(matrix: Array) -> Any:
+    is_used = matrix != 0.0
+    if np.count_nonzero(is_used) >= _SPARSE_SHARE * matrix.size:
+        return matrix
+    places = np.flatnonzero(is_used)
+    return sparse.csr_array((matrix.take(places), np.divmod(places, matrix.shape[1])), matrix.shape)
+
+
+def _times(matrix: Any, vectors: Array) -> Array:
+    return matrix @ vectors if sparse.issparse(matrix) else product(matrix, vectors)
+
+
 class Factorisation:
     """Of half the Gauss-Newton matrix, with the local parameters eliminated.
 
@@ -73,30 +85,26 @@ class Factorisation:
         weights, own = 1.0 / self._noise, matrix.local[0]
         self._pivots = own + weights[bins] * local**2
         self._pivots[self._pivots < 1e-60] = 1.0
-        ratio = slopes[bins] * (weights[bins] * local / self._pivots)[:, None]
-        is_sparse = np.count_nonzero(ratio) < _SPARSE_SHARE * ratio.size
-        self._ratio = sparse.csr_array(ratio) if is_sparse else ratio
+        self._ratio = _compact(slopes[bins] * (weights[bins] * local / self._pivots)[:, None])
         weights[bins] *= 1.0 - weights[bins] * local**2 / self._pivots
         add_gram(matrix.shared[0], [(slopes, weights)])
+        self._jacobian = _compact(slopes), local
         self._factor = _cholesky(matrix.shared[0], x[0, layout.shared])
-
-    def _times_ratio(self, vectors: Array, is_transposed: bool) -> Array:
-        ratio = self._ratio.T if is_transposed else self._ratio
-        return ratio @ vectors if sparse.issparse(ratio) else product(ratio, vectors)
 
     def solve(self, vectors: Array) -> Array:
         """The inverse of the matrix times each row."""
         layout = self._layout
         shared, local = vectors.take(layout.shared, axis=1), vectors.take(layout.local, axis=1)
         if local.size:
-            shared -= self._times_ratio(local.T, True).T
-        if len(shared) == 1:  # LAPACK would copy the whole factor even for one vector
-            half = blas.dtrsv(self._factor, shared[0], lower=1)
-            shared = blas.dtrsv(self._factor, half, lower=1, trans=1)[None]
+            shared -= _times(self._ratio.T, local.T).T
+        if len(shared) <= FEW_VECTORS:
+            for row in shared:
+                half = blas.dtrsv(self._factor, row, lower=1)
+                row[:] = blas.dtrsv(self._factor, half, lower=1, trans=1)
         else:
             shared = lapack.dpotrs(self._factor, shared.T, lower=1, overwrite_b=1)[0].T
         if local.size:
-            local = local / self._pivots - self._times_ratio(shared.T, False).T
+            local = local / self._pivots - _times(self._ratio, shared.T).T
         return np.concatenate([shared, local], axis=1).take(layout.position, axis=1)
 
     def columns(self, parameters: Array) -> Array:
@@ -109,28 +117,40 @@ class Factorisation:
             self._columns |= zip(new, self.solve(units), strict=True)
         return np.array([self._columns[index] for index in wanted]).reshape(-1, count)
 
+    def _pull_back(self, slopes: Array) -> Array:
+        (shared, local), layout = self._jacobian, self._layout
+        return layout.merge(_times(shared.T, slopes.T).T, slopes[:, layout.local_bin] * local)
+
+    def costs(self, changes: Array, held: Array) -> Array:
+        """yᵀ M⁻¹ y for each row y of changes of the bins, with the parameter beside it ``held``.
+
+        M is the covariance of the bins, with all other parameters free to follow linearly.
+        """
+        weighted = changes / self._noise
+        steps = self.solve(forces := self._pull_back(weighted))
+        entry = np.arange(len(held)), held
+        absorbed = (forces * steps).sum(axis=1) - steps[entry] ** 2 / self.columns(held)[entry]
+        return np.maximum((changes * weighted).sum(axis=1) - absorbed, 0.0)
+
     @cached_property
     def probes(self) -> Array:
-        """(bins, probes), such that probes × probesᵀ is on average M⁻¹.
+        """(bins, probes), such that probes × probesᵀ is on average M⁻¹, with nothing held.
 
-        M is the covariance of the bins with all parameters free to follow. Each probe is the
-        weighted residual of a linear fit to random data, whose covariance is just that. The
-        numbers are always the same, so they are no part of what a seed decides.
+        Each probe is the weighted residual of a linear fit to random data, whose covariance is just
+        that. The numbers are always the same, so they are no part of what a seed decides.
         """
-        (x, _, _), constraints = self.reference, self._likelihood.constraints
-        rng, weights = np.random.default_rng(0), 1.0 / self._noise
-        jacobian = self._likelihood.response.expand(x).jacobian
-        layout, slopes, local = jacobian.layout, jacobian.shared[0], jacobian.local[0]
-        counts = rng.standard_normal((len(weights), _PROBES)) * np.sqrt(weights)[:, None]
+        (shared, local), layout = self._jacobian, self._layout
+        rng, constraints = np.random.default_rng(0), self._likelihood.constraints
+        weighted = rng.standard_normal((_PROBES, len(self._noise))) / np.sqrt(self._noise)
         aux = rng.standard_normal((_PROBES, len(constraints.index)))
         for group in constraints.groups:
             aux[:, group.members] @= np.linalg.cholesky(group.precision).T
-        forces = layout.merge(product(slopes.T, counts).T, counts[layout.local_bin].T * local)
+        forces = self._pull_back(weighted)
         forces[:, constraints.index] += aux * np.sqrt(self.precision)
         steps = self.solve(forces)
-        fitted = product(slopes, np.ascontiguousarray(steps[:, layout.shared].T))
-        fitted[layout.local_bin] += (steps[:, layout.local] * local).T
-        return (counts - weights[:, None] * fitted) / np.sqrt(_PROBES)
+        fitted = _times(shared, steps[:, layout.shared].T).T
+        fitted[:, layout.local_bin] += steps[:, layout.local] * local
+        return (weighted - fitted / self._noise).T / np.sqrt(_PROBES)
 
 
 def _cholesky(matrix: Array, x: Array) -> Array:
@@ -177,11 +197,11 @@ class SharedAlgebra:
             self._factorisations[key] = Factorisation(likelihood, reference)
         return self._factorisations[key]
 
-    def probes(self, likelihood: Likelihood, x: Array, data: Dataset) -> Array:
+    def for_the_search(self, likelihood: Likelihood, x: Array, data: Dataset) -> Factorisation:
         if self.reference is None:  # the fit was made by another minimiser
             self.refer_to(x, data, np.ones(x.shape[1], bool))
         assert self.reference is not None
-        return self.factorisation(likelihood, self.reference.floating).probes
+        return self.factorisation(likelihood, self.reference.floating)
 
     def covariance(self, compute: Callable[..., T], *arguments: Array) -> T:
         """The last one is kept, as the steps of a result each ask for that of the best fit."""

@@ -13,7 +13,7 @@ import numpy as np
 from scipy.linalg import blas, lapack
 
 from pyhf_gvm.errors import FitError
-from pyhf_gvm.numerics.arrays import Array, as_slice
+from pyhf_gvm.numerics.arrays import Array
 from pyhf_gvm.numerics.dense import add_gram, product
 
 # Added to the diagonal to hold a parameter still, which is cheaper than cutting it out.
@@ -194,6 +194,7 @@ class Covariance:
         else:
             raise FitError("The curvature of the likelihood at the fit is not positive definite.")
         self.undetermined = unused | (inflation * ridge > 0.01)
+        self.largest_inflation = float(inflation.max())
 
     def _invert(self, matrix: Symmetric, extra: Array) -> bool:
         reduced, pivots, ratio = (part[0] for part in matrix.reduced(np.zeros(1, int), extra[None]))
@@ -202,14 +203,24 @@ class Covariance:
             return False
         # With M = L Lᵀ, the inverse is the Gram matrix of the columns of L⁻¹.
         root, _ = lapack.dtrtri(factor, lower=1, overwrite_c=1)
-        self._root = self._layout.merge(root, blas.dtrmm(-1.0, root, ratio.T, lower=1))
+        # Its columns stay in the order of the layout, which spares a copy.
+        self._root = root
+        if pivots.size:
+            self._root = np.concatenate([root.T, blas.dtrmm(-1.0, root, ratio.T, lower=1).T]).T
         self._own = self._layout.merge(np.zeros(len(root)), 1.0 / pivots)
-        self.variances: Array = np.einsum("ij,ij->j", self._root, self._root) + self._own
+        squares = np.einsum("ij,ij->j", self._root, self._root)
+        self.variances: Array = squares[self._layout.position] + self._own
         return bool(np.isfinite(self.variances).all())
 
     def block(self, rows: Array, columns: Array) -> Array:
         """The covariances between two lists of parameters."""
         own = (rows[:, None] == columns) * self._own[columns]
+        rows, columns = self._layout.position[rows], self._layout.position[columns]
         if self._root.size < _MANY_NUMBERS:
             return self._root[:, rows].T @ self._root[:, columns] + own
-        return product(self._root[:, as_slice(rows)].T, self._root[:, as_slice(columns)]) + own
+        # To multiply with all columns costs less than to pick most of them out.
+        if 2 * len(columns) > self._root.shape[1]:
+            return product(self._root.T, self._root[:, rows])[columns].T + own
+        if 2 * len(rows) > self._root.shape[1]:
+            return product(self._root.T, self._root[:, columns])[rows] + own
+        return product(self._root[:, rows].T, self._root[:, columns]) + own

@@ -78,7 +78,7 @@ class Groups:
                 used = np.flatnonzero(np.diff(members.indptr))
                 groups, columns = as_slice(used), as_slice(self._parameter[histosys])
                 is_sliced = isinstance(groups, slice) or isinstance(columns, slice)
-                found[row, groups if is_sliced else used[:, None], columns] += members[used] @ own
+                found[row][groups if is_sliced else used[:, None], columns] += members[used] @ own
         return found
 
     def add_factors(self, sums: Array, yields: Array, slopes: LogSlopes) -> None:

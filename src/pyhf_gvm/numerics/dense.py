@@ -13,6 +13,8 @@ from scipy.linalg import blas
 
 from pyhf_gvm.numerics.arrays import Array
 
+# A product of matrices first copies them, which costs as much as this many with single vectors.
+FEW_VECTORS = 4
 _ROWS_FOR_SPARSITY = 64  # about the bins of a few channels, which share most of their systematics
 _SPARSE_SHARE = 0.25  # of the columns: below it, picking them out costs less than it saves
 _ROWS_AT_ONCE = 1024  # enough that BLAS does not wait for the memory of the result
@@ -27,8 +29,8 @@ def product(left: Array, right: Array) -> Array:
     (a, is_a_turned), (b, is_b_turned) = (
         (own, 1) if own.flags.f_contiguous else (own.T, 0) for own in (left, right)
     )
-    if right.shape[1] == 1:
-        return blas.dgemv(1.0, a, right[:, 0], trans=1 - is_a_turned)[:, None]
+    if right.shape[1] <= FEW_VECTORS:
+        return np.column_stack([blas.dgemv(1.0, a, own, trans=1 - is_a_turned) for own in right.T])
     return blas.dgemm(1.0, b, a, trans_a=is_b_turned, trans_b=is_a_turned).T
 
 

@@ -78,6 +78,8 @@ class RankedParameter(PickledByName):
         pull_intervals: the confidence set in the same units.
         impact: the shift of the fitted POI with this parameter at either end of its interval.
         impact_at_bound: for each of the two, whether a bound of the POI cuts it short.
+        refitted: whether fits gave the interval and the impact. If not, both come from the
+            covariance of the best fit, and so are symmetric.
     """
 
     name: str
@@ -88,6 +90,7 @@ class RankedParameter(PickledByName):
     pull_intervals: tuple[tuple[float, float], ...] | None
     impact: tuple[float, float]
     impact_at_bound: tuple[bool, bool] = (False, False)
+    refitted: bool = True
 
 
 @dataclass(frozen=True)
@@ -122,8 +125,8 @@ class RankingResult(Result):
         cl: the confidence level of all intervals.
         bartlett_factor: that of the POI.
         parameters: the nuisance parameters, the largest impact first, with ``name``, ``source``,
-            ``best_fit``, ``intervals``, ``pull``, ``pull_intervals``, ``impact``
-            and ``impact_at_bound``.
+            ``best_fit``, ``intervals``, ``pull``, ``pull_intervals``, ``impact``,
+            ``impact_at_bound`` and ``refitted``.
         sources: the sources, the largest uncertainty first, with ``name``, ``epsilon``, ``pull``,
             ``fitted_sigma``, ``uncertainty`` and ``bartlett_share``.
     """

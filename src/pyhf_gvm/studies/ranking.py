@@ -1,8 +1,11 @@
-"""Pulls, corrected intervals and impacts of the nuisance parameters."""
+"""Pulls, corrected intervals and impacts of the nuisance parameters.
+
+The covariance of the best fit gives them for every parameter at once. Those with the largest
+impacts are then refitted: each is held at the ends of the interval of its own profile.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -15,15 +18,29 @@ from pyhf_gvm.calibration.run import Run
 from pyhf_gvm.errors import FitError, listing
 from pyhf_gvm.fitting.problem import Problem
 from pyhf_gvm.fitting.profile import Point, Profile
+from pyhf_gvm.infer.uncertainties import from_the_curvature
+from pyhf_gvm.numerics.arrays import Array
 from pyhf_gvm.numerics.progress import progress
 from pyhf_gvm.parallel.workers import Workers
 from pyhf_gvm.results import RankedParameter, RankedSource, RankingResult
 
+# A refit of a large model takes seconds, and this many fill the figure.
+_REFITS_IF_LARGE = 20
+
 
 class _Outcome(NamedTuple):
     confidence_set: ConfidenceSet
-    ends: list[Point | None]  # the fits at the lowest and the highest end
+    of_the_poi: tuple[float, ...]  # its values at the lowest and at the highest end, or NaN
     best: Point
+    is_refitted: bool = True
+
+
+class _Wanted(NamedTuple):
+    """The parameters, the POI among them; how many others to refit; and the threshold of Wilks."""
+
+    indices: list[int]
+    refits: int
+    quantile: float
 
 
 def _profile(shared: tuple[Problem, Point], task: tuple[int, float]) -> _Outcome:
@@ -34,25 +51,55 @@ def _profile(shared: tuple[Problem, Point], task: tuple[int, float]) -> _Outcome
         ends = [profile.at(end) if abs(end) < 1e30 else None for end in (found[0][0], found[-1][1])]
     except FitError:
         found, ends = [], [None, None]
-    return _Outcome(found, ends, profile.best)
+    of_the_poi = tuple(
+        float(end.x[0, problem.tested()]) if end and end.deviance < np.inf else np.nan
+        for end in ends
+    )
+    return _Outcome(found, of_the_poi, profile.best)
 
 
-def _profiles(
-    run: Run, best: Point, indices: Sequence[int], quantile: float
-) -> dict[int, _Outcome]:
-    expansion = Bartlett(run.problem, best.x)
-    tasks = [
-        (i, quantile * (1.0 if run.method == "none" else expansion.factor([i]))) for i in indices
-    ]
+def _profiles(run: Run, best: Point, thresholds: dict[int, float]) -> dict[int, _Outcome]:
     outcomes = {}
     with (
         Workers((run.problem, best), run.settings.parallelism) as workers,
-        progress(len(tasks), "parameter") as bar,
+        progress(len(thresholds), "parameter") as bar,
     ):
-        for (index, _), outcome in workers.map(_profile, tasks):
+        for (index, _), outcome in workers.map(_profile, thresholds.items()):
             outcomes[index] = outcome
             bar.update()
-    return {index: outcomes[index] for index in indices}
+    return {index: outcomes[index] for index in thresholds}
+
+
+def _from_the_covariance(
+    problem: Problem, best: Point, indices: Array, thresholds: Array
+) -> dict[int, _Outcome]:
+    """In the order of their impacts. The parameters that it does not determine come first."""
+    poi, x, covariance = problem.tested(), best.x[0], from_the_curvature(problem, best.x)
+    variances = np.where(covariance.undetermined, np.inf, covariance.variances)[indices]
+    slopes = covariance.block(indices, np.array([poi]))[:, 0] / variances
+    reach = np.sqrt(thresholds * variances)
+    low, high = (own[0, indices, None] for own in problem.task[1:])
+    ends = np.clip(x[indices, None] + reach[:, None] * [-1.0, 1.0], low, high)
+    of_the_poi = np.clip(x[poi] + slopes[:, None] * (ends - x[indices, None]), *problem.bounds(poi))
+    order = np.argsort(-np.nan_to_num(np.abs(slopes * reach), nan=np.inf), kind="stable")
+    columns = indices[order].tolist(), ends[order].tolist(), of_the_poi[order].tolist()
+    return {
+        index: _Outcome([tuple(pair)], tuple(values), best, is_refitted=False)
+        for index, pair, values in zip(*columns, strict=True)
+    }
+
+
+def _outcomes(run: Run, best: Point, wanted: _Wanted) -> dict[int, _Outcome]:
+    problem, indices, poi = run.problem, np.array(wanted.indices), run.problem.tested()
+    factors = np.ones(len(indices))
+    if run.method != "none":
+        factors = Bartlett(problem, best.x).factors(indices)
+    thresholds = dict(zip(wanted.indices, (wanted.quantile * factors).tolist(), strict=True))
+    if wanted.refits >= len(indices) - 1:
+        return _profiles(run, best, thresholds)
+    found = _from_the_covariance(problem, best, indices, wanted.quantile * factors)
+    leading = [index for index in found if index != poi][: wanted.refits]
+    return found | _profiles(run, best, {index: thresholds[index] for index in (poi, *leading)})
 
 
 def _parameter(
@@ -67,17 +114,18 @@ def _parameter(
             (float((low - aux) / width), float((high - aux) / width))
             for low, high in outcome.confidence_set
         )
-    low, high = (
-        float(end.x[0, poi] - best.x[0, poi]) if end and np.isfinite(end.deviance) else np.nan
-        for end in outcome.ends
-    )
-    cut = [
-        any(fit.x[0, poi] in problem.bounds(poi) for fit in (best, end) if fit)
-        for end in outcome.ends
-    ]
-    intervals = tuple(outcome.confidence_set)
+    fitted, bounds = float(best.x[0, poi]), problem.bounds(poi)
+    low, high = outcome.of_the_poi
     return RankedParameter(
-        problem.names[index], source, value, intervals, pull, pulls, (low, high), (cut[0], cut[1])
+        name=problem.names[index],
+        source=source,
+        best_fit=value,
+        intervals=tuple(outcome.confidence_set),
+        pull=pull,
+        pull_intervals=pulls,
+        impact=(low - fitted, high - fitted),
+        impact_at_bound=(fitted in bounds or low in bounds, fitted in bounds or high in bounds),
+        refitted=outcome.is_refitted,
     )
 
 
@@ -101,13 +149,11 @@ def _sources(run: Run, best: Point, poi: int) -> list[RankedSource]:
     return sorted(found, key=lambda source: -source.uncertainty)
 
 
-def _lowest_and_profiles(
-    run: Run, indices: Sequence[int], quantile: float
-) -> tuple[Point, dict[int, _Outcome]]:
+def _lowest_and_profiles(run: Run, wanted: _Wanted) -> tuple[Point, dict[int, _Outcome]]:
     """They start again from any lower best fit that they turn up."""
-    best = wide_profile(run.problem, [run.problem.tested()], quantile).best
+    best = wide_profile(run.problem, [run.problem.tested()], wanted.quantile).best
     while True:
-        outcomes = _profiles(run, best, indices, quantile)
+        outcomes = _outcomes(run, best, wanted)
         lowest = min(
             (outcome.best for outcome in outcomes.values()), key=lambda point: point.deviance
         )
@@ -134,28 +180,32 @@ def allow_a_negative_signal(run: Run, poi: int) -> None:
     )
 
 
-def _fits(
-    run: Run, indices: Sequence[int], quantile: float, may_go_negative: bool
-) -> tuple[Point, dict[int, _Outcome]]:
+def _fits(run: Run, wanted: _Wanted, may_go_negative: bool) -> tuple[Point, dict[int, _Outcome]]:
     poi = run.problem.tested()
     if not may_go_negative or run.problem.bounds(poi)[0] != 0.0:
-        return _lowest_and_profiles(run, indices, quantile)
+        return _lowest_and_profiles(run, wanted)
     if Profile(run.problem).best.x[0, poi] > 0.0:
-        best, outcomes = _lowest_and_profiles(run, indices, quantile)
-        ends = [end for index, found in outcomes.items() if index != poi for end in found.ends]
-        if all(point.x[0, poi] > 0.0 for point in [best, *ends] if point):
+        best, outcomes = _lowest_and_profiles(run, wanted)
+        ends = [
+            end for index, found in outcomes.items() if index != poi for end in found.of_the_poi
+        ]
+        if not any(value <= 0.0 for value in (best.x[0, poi], *ends)):
             return best, outcomes
     allow_a_negative_signal(run, poi)
-    return _lowest_and_profiles(run, indices, quantile)
+    return _lowest_and_profiles(run, wanted)
 
 
-def ranking(run: Run, cl: float, with_members: bool, may_go_negative: bool) -> RankingResult:
+def ranking(
+    run: Run, cl: float, with_members: bool, may_go_negative: bool, refit: int | None
+) -> RankingResult:
     """``with_members`` is false where the members of groups are rotated, and mean nothing alone."""
     run.refuse("a ranking", "rstar", "bartlett-mc", "toybased")
     poi, constraints = run.problem.tested(), run.problem.likelihood.constraints
     hidden = [] if with_members else constraints.index[constraints.singles :].tolist()
     indices = [i for i in np.flatnonzero(run.problem.floating).tolist() if i not in hidden]
-    best, outcomes = _fits(run, indices, chi2_quantile(cl), may_go_negative)
+    if refit is None:
+        refit = _REFITS_IF_LARGE if run.problem.likelihood.response.is_large else len(indices)
+    best, outcomes = _fits(run, _Wanted(indices, refit, chi2_quantile(cl)), may_go_negative)
     problem = run.problem
     run.inspect(best)
     run.count_events(problem, best.x, [poi])

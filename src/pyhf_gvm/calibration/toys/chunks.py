@@ -10,6 +10,7 @@ import numpy as np
 
 from pyhf_gvm.calibration.generating_values import GeneratingValues
 from pyhf_gvm.calibration.toys.statistics import ToyStatistic
+from pyhf_gvm.fitting.large_models import ROWS_AT_ONCE
 from pyhf_gvm.fitting.problem import Problem
 from pyhf_gvm.fitting.task import Task
 from pyhf_gvm.numerics.arrays import Array
@@ -52,7 +53,9 @@ class ToySet:
     @property
     def chunk_size(self) -> int:
         """It decides which toys a seed gives, so it depends on the model's size alone."""
-        size = int(np.clip(3_000_000 // (self.problem.likelihood.response.work + 3000), 10, 500))
+        response = self.problem.likelihood.response
+        size = int(np.clip(3_000_000 // (response.work + 3000), 10, 500))
+        size = ROWS_AT_ONCE if response.is_large else size
         return max(size // self.statistic.cost, 1)
 
     def chunk(self, number: int, size: int) -> Chunk:

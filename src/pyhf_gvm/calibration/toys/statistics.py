@@ -109,7 +109,8 @@ def free_fits(
     low_enough: float = -np.inf,
 ) -> Fits:
     start = generating.x
-    if task.data.epsilon.any() and not problem.likelihood.kernel:
+    is_by_newton = not (problem.likelihood.kernel or problem.likelihood.response.is_large)
+    if task.data.epsilon.any() and is_by_newton:
         start = _without_far_pulls(problem, task, start)
     return fit_all(problem.toy_descent, task, start, spare=problem.start, low_enough=low_enough)
 

@@ -26,7 +26,7 @@ In the search over sources, each round (``rounds``) goes from a local minimum by
 ``brute_force`` tries every source without predicting, to confirm a few fits that matter most.
 """
 
-from pyhf_gvm.fitting.search.lowest import search
+from pyhf_gvm.fitting.search.lowest import has_a_neighbour, search
 from pyhf_gvm.fitting.search.rounds import FAR_TAIL, FULL, Effort, Minima, is_near
 
-__all__ = ["FAR_TAIL", "FULL", "Effort", "Minima", "is_near", "search"]
+__all__ = ["FAR_TAIL", "FULL", "Effort", "Minima", "has_a_neighbour", "is_near", "search"]

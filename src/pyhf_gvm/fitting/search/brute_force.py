@@ -14,6 +14,8 @@ from pyhf_gvm.numerics.arrays import Array, blocks, join, take
 
 _FAR_PULL = 4.0
 _LOWER = 1e-4
+# Of a large model, the sources with the largest pulls. Trying these costs as much as 300 toys.
+_MOST_IF_LARGE = 100
 _FINISHED = 3  # of the lowest rough fits
 
 
@@ -25,7 +27,9 @@ def lowest_by_brute_force(descent: Descent, task: Task, fit: Fits) -> Fits:
         if not len(altered.lower):
             return fit
         parts = []
-        for rows in blocks(len(altered.lower), 10 * fit.x.size):
+        for rows in blocks(
+            len(altered.lower), 1 if likelihood.response.is_large else 10 * fit.x.size
+        ):
             part = take(altered, rows)
             every = np.zeros(len(part.lower), int)
             away = rough_fits(likelihood, part, fit.x[every], 0.1)
@@ -44,6 +48,9 @@ def _altered(likelihood: Likelihood, task: Task, x: Array) -> Task:
     constraints = likelihood.constraints
     floating = constraints.by_source(1 * (task.lower < task.upper)[0, constraints.index]) > 0
     sources = np.flatnonzero(floating & (task.data.epsilon[0] > 0.0))
+    if likelihood.response.is_large:
+        pulls = constraints.squared_pulls(x[:, constraints.index], task.data.aux)[0, sources]
+        sources = sources[np.argsort(-pulls, kind="stable")[:_MOST_IF_LARGE]]
     far = constraints.expansion_parameters(x, task.data)[0, sources] > 1.0
     single = sources[sources < constraints.singles]
     source = np.concatenate([sources, single, single])

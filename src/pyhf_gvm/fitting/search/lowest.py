@@ -9,19 +9,22 @@ from __future__ import annotations
 import numpy as np
 
 from pyhf_gvm.fitting.descent import Descent
-from pyhf_gvm.fitting.nonlinear import Nonlinear
+from pyhf_gvm.fitting.nonlinear import Nonlinear, noise_of_the_bins
 from pyhf_gvm.fitting.search.many_starts import Ends, from_many_starts, lowest_in_each_row
 from pyhf_gvm.fitting.search.rounds import (
     APART,
     FULL,
     LOWER,
+    NEARBY,
     WORTH_REPORTING,
     Effort,
     Minima,
     distance_in_pulls,
+    is_near,
     search_over_sources,
 )
 from pyhf_gvm.fitting.task import Fits, Task
+from pyhf_gvm.likelihood.core import Likelihood
 from pyhf_gvm.numerics.arrays import Array, join, put, take
 
 # How many minima of one fit are kept. A confidence set needs all; a toy only those that the search
@@ -38,6 +41,10 @@ def search(
 ) -> Minima:
     """Replace the ``wanted`` fits in place by the lowest minima found; return the others met."""
     nonlinear = descent.nonlinear.floating_in(task)
+    if descent.likelihood.response.is_large and has_a_neighbour(
+        descent.likelihood, task, fits, effort.lonely
+    ):
+        return Minima(np.zeros(0, int), fits.x[:0], fits.deviance[:0])
     if not (effort.nonlinear and nonlinear.parameter.size):
         return search_over_sources(descent, task, fits, effort, wanted)
     rows, far_tail = np.flatnonzero(np.ones(len(fits.x), bool) & wanted), effort.far_tail
@@ -62,6 +69,18 @@ def search(
         put(fits, rows[is_lower], take(found, lowest[is_lower]))
         rows = rows[is_lower & (found.deviance[lowest] < before[lowest] - LOWER)]
     return _apart_from(descent, task, fits, join(seen), nonlinear)
+
+
+def has_a_neighbour(
+    likelihood: Likelihood, task: Task, fits: Fits, lonely: tuple[Array, ...]
+) -> bool:
+    """For one fit: whether one of those with no competitor has nearly its pulls and its yields."""
+    near = [x for x in lonely if is_near(likelihood, fits.x, (x,))]
+    if not (near and fits.converged.all()):
+        return False
+    here, *others = likelihood.response.expected(np.concatenate([fits.x, *near]))
+    noise = noise_of_the_bins(likelihood, here, task.data.observed[0])
+    return bool(np.linalg.norm((others - here) / noise, axis=1).min() < NEARBY)
 
 
 def _without_repeats(ends: Ends, nonlinear: Nonlinear) -> Ends:

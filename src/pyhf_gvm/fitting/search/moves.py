@@ -26,6 +26,7 @@ _WIDEST = 0.1  # its variance, as a share of the source's own
 _ROUGH, _FAIR = 1.0, 0.05  # tolerances: of a starting point, and of a point to scan from
 _LOOSE = 1e4
 _ONE_SIDED = 1.0  # in σ²: the product of both variations from which a minimum can be that narrow
+_MIXTURES = 64  # which give the cosine between two variations to an eighth
 _BEYOND = 1.5  # times the pull, as one variation can be smaller than the other
 
 
@@ -102,6 +103,32 @@ def sent_out(
     return Starts(bases.row[found.row], rough_fits(likelihood, steered, x, _ROUGH).x)
 
 
+def _products_of_variations(
+    likelihood: Likelihood, task: Task, x: Array, row: Array, index: Array, pulls: Array
+) -> Array:
+    """For pairs of a row and a parameter, Σ (up − nominal) × (down − nominal) in σ² of the bins.
+
+    A large model sums over a few random mixtures of the bins, which gives the same on average.
+    """
+    response, values = likelihood.response, np.outer(pulls, [-1.0, 0.0, 1.0])
+    here, found = response.expected(x), np.empty(len(row))
+    noise = noise_of_the_bins(likelihood, here, task.data.observed)
+    if response.is_large:
+        signs = np.random.default_rng(0).choice([-1.0, 1.0], (here.shape[1], _MIXTURES))
+        for own in np.unique(row):
+            part, weights = row == own, signs / (np.sqrt(_MIXTURES) * noise[own, :, None])
+            excursions = response.excursions(x[[own]], index[part], values[None, part])
+            down, nominal, up = excursions.weighted(weights[None])[0].swapaxes(0, 1)
+            found[part] = ((up - nominal) * (down - nominal)).sum(axis=1)
+        return found
+    for part in blocks(len(row), 3 * (x.shape[1] + here.shape[1])):
+        points = np.repeat(x[row[part]][None], 3, axis=0)
+        points[:, np.arange(points.shape[1]), index[part]] = values[part].T
+        down, nominal, up = (response.expected(own) / noise[row[part]] for own in points)
+        found[part] = ((up - nominal) * (down - nominal)).sum(axis=1)
+    return found
+
+
 def to_either_side(likelihood: Likelihood, task: Task, x: Array, wanted: Array) -> Starts:
     """Fits with each one-sided systematic held beyond its present pull, on one side or the other.
 
@@ -110,13 +137,7 @@ def to_either_side(likelihood: Likelihood, task: Task, x: Array, wanted: Array) 
     row, source = np.nonzero(wanted)
     index = likelihood.constraints.index[source]
     pulls = np.maximum(np.abs(x[row, index]), 1.0)
-    here, is_one_sided = likelihood.response.expected(x), np.zeros(len(row), bool)
-    noise = noise_of_the_bins(likelihood, here, task.data.observed)
-    for part in blocks(len(row), 3 * (x.shape[1] + here.shape[1])):
-        points = np.repeat(x[row[part]][None], 3, axis=0)
-        points[:, np.arange(points.shape[1]), index[part]] = np.outer([-1.0, 0.0, 1.0], pulls[part])
-        down, nominal, up = (likelihood.response.expected(own) / noise[row[part]] for own in points)
-        is_one_sided[part] = ((up - nominal) * (down - nominal)).sum(axis=1) > _ONE_SIDED
+    is_one_sided = _products_of_variations(likelihood, task, x, row, index, pulls) > _ONE_SIDED
     row, index, pulls = (np.tile(own[is_one_sided], 2) for own in (row, index, pulls))
     if not row.size:
         return Starts(row, x[:0])

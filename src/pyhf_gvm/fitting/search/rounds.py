@@ -20,12 +20,15 @@ _NO_TENSION = 0.1  # a deviance that no other minimum could undercut by anything
 _MARGIN, _CONVEX_MARGIN = 2.0, 0.25
 _MOST_MOVES, _FEW_MOVES = 60, 2
 _FAIR = 0.02  # the tolerance at which a trial is judged
+# The rough fit of a large model ends where its tolerance says, and so further from its minimum than
+# the others, which then take one more step that is nearly exact.
+_SLACK_IF_LARGE = 8.0
 WORTH_REPORTING = 10.0  # above the lowest minimum
 _MOST_ROUNDS = 100
 _RETURNS_FROM = 0.6  # the value of 2ε²Q/v from which bringing a source back is tried
 LOWER = 1e-5  # by how much a minimum must be lower to replace another
 APART = 0.05  # in widths of a constraint: two minima nearer than this are one
-_NEARBY = 0.25  # likewise, for a fit that a neighbour can speak for
+NEARBY = 0.25  # likewise, for a fit that a neighbour can speak for
 
 
 class Minima(NamedTuple):
@@ -91,7 +94,7 @@ def distance_in_pulls(likelihood: Likelihood, first: Array, second: Array) -> Ar
 def is_near(likelihood: Likelihood, x: Array, others: tuple[Array, ...]) -> bool:
     """For one row."""
     return bool(others) and bool(
-        distance_in_pulls(likelihood, np.concatenate(others), x).min() < _NEARBY
+        distance_in_pulls(likelihood, np.concatenate(others), x).min() < NEARBY
     )
 
 
@@ -157,8 +160,9 @@ def _trials(
     """Fit roughly, and finish those that neither rolled back nor ended over ``worth`` too high."""
     task, current = take(task, starts.row), take(fits, starts.row)
     rough = rough_fits(descent.likelihood, task, starts.x, _FAIR)
-    rolled_back = distance_in_pulls(descent.likelihood, rough.x, current.x) < APART
-    rolled_back &= np.abs(rough.deviance - current.deviance) < _FAIR
+    slack = _SLACK_IF_LARGE if descent.likelihood.response.is_large else 1.0
+    rolled_back = distance_in_pulls(descent.likelihood, rough.x, current.x) < slack * APART
+    rolled_back &= np.abs(rough.deviance - current.deviance) < slack * _FAIR
     too_high = rough.converged & (rough.deviance > current.deviance + worth)
     kept = np.flatnonzero(~rolled_back & ~too_high & (rough.deviance < np.inf))
     if not kept.size:

@@ -10,6 +10,7 @@ expected values times those slopes. That bound costs no linear algebra, and rule
 A large model cannot afford to solve for every change y of its bins. Its shared factorisation gives
 a few *probes* η, random vectors with the covariance M⁻¹. The mean of (η · y)² is then the cost
 yᵀ M⁻¹ y, to about a quarter, and the model gives η · y for all sources and nodes in one product.
+Only the scans that still look promising are then solved for, at their best place.
 
 src/kernel/scanner.cpp has the same steps, as loops.
 """
@@ -24,11 +25,15 @@ from pyhf_gvm.fitting.search.relaxation import Relaxation
 from pyhf_gvm.fitting.task import Task
 from pyhf_gvm.likelihood import gvm
 from pyhf_gvm.likelihood.core import Likelihood
+from pyhf_gvm.likelihood.excursions import Excursions
 from pyhf_gvm.numerics.arrays import Array, blocks, join, take
 
 # What a move gains from the rest of the likelihood is taken to be larger by this share than
 # predicted. Without ε moves are short, and predictions better.
 _OPTIMISM, _GAUSSIAN_OPTIMISM = 1.0, 0.35
+# With this many events in every bin a move changes the yields by a few percent, and they relax
+# linearly. A large model makes use of that, since its false alarms grow with its sources.
+_MANY_EVENTS, _PRECISE_OPTIMISM = 100.0, 0.5
 _BARRIER = 0.01
 _FARTHEST = 1e6  # in widths; beyond it the near nodes would drown in rounding
 
@@ -60,7 +65,8 @@ def predicted_minima(
         found = np.nonzero(rises < np.inf)
         return Predictions(found[0], found[1], positions[found], rises[found])
     parts = []
-    for rows in blocks(len(x), likelihood.response.work):
+    is_large = likelihood.response.is_large
+    for rows in blocks(len(x), 100 * x.shape[1] if is_large else likelihood.response.work):
         scans = _Scans(likelihood, take(task, rows), x[rows], wanted[rows], budget[rows])
         part = scans.predict(allowance[rows], optimism)
         parts.append(part._replace(row=part.row + rows.start))
@@ -73,6 +79,22 @@ class _Profile(NamedTuple):
     position: Array
     own: Array
     rest: Array
+
+
+class _Along(NamedTuple):
+    """Scans, with their places outwards from the minimum, and slopes · y at each."""
+
+    row: Array
+    which: Array
+    positions: Array
+    linear: Array
+
+
+class _Costs(NamedTuple):
+    """yᵀ M⁻¹ y at each place of the scans, and the same with the y of the next place."""
+
+    square: Array
+    mixed: Array
 
 
 class _Scans:
@@ -128,27 +150,44 @@ class _Scans:
         if not row.size:
             return Predictions(row, which, np.zeros(0), np.zeros(0))
 
-        if likelihood.response.is_large:
-            probes = likelihood.shared.probes(likelihood, self._x, task.data)
-            changes = excursions.weighted(np.broadcast_to(probes, (len(slopes), *probes.shape)))
-            changes = changes[row, which]
-        else:
-            changes = excursions.changes(row, which)
         distance = (2 * above[:, None] - 1) * (self._nodes - self._here)[row, which]
-        positions, linear, changes = _outwards(
-            distance,
-            farthest[row, which, above],
-            self._nodes[row, which],
-            self._here[row, which],
-            moves[row, which],
-            changes,
-        )
-        relaxed = changes if likelihood.response.is_large else self._relaxed(row, which, changes)
-        profile = self._predict_profile(
-            row, which, positions, changes, relaxed, linear[..., 0], optimism
-        )
-        position, rise = _lowest_place(profile, self._inflection[row, which], optimism)
-        return take(Predictions(row, self._sources[which], position, rise), rise < allowance[row])
+        order = _outwards(distance, farthest[row, which, above])
+        positions = np.concatenate([self._here, self._nodes], axis=2)[
+            row[:, None], which[:, None], order
+        ]
+        scans = _Along(row, which, positions, _in_order(moves[row, which], order)[..., 0])
+        if likelihood.response.is_large:
+            scans, costs, optimism = self._probed(scans, order, excursions, allowance, optimism)
+        else:
+            changes = _in_order(excursions.changes(row, which), order)
+            costs = _costs(changes, self._relaxed(row, which, changes))
+        position, rise = self._lowest_places(scans, costs, optimism)
+        found = Predictions(scans.row, self._sources[scans.which], position, rise)
+        return take(found, rise < allowance[scans.row])
+
+    def _probed(
+        self, scans: _Along, order: Array, excursions: Excursions, allowance: Array, optimism: float
+    ) -> tuple[_Along, _Costs, float]:
+        """The scans that the probes leave, with their costs and the optimism that those need."""
+        likelihood, here = self._likelihood, excursions.here
+        factorisation = likelihood.shared.for_the_search(likelihood, self._x, self._task.data)
+        probes = np.broadcast_to(factorisation.probes, (*here.shape, factorisation.probes.shape[1]))
+        changes = _in_order(excursions.weighted(probes)[scans.row, scans.which], order)
+        costs = _costs(changes, changes)
+        position, rise = self._lowest_places(scans, costs, _OPTIMISM)
+        kept = np.flatnonzero(rise < allowance[scans.row])
+        scans, costs = take(scans, kept), take(costs, kept)
+
+        moved, held = self._x[scans.row], self._parameters[scans.which]
+        moved[np.arange(len(kept)), held] = position[kept]
+        for part in blocks(len(kept), (here.shape[1] + moved.shape[1]) // 4):
+            changes = likelihood.response.expected(moved[part]) - here[scans.row[part]]
+            probed = np.square(changes @ factorisation.probes).sum(axis=1)
+            ratio = np.nan_to_num(factorisation.costs(changes, held[part]) / probed, nan=1.0)
+            for own in costs:
+                own[part] *= ratio[:, None]
+        has_many_events = here.min() >= _MANY_EVENTS
+        return scans, costs, min(optimism, _PRECISE_OPTIMISM) if has_many_events else optimism
 
     def _relaxed(self, row: Array, which: Array, changes: Array) -> Array:
         needed, place = np.unique(row, return_inverse=True)
@@ -166,19 +205,13 @@ class _Scans:
         sides = [np.where(passing, side * step, 0.0).max(axis=2, initial=0.0) for side in (-1, 1)]
         return np.stack(sides, axis=2)
 
-    def _predict_profile(
-        self,
-        row: Array,
-        which: Array,
-        positions: Array,
-        changes: Array,
-        relaxed: Array,
-        linear: Array,
-        optimism: float,
-    ) -> _Profile:
+    def _lowest_places(self, scans: _Along, costs: _Costs, optimism: float) -> tuple[Array, Array]:
+        profile = self._predict_profile(scans, costs, optimism)
+        return _lowest_place(profile, self._inflection[scans.row, scans.which], optimism)
+
+    def _predict_profile(self, scans: _Along, costs: _Costs, optimism: float) -> _Profile:
         """At the nodes, and at the lowest place of each segment between two."""
-        square = np.einsum("snb,snb->sn", changes, relaxed)
-        mixed = np.einsum("snb,snb->sn", changes[:, :-1], relaxed[:, 1:])
+        (row, which, positions, linear), (square, mixed) = scans, costs
         nodes = _Profile(positions, self._own_rise(row, which, positions), linear + square)
 
         # Along a segment, rest = its value at the start + slope × share + bend × share².
@@ -195,25 +228,34 @@ class _Scans:
         )
 
 
-def _outwards(
-    distance: Array, farthest: Array, nodes: Array, here: Array, *changes: Array
-) -> tuple[Array, ...]:
-    """The positions and changes of each scan, from the minimum to one node beyond ``farthest``.
+def _outwards(distance: Array, farthest: Array) -> Array:
+    """The nodes of each scan from the minimum, which counts as 0, to one beyond ``farthest``.
 
     All scans keep the same length: a node that is not needed repeats its neighbour.
     """
-    distance = np.concatenate([np.zeros_like(here), distance], axis=1)
-    nodes = np.concatenate([here, nodes], axis=1)
-    scan, order = np.arange(len(nodes))[:, None], np.argsort(distance, axis=1)
+    distance = np.pad(distance, ((0, 0), (1, 0)))
+    scan, order = np.arange(len(distance))[:, None], np.argsort(distance, axis=1)
+    first = (distance <= 0.0).sum(axis=1, keepdims=True) - 1
     last = np.minimum(
-        (distance <= farthest[:, None]).sum(axis=1, keepdims=True), nodes.shape[1] - 1
+        (distance <= farthest[:, None]).sum(axis=1, keepdims=True), order.shape[1] - 1
     )
-    chosen = order[scan, np.minimum(np.arange(nodes.shape[1]), last)]
-    chosen[distance[scan, chosen] <= 0.0] = 0
-    ordered = [own[scan, chosen - 1] for own in changes]
-    for own in ordered:
-        own[chosen == 0] = 0.0
-    return nodes[scan, chosen], *ordered
+    chosen = order[scan, np.minimum(first + np.arange((last - first).max() + 1), last)]
+    chosen[:, 0] = 0
+    return chosen
+
+
+def _in_order(changes: Array, order: Array) -> Array:
+    """(scans, places, bins), from the changes at the nodes."""
+    found = changes[np.arange(len(order))[:, None], order - 1]
+    found[:, 0] = 0.0
+    return found
+
+
+def _costs(changes: Array, relaxed: Array) -> _Costs:
+    return _Costs(
+        np.einsum("spb,spb->sp", changes, relaxed),
+        np.einsum("spb,spb->sp", changes[:, :-1], relaxed[:, 1:]),
+    )
 
 
 def _lowest_place(profile: _Profile, inflection: Array, optimism: float) -> tuple[Array, Array]:
