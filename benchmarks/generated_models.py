@@ -113,3 +113,18 @@ def formula_in_each_bin(bins, as_channels, seed=1):
         return _workspace({"c": samples(slice(None), texts)}, {"c": data}, settings, "1.2.0")
     channels = {f"bin{i}": samples([i], text) for i, text in enumerate(texts)}
     return _workspace(channels, {f"bin{i}": data[[i]] for i in range(bins)}, settings, "1.1.0")
+
+
+def card_with_a_formula_in_each_bin(bins, seed=1):
+    """The same as a datacard, with a channel and a ``rateParam`` for each bin."""
+    rng, x = np.random.default_rng(seed), (np.arange(bins) + 0.5) / bins
+    peak = 30 * np.exp(-0.5 * ((x - 0.5) / 0.05) ** 2) + 0.01
+    data, names = rng.poisson(peak + 550 * np.exp(-2.2 * x)), [f"bin{i}" for i in range(bins)]
+    lines = ["imax *", "jmax *", "kmax *", "bin " + " ".join(names)]
+    lines += ["observation " + " ".join(map(str, data)), "bin " + " ".join(np.repeat(names, 2))]
+    lines += ["process" + " peak background" * bins, "process" + " 0 1" * bins]
+    lines += ["rate " + " ".join(f"{own} 500" for own in peak), "lumi lnN" + " 1.02 -" * bins]
+    lines += ["norm extArg 1 [0,10]", "slope extArg 2 [0,10]"]
+    for name, own in zip(names, x.tolist(), strict=True):
+        lines.append(f"f_{name} rateParam {name} background @0*exp(-@1*{own!r}) norm,slope")
+    return "\n".join(lines)

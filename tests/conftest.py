@@ -8,7 +8,8 @@ from click.testing import CliRunner
 from hypothesis import HealthCheck, Phase, settings
 
 from pyhf_gvm.cli import cli
-from pyhf_gvm.likelihood import binned
+from pyhf_gvm.likelihood import binned, cells
+from pyhf_gvm.plugin import model_cells, shift_tables
 
 # Each function is called a few times only, so compiling it well would not pay.
 os.environ.setdefault("JAX_DISABLE_MOST_OPTIMIZATIONS", "1")
@@ -41,6 +42,20 @@ def engine(request, monkeypatch):
     """With the compiled kernel, if it is built, and without."""
     if request.param == "numpy":
         monkeypatch.setattr(binned, "extension", lambda: None)
+
+
+@pytest.fixture
+def as_large(monkeypatch):
+    """Every model counts as large, and keeps its histosys in dense blocks."""
+    monkeypatch.setattr(cells, "_LARGE_SIDE", 0)
+    monkeypatch.setattr(shift_tables, "_BLOCK_SIZE", 0)
+    monkeypatch.setattr(model_cells, "_DENSE", 0)
+
+
+@pytest.fixture(params=["small", "large"])
+def size(request):
+    if request.param == "large":
+        request.getfixturevalue("as_large")
 
 
 class Commands:

@@ -2,10 +2,14 @@
 
 import copy
 import faulthandler
+import io
 import json
 import os
 import random
 
+import h5py
+import hdf5plugin  # noqa: F401 (for rabbit's 'meta')
+import numpy as np
 import pytest
 from cards import every_term
 from support import ROOT, generated, normsys, sample, signal, with_every_term, workspace
@@ -104,6 +108,28 @@ def damaged_card(rng, folder):
     return "\n".join(map(" ".join, lines))
 
 
+def damaged_hdf5(rng):
+    """Random bytes mostly hit unused space or a checksum, so most rounds change an array."""
+    raw = rng.choice(sorted((ROOT / "tests" / "formats" / "rabbit").glob("*-*.hdf5"))).read_bytes()
+    if rng.random() < 0.2:
+        return raw[: rng.randrange(len(raw))]
+    with h5py.File(stream := io.BytesIO(raw), "r+") as file:
+        names = []
+        file.visititems(lambda name, own: names.append(name) if hasattr(own, "dtype") else None)
+        name = rng.choice(names)
+        values, attributes = file[name][...], dict(file[name].attrs)
+        dtype = file[name].dtype
+        del file[name]
+        if values.size and values.dtype.kind in "fiu" and rng.random() < 0.8:
+            with np.errstate(all="ignore"):
+                odd = np.array(rng.choice([0, -1, 2, 97, 1e-300, 1e12, 1e99, np.nan]))
+                values[rng.randrange(len(values))] = odd.astype(values.dtype)
+        else:
+            values = rng.choice([values[1:], values[::-1], values[:0]])
+        file.create_dataset(name, data=values, dtype=dtype).attrs.update(attributes)
+    return stream.getvalue()
+
+
 def case(kind, rng, base):
     """The content of a damaged file, and the command line that takes it last."""
     if kind == "workspace":
@@ -128,6 +154,8 @@ def case(kind, rng, base):
         return damaged_folder(rng, base.parent), ["fit"]
     if kind == "datacard":
         return damaged_card(rng, base.parent), [rng.choice(["fit", "convert"])]
+    if kind == "rabbit":
+        return damaged_hdf5(rng), [rng.choice(["fit", "convert"])]
     if kind == "combination":
         return mutated_document(COMBINATION, rng), ["average"]
     return mutated_bytes((ROOT / "examples" / kind).read_text(), rng), ["average"]
@@ -147,6 +175,7 @@ def case(kind, rng, base):
         "xml",
         "datacard",
         "new terms",
+        "rabbit",
     ],
 )
 def test_mutated_files(command, saved, kind):

@@ -22,7 +22,7 @@ from pyhf_gvm.numerics.progress import count_a_step
 
 ROWS_AT_ONCE = 100  # more make the products no faster
 _MEMORY = 5  # steps. More save fewer steps than they cost
-_MOST_STEPS = 150  # four times what a toy takes at ε = 0.3
+_MOST_STEPS = 400  # ten times what a toy takes at ε = 0.3, and the cost of a few factorisations
 # The first fit factorises anew after this many steps, which cost about as much.
 _STEPS_FOR_A_REFERENCE, _MOST_REFERENCES = 30, 6
 _FINEST = 1e-11  # a tolerance: the rounding of a deviance with thousands of terms

@@ -22,8 +22,10 @@ from pyhf_gvm.numerics.arrays import Array, ranges
 
 # With fewer local parameters than this, eliminating them costs more than it saves.
 _FEWEST_LOCAL = 24
-# The multiplications in one factorisation from which it is better shared than made at each step.
-_LARGE = 5e8
+# A matrix has the side of the bins or of the shared parameters, whichever are fewer. The kernel
+# factorises it anew in each fit, and its search solves with it for each systematic. So a model is
+# large from this side, or from this product of the systematics and the side's square.
+_LARGE_SIDE, _LARGE_SEARCH = 700, 400**3
 
 
 class Clipping(NamedTuple):
@@ -201,6 +203,6 @@ class Cells:
 
     @cached_property
     def is_large(self) -> bool:
-        """Whether a factorisation costs so much that all fits must share one."""
-        smaller, larger = sorted((self.bins, len(self.layout.shared)))
-        return smaller**2 * larger >= _LARGE
+        """Whether all its fits are to share one factorisation."""
+        side, systematics = min(self.bins, len(self.layout.shared)), (self.kinds < 2).sum()
+        return bool(side >= _LARGE_SIDE or systematics * side**2 >= _LARGE_SEARCH)

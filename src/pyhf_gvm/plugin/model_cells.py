@@ -29,6 +29,9 @@ from pyhf_gvm.plugin.model import Model, spec_of
 from pyhf_gvm.plugin.parameters import default_kinds, first_parameters, samples_in_order
 from pyhf_gvm.plugin.shift_tables import ShiftTables, acting_histosys
 
+# Shifts in each cell from which BLAS gains more on them than numpy loses to the kernel on the rest.
+_DENSE = 50
+
 
 def _interpolation(kinds: dict[str, tuple[str, float]]) -> Interpolation:
     (normsys, width), (histosys, edge) = kinds["normsys"], kinds["histosys"]
@@ -248,9 +251,8 @@ def cells_of(model: pyhf.Model, coupled: Array) -> Cells:
         derived=Derived.of(tables.terms[::-1], start),
         bending=tuple(start[name] for own in tables.bending.values() for name in own),
     )
-    # The kernel is faster than BLAS on a small model, and on one that is mostly sparse.
-    if cells.shifts.blocks and not (
-        cells.is_large and 2 * len(cells.shifts.cell) < cells.shifts.size
-    ):
-        return replace(cells, shifts=cells.shifts.without_blocks())
-    return cells
+    in_entries = len(cells.shifts.cell)
+    in_blocks = cells.shifts.size - in_entries
+    if cells.is_large and in_blocks > max(in_entries, _DENSE * len(bins)):
+        return cells
+    return replace(cells, shifts=cells.shifts.without_blocks())
