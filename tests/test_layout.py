@@ -49,6 +49,16 @@ def test_every_import_is_a_declared_dependency():
     assert {provided_by.get(name, name) for name in outside} <= declared
 
 
+def test_only_the_likelihood_asks_for_its_own_classes():
+    sources = {path: path.read_text("utf-8") for path in PACKAGE.rglob("*.py")}
+    inside = {path for path in sources if path.parent.name == "likelihood"}
+    classes = {own for path in inside for own in re.findall(r"^class (\w+)", sources[path], re.M)}
+    outside = re.sub(r"h5py\.\w+", "", "".join(sources[path] for path in sources.keys() - inside))
+    asked = set(re.findall(r"\w+", " ".join(re.findall(r"isinstance\([^,]*,([^)]*)", outside))))
+    assert "BinnedYields" in classes
+    assert not classes & asked
+
+
 def test_no_two_files_share_a_name():
     names = Counter(path.name for path in PACKAGE.rglob("*.py"))
     assert [name for name, count in names.items() if count > 1] == ["__init__.py"]

@@ -11,7 +11,7 @@ from support import EXAMPLE, built, case, codes, example, normsys, sample, signa
 
 import pyhf_gvm
 from pyhf_gvm import plot
-from pyhf_gvm.parallel import workers
+from pyhf_gvm.numerics import progress
 
 
 def counting(observed, background):
@@ -161,7 +161,7 @@ def test_only_one_kind_of_limit(command):
 def test_progress_shows_in_a_notebook(monkeypatch, capsys):
     shell = types.SimpleNamespace(kernel=None)
     monkeypatch.setitem(sys.modules, "IPython", types.SimpleNamespace(get_ipython=lambda: shell))
-    monkeypatch.setattr(workers, "find_spec", lambda _: None)
-    monkeypatch.setattr(workers, "_NOTEBOOK_DELAY", 0.0)
+    monkeypatch.setattr(progress, "find_spec", lambda _: None)
+    monkeypatch.setattr(progress, "_NOTEBOOK_DELAY", 0.0)
     pyhf_gvm.significance(*built(example()), calctype="toybased", ntoys=100)
     assert re.search(r"0/100 \[.*<.*toy/s", capsys.readouterr().err)

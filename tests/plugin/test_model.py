@@ -13,6 +13,7 @@ from scipy import optimize, stats
 from support import built, example, generated, normsys, random_point, sample, signal, workspace
 
 import pyhf_gvm
+from pyhf_gvm.plugin.model import table_of
 
 
 def small(epsilon):
@@ -172,13 +173,21 @@ def test_a_users_own_modifier_is_followed():
 def test_parameters_are_pyhfs_although_its_tables_are_built_late(seed):
     spec = pyhf_gvm.Workspace(generated(seed)).without_epsilon()
     ours, theirs = pyhf_gvm.Workspace(spec).model(), spec.model(validate=False)
-    assert "main_model" not in vars(ours)
+    table = table_of(ours)
+    assert not {"main_model", "_config"} & vars(ours).keys()
     for name in ("par_names", "auxdata", "auxdata_order", "modifiers", "samples", "poi_index"):
-        assert getattr(ours.config, name) == getattr(theirs.config, name)
+        assert getattr(table, name) == getattr(ours.config, name) == getattr(theirs.config, name)
     for name in ours.config.par_order:
         assert vars(ours.config.param_set(name)) == vars(theirs.config.param_set(name))
     x, data = random_point(ours, np.random.default_rng(seed)), spec.data(theirs)
     assert ours.logpdf(x, data) == theirs.logpdf(x, data)
+
+
+@pytest.mark.parametrize("command", ["fit", "interval", "hypotest", "breakdown", "yields"])
+def test_our_commands_build_none_of_pyhfs_classes(command, monkeypatch):
+    monkeypatch.setattr(pyhf.Model, "__init__", lambda *_, **__: pytest.fail("built"))
+    arguments = [1.0] * (command == "hypotest")
+    assert getattr(pyhf_gvm, command)(*arguments, pyhf_gvm.Workspace(small(0.3))).to_dict()
 
 
 def test_later_edits_do_not_reach_a_model():

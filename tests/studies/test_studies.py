@@ -131,6 +131,34 @@ def test_ranking_equals_single_intervals_and_fits():
     )
 
 
+def test_ranking_refits_the_leading_and_takes_the_others_from_the_covariance():
+    arguments, options = built(example(), {"*": 0}), {"bounds": {"mu": (-5, 5)}}
+    every = {own.name: own for own in pyhf_gvm.ranking(*arguments, **options).parameters}
+    found = pyhf_gvm.ranking(*arguments, refit=2, **options).parameters
+    assert all(own.refitted for own in every.values())
+    assert [own.name for own in found if own.refitted] == list(every)[:2]
+    assert {own.name for own in found} == every.keys()
+    fit = pyhf_gvm.fit(*arguments, **options)
+    for own in found:
+        if own.refitted:
+            assert own.impact == pytest.approx(every[own.name].impact, abs=1e-6)
+        elif own.name in fit.uncertainties:
+            (low, high), (width,) = own.intervals[0], fit.uncertainties[own.name]
+            assert (high - low) / 2 == pytest.approx(width, rel=1e-3)
+
+
+def test_impacts_from_the_covariance_are_exact_for_gaussian_measurements():
+    shifts = {"a": [2, 1, 0.5], "b": [0.1, -0.4, 1], "c": [0.3, 0.3, 0.2]}
+    sources = [{"name": name, "shifts": own} for name, own in shifts.items()]
+    combination = Combination([1, 2, 4], 1, sources=sources)
+    refitted, linear = (pyhf_gvm.ranking(combination, refit=n).parameters for n in (None, 0))
+    assert not any(own.refitted for own in linear)
+    for first, second in zip(refitted, linear, strict=True):
+        assert first.name == second.name
+        assert first.impact == pytest.approx(second.impact, abs=1e-5)
+        np.testing.assert_allclose(first.pull_intervals, second.pull_intervals, atol=1e-5)
+
+
 def test_ranking_of_a_combination_splits_the_blue_error():
     indefinite = [[1, 0.9, 0.9], [0.9, 1, 0.5], [0.9, 0.5, 1]]
     sources = [

@@ -77,10 +77,12 @@ def breakdown(
     explicit = combination.sources if combination else ()
     with running(data, model, options, FitOptions, explicit) as run:
         per_bin = np.zeros(len(run.problem.names), bool)
-        for name, kind in () if combination else model.config.modifiers:
-            if kind in BIN_CONSTRAINED and name in run.problem.sets:
-                per_bin[run.problem.sets[name]] = True
         if not combination:
+            from pyhf_gvm.plugin.model import table_of
+
+            for name, kind in table_of(model).modifiers:
+                if kind in BIN_CONSTRAINED and name in run.problem.sets:
+                    per_bin[run.problem.sets[name]] = True
             chosen = _with_the_models_groups(chosen, model, run.problem)
         return find_breakdown(run, chosen, per_bin, may_go_negative(run.problem, model, options))
 

@@ -129,7 +129,8 @@ model_file = together(
         "--data",
         "data_set",
         metavar="NAME",
-        help="The data set of an HS3 file, an XML file or a datacard.  [default: the observed]",
+        help="The data set of an HS3 file, an XML file or a datacard, or rabbit's pseudodata.  "
+        "[default: the observed]",
     ),
     click.option("--mass", type=float, help="The $MASS of a datacard.  [default: 120]"),
 )

@@ -14,6 +14,6 @@ converged.
    does so for the initial values.
 2. The ``descent`` goes downhill to a local minimum. It tries the compiled ``quasi_newton``, then
    ``newton``, then ``minuit``, each between any ``kinks``. A user's own modifier may have
-   ``unknown_kinks``.
+   ``unknown_kinks``. ``large_models`` try their own minimiser first, with a ``preconditioner``.
 3. The ``search`` looks for lower minima.
 """

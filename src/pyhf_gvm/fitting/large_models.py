@@ -46,8 +46,8 @@ def descend(
         return Fits(start, likelihood.deviance(start, task.data), np.zeros(len(start), bool))
     parts = []
     for first in range(0, len(start), ROWS_AT_ONCE):
-        rows = slice(first, first + ROWS_AT_ONCE)
-        batch = _Batch(likelihood, take(task, rows), start[rows])
+        part = slice(first, first + ROWS_AT_ONCE)
+        batch = _Batch(likelihood, take(task, part), start[part])
         if past_saddles:
             batch.nudge(tolerance)
         parts.append(batch.run(tolerance, _MOST_STEPS))
@@ -120,7 +120,7 @@ class _Batch:
     def __init__(self, likelihood: Likelihood, task: Task, start: Array) -> None:
         self._likelihood, self.has_stalled, count = likelihood, False, len(start)
         self._factorisation = likelihood.shared.factorisation(
-            likelihood, (task.lower < task.upper).any(axis=0)
+            likelihood, np.asarray((task.lower < task.upper).any(axis=0))
         )
         value, gradient = likelihood.deviance_and_gradient(start, task.data)
         self._fits = Fits(start.copy(), value.copy(), np.zeros(count, bool))

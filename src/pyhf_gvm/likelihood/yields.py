@@ -161,7 +161,7 @@ class YieldsAtPoints(Expansion):
     @cached_property
     def _of_totals(self) -> LogSlopes | None:
         shaping = self.maps.shaping
-        return shaping and shaping.renormalising(self._shapes, self._shift_slopes)
+        return shaping.renormalising(self._shapes, self._shift_slopes) if shaping else None
 
     def _of_formulas(self, steepest: float = np.inf) -> list[LogSlopes]:
         """For each of the slots that a cell has for formulas."""
@@ -240,7 +240,9 @@ class YieldsAtPoints(Expansion):
             if of_formulas:
                 table = np.pad(table, ((0, 0), (0, 0), (0, maps.smooth - maps.scaling)))
                 sample, quantity = maps.cells.formulas
-                np.add.at(table, (slice(None), sample), of_formulas[0].table[:, quantity])
+                np.add.at(
+                    table.swapaxes(0, 1), sample, of_formulas[0].table.swapaxes(0, 1)[quantity]
+                )
             shaping.add_quadrature(weights * self.cells, self._scale, table, hessian)
 
     def _add_bends(self, weights: Array, hessian: Symmetric) -> None:

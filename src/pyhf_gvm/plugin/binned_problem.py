@@ -20,13 +20,14 @@ from pyhf_gvm.plugin.binned_variations import BinnedVariations
 from pyhf_gvm.plugin.default_bounds import lifted
 from pyhf_gvm.plugin.engine import engine_of
 from pyhf_gvm.plugin.expected_data import blinded
+from pyhf_gvm.plugin.model import table_of
 from pyhf_gvm.plugin.model_cells import clipping_of
 from pyhf_gvm.plugin.refusals import MissingObservation, raised_as
 from pyhf_gvm.results import Notice
 
 
 def _checked_data(data: Any, model: pyhf.Model, blinding: Blinding) -> Array:
-    config = model.config
+    config = table_of(model)
     try:
         values = np.array(data, dtype=float)
     except (TypeError, ValueError):
@@ -53,11 +54,14 @@ def _checked_data(data: Any, model: pyhf.Model, blinding: Blinding) -> Array:
 
 def _data_of(workspace: pyhf.Workspace, model: pyhf.Model, blinding: Blinding) -> list[float]:
     """As ``workspace.data(model)``, but the channels that are not looked at need no counts."""
-    bins, hidden = model.config.channel_nbins, blinding.hidden(model.config.channels)
+    bins, hidden = table_of(model).channel_nbins, blinding.hidden(table_of(model).channels)
     with raised_as(MissingObservation):
         check_observations(workspace, {name: n for name, n in bins.items() if name not in hidden})
     counts = workspace.observations | {name: [0.0] * bins[name] for name in hidden}
-    return [*(n for name in model.config.channels for n in counts[name]), *model.config.auxdata]
+    return [
+        *(n for name in table_of(model).channels for n in counts[name]),
+        *table_of(model).auxdata,
+    ]
 
 
 def as_built(
@@ -73,7 +77,7 @@ def as_built(
             "workspace.model() and data = workspace.data(model); or a Workspace or a "
             "Combination alone."
         )
-    config, engine = model.config, engine_of(model)
+    config, engine = table_of(model), engine_of(model)
     blinding = blinding or Blinding()
     if isinstance(data, pyhf.Workspace):
         data = _data_of(data, model, blinding)

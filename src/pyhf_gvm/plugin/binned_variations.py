@@ -13,7 +13,7 @@ from pyhf_gvm.fitting.problem import Problem
 from pyhf_gvm.fitting.stand_ins import renewed
 from pyhf_gvm.fitting.task import Task
 from pyhf_gvm.likelihood import gvm
-from pyhf_gvm.plugin.model import default_bounded, spec_of
+from pyhf_gvm.plugin.model import default_bounded, spec_of, table_of
 
 
 class BinnedVariations:
@@ -29,13 +29,13 @@ class BinnedVariations:
         epsilon, live = problem.data.epsilon[0], np.flatnonzero(problem.live_sources)
         self._source = {constraints.names[source]: source for source in live}
         self.epsilon = {name: float(epsilon[source]) for name, source in self._source.items()}
-        per_bin = {name for name, kind in model.config.modifiers if kind in BIN_CONSTRAINED}
+        per_bin = {name for name, kind in table_of(model).modifiers if kind in BIN_CONSTRAINED}
         names = np.array(problem.names)[constraints.index]
         scalar = np.isin(names, list(problem.sets.keys() - per_bin))
         usual = (constraints.by_source(1 * scalar) > 0) | (epsilon > 0)
         self.usual = [name for name, source in self._source.items() if usual[source]]
         # Default bounds that were not lifted follow ε, as they would in a model built with it.
-        automatic = set(default_bounded(spec_of(model), model.config)) - set(bounded)
+        automatic = set(default_bounded(spec_of(model), table_of(model))) - set(bounded)
         bound, index = gvm.widened_bound(epsilon[constraints.source]), constraints.index
         self._widening = np.isin(names, list(automatic))
         if problem.default_bounds is not None:

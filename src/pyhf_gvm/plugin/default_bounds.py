@@ -17,7 +17,7 @@ from pyhf_gvm.fitting.problem import DefaultBounds
 from pyhf_gvm.likelihood import gvm
 from pyhf_gvm.numerics.arrays import Array
 from pyhf_gvm.plugin.engine import engine_of
-from pyhf_gvm.plugin.model import spec_of
+from pyhf_gvm.plugin.model import spec_of, table_of
 
 _OF_A_FACTOR = 10.0  # pyhf's upper bound
 _CHOSEN, _OF_COMBINE, _PULL, _FACTOR = range(4)
@@ -29,7 +29,7 @@ _KNOWN: WeakKeyDictionary[pyhf.Model, tuple[tuple[bytes, bool], Lifted]] = WeakK
 
 def _origins(model: pyhf.Model) -> Array:
     """Of each parameter's bounds, by the specification. A user's own modifier chooses its own."""
-    config, settings = model.config, spec_of(model).get("parameters", [])
+    config, settings = table_of(model), spec_of(model).get("parameters", [])
     found = {name: _PULL for name, kind in config.modifiers if kind in INTERPOLATED}
     found |= {name: _CHOSEN for name, kind in config.modifiers if kind not in STOCK}
     for own in settings:
@@ -53,7 +53,7 @@ def _lifted(model: pyhf.Model, bounds: Array, all_kinds: bool) -> Lifted:
         np.ones_like(lower),
     )
     for index in np.flatnonzero(origin == _OF_COMBINE).tolist():
-        own = model.config.par_map.get(engine.names[index], {}).get("paramset")
+        own = table_of(model).par_map.get(engine.names[index], {}).get("paramset")
         if getattr(own, "pdf_type", None) == "normal":
             is_gaussian[index], centre[index], width[index] = True, own.auxdata[0], own.width()[0]
     if not all_kinds:

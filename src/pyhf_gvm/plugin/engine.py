@@ -1,7 +1,7 @@
 """From a pyhf model to a likelihood on arrays.
 
 The sparse engine covers the seven stock modifiers with all interpolations and clipping. Any other
-model is evaluated by pyhf itself. Order, bounds and widths always come from ``model.config``.
+model is evaluated by pyhf itself. Order, bounds and widths always come from ``table_of(model)``.
 """
 
 from __future__ import annotations
@@ -26,9 +26,9 @@ from pyhf_gvm.likelihood.core import Likelihood
 from pyhf_gvm.likelihood.finite_differences import NumericResponse
 from pyhf_gvm.likelihood.noise import PoissonNoise
 from pyhf_gvm.numerics.arrays import Array
-from pyhf_gvm.plugin.model import Model, spec_of
+from pyhf_gvm.plugin.model import Model, spec_of, table_of
 from pyhf_gvm.plugin.model_cells import cells_of
-from pyhf_gvm.plugin.parameters import samples_in_order
+from pyhf_gvm.plugin.positions import samples_in_order
 from pyhf_gvm.plugin.sources import Sources
 
 
@@ -62,11 +62,12 @@ def engine_of(model: pyhf.Model) -> Engine:
         )
     if model in _ENGINES:
         return _ENGINES[model]
+    table = table_of(model)
     sources = model.sources if isinstance(model, Model) else _plain_sources(model)
-    constraints, names = sources.constraints, tuple(model.config.par_names)
+    constraints, names = sources.constraints, tuple(table.par_names)
     parameters = model.named if isinstance(model, Model) else parameters_of(model.spec)
     aliases = {alias: full_name(*own) for alias, own in aliases_in(parameters).items()}
-    rivals = _rivals(parameters, model.config)
+    rivals = _rivals(parameters, table)
     response = _binned_response(model, constraints.index[constraints.singles :])
     if response is not None:
         likelihood = Likelihood(response, PoissonNoise(), constraints)
@@ -74,12 +75,12 @@ def engine_of(model: pyhf.Model) -> Engine:
         return _ENGINES[model]
     if pyhf.tensorlib.precision != "64b":
         raise InputError("This model is evaluated by pyhf, whose backend must then be 64-bit.")
-    scale = np.ones(model.config.npars)
+    scale = np.ones(table.npars)
     scale[constraints.index] = np.minimum(constraints.width, 1.0)
-    interpolated = np.ones(model.config.npars, bool)
-    for name, kind in model.config.modifiers:
-        if kind in BIN_CONSTRAINED and name in model.config.par_map:
-            interpolated[model.config.par_slice(name)] = False
+    interpolated = np.ones(table.npars, bool)
+    for name, kind in table.modifiers:
+        if kind in BIN_CONSTRAINED and name in table.par_map:
+            interpolated[table.par_slice(name)] = False
     # Not cached: it refers to the model, which could then never be freed.
     numeric = NumericResponse(partial(_yields, model), scale, interpolated)
     likelihood = Likelihood(numeric, PoissonNoise(), constraints)
@@ -120,7 +121,7 @@ def _plain_sources(model: pyhf.Model) -> Sources:
         for term, place in new_terms(model.spec):
             raise InputError(f"pyhf.Model ignores {term} of '{place}'. Use pyhf_gvm.Model.")
     check_model(model.spec, None)
-    return Sources.of(model.config, Assignment({}, {}, ()))
+    return Sources.of(table_of(model), Assignment({}, {}, ()))
 
 
 def _has_stock_appliers(model: pyhf.Model) -> bool:
@@ -128,7 +129,7 @@ def _has_stock_appliers(model: pyhf.Model) -> bool:
     main, stock = model.main_model, pyhf.modifiers.histfactory_set
     if type(main).__module__ != "pyhf.pdf" or "expected_data" in vars(main):
         return False
-    used = {kind for _, kind in model.config.modifiers}
+    used = {kind for _, kind in table_of(model).modifiers}
     return used <= stock.keys() and all(
         kind in stock and type(applier) is stock[kind][1] and "apply" not in vars(applier)
         for kind, applier in main.modifiers_appliers.items()
@@ -153,7 +154,7 @@ def _has_the_same_tables(model: pyhf.Model, response: BinnedYields) -> bool:
     Those appliers have nothing but a mask and two variations for each modifier in each cell. So
     the tables are read back cell by cell, unclipped, with every parameter once on either side.
     """
-    main, cells, config = copy(model.main_model), response.cells, model.config
+    main, cells, config = copy(model.main_model), response.cells, table_of(model)
     main.clip_sample_data = main.clip_bin_data = None
     ordered = samples_in_order(spec_of(model), config)
     row = np.array([config.samples.index(sample["name"]) for _, sample in ordered])[cells.sample]

@@ -12,7 +12,7 @@ import pyhf
 from pyhf_gvm.documents import formulas, interpolations
 from pyhf_gvm.documents.structure import Spec, is_per_bin_formula
 from pyhf_gvm.numerics.terms import Term
-from pyhf_gvm.plugin.parameters import default_kinds, first_parameters, samples_in_order
+from pyhf_gvm.plugin.positions import default_kinds, first_parameters, samples_in_order
 from pyhf_gvm.plugin.student_t import array_module
 
 

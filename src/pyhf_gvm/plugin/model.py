@@ -21,7 +21,8 @@ from pyhf_gvm.pickles import called
 from pyhf_gvm.plugin import refusals
 from pyhf_gvm.plugin.extended_model import ExtendedMainModel
 from pyhf_gvm.plugin.modifiers import reading_epsilon
-from pyhf_gvm.plugin.parameters import outside_any_trace, parameters_only
+from pyhf_gvm.plugin.parameter_table import ParameterTable
+from pyhf_gvm.plugin.pyhf_classes import Copied, outside_any_trace, without_modifiers
 from pyhf_gvm.plugin.refusals import InvalidModel, InvalidSpecification, raised_as
 from pyhf_gvm.plugin.sources import Sources
 from pyhf_gvm.plugin.student_t import GammaVarianceConstraint
@@ -29,13 +30,10 @@ from pyhf_gvm.results import Notice
 from pyhf_gvm.results.base import with_warnings
 
 _INTERPOLATIONS = {"normsys": ("code1", "code4"), "histosys": ("code0", "code2", "code4p")}
-
-
-class Copied(dict[str, Any]):
-    """A specification that is ours already, which spares pyhf's slow deep copy of it."""
-
-    def __deepcopy__(self, memo: Any) -> Spec:
-        return dict(self)
+_OPTIONS = frozenset(
+    {"batch_size", "validate", "clip_sample_data", "clip_bin_data"}
+    | {"poi_name", "modifier_settings", "schema", "version"}
+)
 
 
 def default_bounded(spec: Spec, config: Any) -> list[str]:
@@ -133,13 +131,11 @@ class Model(pyhf.Model):
         with raised_as(InvalidModel), input_warnings.collecting() as warnings:
             ledger = self._build_in_full() if modifier_set else self._build_parameters(parameters)
         self.warnings = with_warnings((), warnings)
-        if modifier_set:
-            parameters = _as_built(self.config, parameters)
-        del self.spec
-        self.named = parameters
+        table = table_of(self)
+        self.named = parameters = _as_built(table, parameters) if modifier_set else parameters
         self.assignment = assign(ledger, own, parameters)
         for name in self.assignment.values:
-            if not self.config.param_set(name).constrained:
+            if not table.param_set(name).constrained:
                 raise InputError(
                     f"'{name}' has no constraint, so it cannot have epsilon. Remove it."
                 )
@@ -154,40 +150,43 @@ class Model(pyhf.Model):
             for name, one in parameters.items()
             if one.constraint == "poisson" and (one.in_one_bin or not one.bins)
         ]
-        self.sources = Sources.of(self.config, self.assignment, below, counts)
-        if self.sources.epsilon.any() or self.assignment.groups or below:
-            self.constraint_model: Any = GammaVarianceConstraint(
-                self.constraint_model, self.sources
-            )
-        self._widen_bounds()
+        self.sources = Sources.of(table, self.assignment, below, counts)
+        self._has_own_constraints = bool(
+            self.sources.epsilon.any() or self.assignment.groups or below
+        )
+        if modifier_set:
+            self.constraint_model = self._with_epsilon(self.constraint_model)
+        self._widen_bounds(table)
 
-    def _widen_bounds(self) -> None:
+    def _with_epsilon(self, stock: Any) -> Any:
+        return GammaVarianceConstraint(stock, self.sources) if self._has_own_constraints else stock
+
+    def _widen_bounds(self, table: Any) -> None:
         epsilon = self.assignment.values
-        widened = [
-            name for name in default_bounded(self.built_from, self.config) if name in epsilon
-        ]
+        widened = [name for name in default_bounded(self.built_from, table) if name in epsilon]
         bounds = gvm.widened_bound(np.array([epsilon[name][0] for name in widened]))
         for name, bound in zip(widened, bounds.tolist(), strict=True):
-            self.config.param_set(name).suggested_bounds = [(-bound, bound)]
+            table.param_set(name).suggested_bounds = [(-bound, bound)]
 
     def _build_in_full(self) -> Ledger:
         ledger = Ledger()
         builders = reading_epsilon(self._modifier_set or {}, ledger)
         super().__init__(Copied(self.built_from), modifier_set=builders, **self._options)
+        del self.spec
         return ledger
 
     def _build_parameters(self, parameters: dict[str, Parameter]) -> Ledger:
-        """Everything but ``main_model``, which our own fits do without."""
-        modifiers = sorted((name, kind) for name, p in parameters.items() for kind in p.types)
-        for _, kind in modifiers:
-            if kind not in pyhf.modifiers.histfactory_set:
-                raise exceptions.InvalidModifier(f"'{kind}' is no modifier type of its own.")
-        bare, stand_in = parameters_only(self.built_from)
-        options = self._options | {"clip_sample_data": None, "clip_bin_data": None}
-        super().__init__(Copied(bare), modifier_set=stand_in, **options)
-        self.config.modifiers[:] = modifiers
+        """Our own fits need none of pyhf's classes, which are built when they are asked for."""
+        for kind in sorted({kind for own in parameters.values() for kind in own.types} - STOCK):
+            raise exceptions.InvalidModifier(f"'{kind}' is no modifier type of its own.")
+        options = self._options
+        if unknown := sorted(options.keys() - _OPTIONS):
+            raise exceptions.Unsupported(f"Unsupported options were passed in: {unknown}.")
+        self.batch_size, self.version = options["batch_size"], options.get("version")
+        self.schema = options.get("schema", "model.json")
+        self._table = ParameterTable(self.built_from, parameters, options)
         for kind, codes in _INTERPOLATIONS.items():
-            code = self.config.modifier_settings.get(kind, {}).get("interpcode", codes[0])
+            code = self._table.modifier_settings.get(kind, {}).get("interpcode", codes[0])
             if code not in codes:
                 raise InputError(f"A {kind} has no interpolation '{code}'. Use {listing(codes)}.")
             if code == "code2" and self.has_new_terms:
@@ -198,8 +197,25 @@ class Model(pyhf.Model):
             for own in sample["modifiers"]
         ):
             raise InputError("samples with added MC errors cannot be clipped. Drop --clip-samples.")
-        del self.main_model
         return Ledger.of_modifiers(self.built_from)
+
+    @cached_property
+    def _without_modifiers(self) -> pyhf.Model:
+        return without_modifiers(self.built_from, self._table, self._options)
+
+    @cached_property
+    def _config(self) -> Any:
+        return self._without_modifiers.config
+
+    @cached_property
+    def constraint_model(self) -> Any:
+        """pyhf's constraints, or ours where they have ε."""
+        return self._with_epsilon(self._without_modifiers.constraint_model)
+
+    @cached_property
+    def fullpdf_tv(self) -> Any:
+        """pyhf's view of the data as the main and the auxiliary ones."""
+        return self._without_modifiers.fullpdf_tv
 
     @cached_property
     def main_model(self) -> Any:
@@ -238,9 +254,12 @@ class Model(pyhf.Model):
     def __reduce__(self) -> tuple[Any, ...]:
         # Built anew, because a model restored from its attributes would not follow the backend.
         options = {**self._options, "modifier_set": self._modifier_set}
-        options["poi_name"] = self.config.poi_name
-        paramsets = {name: vars(self.config.param_set(name)) for name in self.config.par_order}
-        auxiliary = self.config.auxdata, self.config.auxdata_order
+        options["poi_name"] = table_of(self).poi_name
+        paramsets: dict[str, Spec] = {}
+        auxiliary: tuple[Any, ...] = ()
+        if "_config" in vars(self):  # a program may have changed it
+            paramsets = {name: vars(self.config.param_set(name)) for name in self.config.par_order}
+            auxiliary = self.config.auxdata, self.config.auxdata_order
         subclass = None if type(self) is Model else type(self)
         state = self.built_from, options, paramsets, auxiliary, self.warnings
         return called, ("_rebuild", subclass, *state)
@@ -266,3 +285,10 @@ def _rebuild(
 def spec_of(model: pyhf.Model) -> Spec:
     """To be read only."""
     return model.built_from if isinstance(model, Model) else model.spec
+
+
+def table_of(model: pyhf.Model) -> Any:
+    """Its channels and parameters: pyhf's configuration once that exists, as it can be changed."""
+    return (
+        model.config if "_config" in vars(model) or not isinstance(model, Model) else model._table
+    )

@@ -25,8 +25,8 @@ from pyhf_gvm.likelihood.derived import Derived
 from pyhf_gvm.likelihood.interpolation import JUST_ABOVE_ONE, Interpolation
 from pyhf_gvm.numerics.arrays import Array
 from pyhf_gvm.numerics.terms import Term
-from pyhf_gvm.plugin.model import Model, spec_of
-from pyhf_gvm.plugin.parameters import default_kinds, first_parameters, samples_in_order
+from pyhf_gvm.plugin.model import Model, spec_of, table_of
+from pyhf_gvm.plugin.positions import default_kinds, first_parameters, samples_in_order
 from pyhf_gvm.plugin.shift_tables import ShiftTables, acting_histosys
 
 # Shifts in each cell from which BLAS gains more on them than numpy loses to the kernel on the rest.
@@ -83,7 +83,7 @@ class _Tables:
 
     def __init__(self, model: pyhf.Model) -> None:
         self._has_new_terms = isinstance(model, Model) and model.has_new_terms
-        self._defaults = default_kinds(model.config)
+        self._defaults = default_kinds(table_of(model))
         self.kinds = {key: (kind, 1.0) for key, kind in self._defaults.items()}
         if self._has_new_terms:
             self.kinds = _most_used(spec_of(model), self._defaults)
@@ -215,7 +215,7 @@ class _Tables:
 
 
 def cells_of(model: pyhf.Model, coupled: Array) -> Cells:
-    config, tables = model.config, _Tables(model)
+    config, tables = table_of(model), _Tables(model)
     ordered, slices = samples_in_order(spec_of(model), config), config.channel_slices
     for number, first in enumerate(first_parameters(ordered, config)):
         tables.add(number, ordered[number][1], slices[ordered[number][0]], first)

@@ -24,7 +24,8 @@ from pyhf_gvm.formats.choices import Choice, labelled
 from pyhf_gvm.likelihood import gvm
 from pyhf_gvm.pickles import PickledByName
 from pyhf_gvm.plugin import refusals
-from pyhf_gvm.plugin.model import Copied, Model, default_bounded
+from pyhf_gvm.plugin.model import Model, default_bounded, table_of
+from pyhf_gvm.plugin.pyhf_classes import Copied
 from pyhf_gvm.plugin.refusals import (
     InvalidModel,
     InvalidSpecification,
@@ -96,11 +97,11 @@ class Workspace(PickledByName, pyhf.Workspace):
         poi: str | None = None,
         mass: float | None = None,
     ) -> Workspace:
-        """Load a workspace, an HS3 file, a top-level XML file or a datacard, gzipped or not.
+        """Load a workspace, an HS3 file, a top-level XML file, a datacard or rabbit's input.
 
         Args:
-            path: the file, or ``-`` for standard input. Datacards are combined if given as a
-                list, or as a mapping from names for their channels.
+            path: the file, gzipped or not, or ``-`` for standard input. Datacards are combined if
+                given as a list, or as a mapping from names for their channels.
             measurement: the measurement of an XML file, or the analysis of an HS3 file.
             data: the data set, by default the observed one.
             poi: the parameter of interest, where a file has several.
@@ -211,9 +212,11 @@ class Workspace(PickledByName, pyhf.Workspace):
 
     def data(self, model: pyhf.Model, include_auxdata: bool = True) -> list[float]:
         """The observed counts, followed by the auxiliary data, in pyhf's layout."""
+        table = table_of(model)
         with raised_as(MissingObservation):
-            check_observations(self, model.config.channel_nbins)
-        return super().data(model, include_auxdata)
+            check_observations(self, table.channel_nbins)
+        counts = [count for name in table.channels for count in self.observations[name]]
+        return counts + table.auxdata if include_auxdata else counts
 
     def prune(self, *args: Any, **kwargs: Any) -> Workspace:
         """As in pyhf. A parameter keeps its ε for as long as any of its modifiers remains."""

@@ -109,8 +109,8 @@ class _Systematics:
 
     def _normsys(self, parts: dict[str, Array], nominal: Array) -> Spec | None:
         """If it is the same factor in every bin that has events."""
-        filled = np.flatnonzero(nominal) if self._is_logarithmic else []
-        if not len(filled):
+        filled = np.flatnonzero(nominal)
+        if not (self._is_logarithmic and filled.size):
             return None
         for own in parts.values():
             if np.ptp(own[filled]) > _ROUNDING or abs(own[filled[0]]) > _LARGEST_LOGARITHM:
@@ -198,7 +198,7 @@ def workspace_of(file: File, choice: Choice) -> Converted:
         raise InputError(f"{listing(both)} is a signal and a systematic. Rename one of them.")
     slices = [slice(*own) for own in pairwise(accumulate(meta.channels.values(), initial=0))]
     events = _simulated_events(file, len(observed))
-    size_limits.check_parameters(len(systematics.names) + np.count_nonzero(events))
+    size_limits.check_parameters(len(systematics.names) + int(np.count_nonzero(events)))
     norm, variations = tensors_of(
         file, slices, len(processes), len(systematics.names), meta.is_symmetric
     )
