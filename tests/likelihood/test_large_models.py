@@ -212,6 +212,26 @@ def test_blas_has_all_threads_unless_the_jobs_have_them(as_large, monkeypatch, j
     assert seen == {threads}
 
 
+@pytest.mark.parametrize(("down", "starts"), [([45, 51, 50], 0), ([53, 60, 50], 1)])
+def test_a_free_shift_gets_far_starts_only_if_it_is_one_sided(as_large, down, starts):
+    modifiers = (
+        histosys("mass", [56, 48, 50], down),
+        {"name": "mu", "type": "normfactor", "data": None},
+    )
+    spec = workspace([62, 100, 50], sample("w", [50, 50, 50], *modifiers))
+    spec["version"] = "1.1.0"
+    spec["measurements"][0]["config"]["parameters"] = [
+        {"name": "mass", "constraint": "none", "inits": [2.0], "bounds": [[-20, 20]]}
+    ]
+    space = pyhf_gvm.Workspace(spec)
+    problem = problem_of(space)
+    assert (problem.index("mass") in problem.descent.nonlinear.parameter) == starts
+    grid = np.stack(np.meshgrid(np.linspace(-20, 20, 201), np.linspace(0.5, 2, 151)), -1)
+    with numerics():
+        scan = problem.likelihood.deviance(grid.reshape(-1, 2), problem.data)
+    assert pyhf_gvm.goodness_of_fit(space).statistic <= scan.min()
+
+
 def test_a_flat_direction_is_noticed(as_large):
     other = sample("other", [5, 10], {"name": "k", "type": "normfactor", "data": None})
     spec = workspace([70, 80], signal([5, 10]), other, sample("b", [55, 60]))

@@ -21,6 +21,9 @@ _NOTICEABLE_TURN = 0.05  # in σ: half of what "auto" lets an analytic answer be
 _OFF_A_VERTEX = 0.03
 _RESOLVED_SHARE = 0.03  # of its span: the resolution of a parameter whose effect is never 1σ
 
+# Of a variation's square: a tenth of its size. Less is usual in the bins where it changes sign.
+_ONE_SIDED_SHARE = 0.01
+
 
 class Nonlinear(NamedTuple):
     """Each field has one entry for each such parameter."""
@@ -114,9 +117,30 @@ def _root_of_the_bends(likelihood: Likelihood, x: Array, steps: Array, far: Arra
     return vectors * np.sqrt(np.abs(values))
 
 
+def _of_a_large_model(likelihood: Likelihood, task: Task, x: Array, dependence: Array) -> Array:
+    """It cannot afford far starts, except for what turns round or can change its sign.
+
+    So a free systematic, such as a mass, counts only if its two variations go the same way.
+    """
+    response, found = likelihood.response, dependence.copy()
+    tried = np.flatnonzero(response.interpolated & (found > 0) & (found != Dependence.QUADRATIC))
+    if tried.size:
+        points = np.repeat(x, 3 * len(tried), axis=0)
+        points[np.arange(len(points)), np.tile(tried, 3)] = np.repeat([-1.0, 0.0, 1.0], len(tried))
+        noise = noise_of_the_bins(likelihood, response.expected(x), task.data.observed)
+        down, nominal, up = np.split(response.expected(points) / noise, 3)
+        products = (up - nominal) * (down - nominal)
+        is_monotonic = products.clip(min=0.0).sum(1) <= _ONE_SIDED_SHARE * np.abs(products).sum(1)
+        found[tried[is_monotonic]] = Dependence.LINEAR
+    keeps_its_signs = (task.lower[0, found > 0] >= 0.0).all()
+    return 0 * found if keeps_its_signs and found.max() <= Dependence.PRODUCT else found
+
+
 def nonlinear_parameters(likelihood: Likelihood, task: Task, start: Array) -> Nonlinear:
     """For a task of one row. Their scales are measured at the initial values."""
     dependence = likelihood.dependence(start, task.lower[0] < task.upper[0])
+    if dependence.any() and likelihood.response.is_large:
+        dependence = _of_a_large_model(likelihood, task, start, dependence)
     if not dependence.any():
         return ALL_LINEAR
     parameters, observed = np.flatnonzero(dependence), task.data.observed

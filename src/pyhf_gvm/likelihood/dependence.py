@@ -140,16 +140,10 @@ def _of_the_samples(cells: Cells, free: Array, counted: Array) -> dict[int, _Deg
 
 
 def _bending(cells: Cells) -> Array:
-    """For each parameter, whether an interpolation bends in it.
-
-    A large model cannot afford many starts for one that only rises or only falls, as a mass does.
-    """
+    """For each parameter, whether an interpolation bends in it."""
     shifts, found = cells.shifts, np.zeros(cells.parameter_count, bool)
-    bends = shifts.has_an_even_part.copy()
-    _, scaling, hi, lo = cells.acting_scales
-    if cells.is_large:
-        scaling = scaling[(hi > 1.0) == (lo > 1.0)]
-    elif cells.shaping:
+    bends, scaling = shifts.has_an_even_part.copy(), cells.acting_scales[1]
+    if cells.shaping:
         is_shaped = cells.shaping.logarithmic | (cells.shaping.total != 0.0)
         bends |= np.bincount(cells.sample, is_shaped)[shifts.sample] > 0
     found[shifts.parameter[bends]] = found[scaling] = found[[*cells.bending]] = True
