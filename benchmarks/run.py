@@ -4,9 +4,8 @@
     python benchmarks/run.py DATA [SECTION...]
 
 DATA holds workspaces/*.json.gz, grids/1Lbb, combinations/top_mass and formats/datacards.
- Every comparison checks
-that the answers agree before it gives a ratio. The last release is installed from this clone.
-Linux only, for the pinning to one core.
+Every comparison checks that the answers agree before it gives a ratio. The last release is
+installed from this clone, and rabbit from PyPI. Linux only, for the pinning to one core.
 """
 
 import logging
@@ -27,6 +26,7 @@ def main(data, *wanted):
     import calibration
     import datacards
     import hs3
+    import precision
     import release
     import roofit
     import scaling
@@ -51,6 +51,10 @@ def main(data, *wanted):
         "calibrated-process": lambda: calibration.beside_pyhf(Path(data)),
         "release-reports": lambda: calibration.reports(Path(data)),
         "calibrated-grid": lambda: calibration.grid(Path(data)),
+        "precision": precision.beside_the_floor,
+        "rabbit": precision.beside_rabbit,
+        "combination": precision.large_combination,
+        "formulas": precision.formulas,
         "hs3": hs3.published_size,
         "datacards": lambda: datacards.limits(Path(data) / "formats" / "datacards"),
         "datacard-scaling": datacards.scaling,

@@ -11,6 +11,7 @@ import pytest
 from likelihood.test_engine import check_derivatives
 from likelihood.test_new_terms import check_kernel
 from support import (
+    ROOT,
     formula,
     histosys,
     modifier,
@@ -121,6 +122,12 @@ def test_a_long_json_file_keeps_arrays_and_its_digest(saved, command, monkeypatc
     assert pyhf.utils.digest(space) == pyhf.utils.digest(spec)
     monkeypatch.setattr(size_limits, "JSON_VALUES", 100)
     assert "values in all; the limit is 100" in command.refusal("fit", saved(spec))
+
+
+@pytest.mark.parametrize("model", ["histfactory/top.xml", "datacard/card.txt"])
+def test_the_limit_on_histograms_names_their_total(command, monkeypatch, model):
+    monkeypatch.setattr(size_limits, "HISTOGRAM_BINS", 10)
+    assert "bins in all; the limit is 10." in command.refusal("fit", ROOT / "examples" / model)
 
 
 def latest(*samples, **more):
