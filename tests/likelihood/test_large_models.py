@@ -201,9 +201,9 @@ def test_a_seed_fixes_the_toys_whatever_the_workers_and_the_history(as_large):
 def test_blas_has_all_threads_unless_the_jobs_have_them(as_large, monkeypatch, jobs, threads):
     seen, solve = set(), factorisation.Factorisation.solve
 
-    def watched(*arguments):
+    def watched(*arguments, **keywords):
         seen.add(max(own["num_threads"] for own in pools.info()))
-        return solve(*arguments)
+        return solve(*arguments, **keywords)
 
     monkeypatch.setattr(factorisation.Factorisation, "solve", watched)
     pools = threadpoolctl.ThreadpoolController().select(user_api="blas")
@@ -230,6 +230,20 @@ def test_a_free_shift_gets_far_starts_only_if_it_is_one_sided(as_large, down, st
     with numerics():
         scan = problem.likelihood.deviance(grid.reshape(-1, 2), problem.data)
     assert pyhf_gvm.goodness_of_fit(space).statistic <= scan.min()
+
+
+@pytest.mark.parametrize("difference", [1e-1, 1e-2, 2e-3, 1e-4])
+def test_a_signal_that_a_free_background_nearly_mimics(request, difference):
+    model = precision_fit(40, 30)
+    spec = precision_workspace(**model)
+    mimic = model["peak"] * (1 + difference * np.cos(np.arange(40)))
+    factor = {"name": "k", "type": "normfactor", "data": None}
+    spec["channels"][0]["samples"].append(sample("mimic", mimic.tolist(), factor))
+    options = {"bounds": dict.fromkeys(["mu", "k"], (-1e5, 1e5))}
+    wanted = pyhf_gvm.interval(pyhf_gvm.Workspace(spec), **options).intervals[0]
+    request.getfixturevalue("as_large")
+    found = pyhf_gvm.interval(pyhf_gvm.Workspace(spec), **options).intervals[0]
+    assert found == pytest.approx(wanted, abs=1e-5 * np.ptp(wanted))
 
 
 def test_a_flat_direction_is_noticed(as_large):

@@ -32,6 +32,7 @@ _SUFFICIENT, _STRAIGHT = 0.01, 0.9  # shares of its promise: that a step must ke
 _MOST_FAILURES = 12  # steps in a row, each less than half as long, after which a fit is on an edge
 _ROUGH = 1e-3  # a tolerance from which a fit is not worth a slower method
 _NUDGE = 0.003  # off any saddle, in widths of each constraint
+_NEAR_A_MINIMUM = 0.01  # a promise below which a start lies beside an earlier fit, which was nudged
 
 
 def descend(
@@ -42,14 +43,15 @@ def descend(
     ``past_saddles`` is for data with symmetries, such as u = 0. Random data have none.
     """
     task, start, tolerance = _whole(task, len(start)), task.clip(start), max(tolerance, _FINEST)
-    if likelihood.shared.reference is None and not _choose_a_reference(likelihood, task, start):
+    is_first = likelihood.shared.reference is None
+    if is_first and not _choose_a_reference(likelihood, task, start):
         return Fits(start, likelihood.deviance(start, task.data), np.zeros(len(start), bool))
     parts = []
     for first in range(0, len(start), ROWS_AT_ONCE):
         part = slice(first, first + ROWS_AT_ONCE)
         batch = _Batch(likelihood, take(task, part), start[part])
         if past_saddles:
-            batch.nudge(tolerance)
+            batch.nudge(100.0 * tolerance if is_first else _NEAR_A_MINIMUM)
         parts.append(batch.run(tolerance, _MOST_STEPS))
     fits = join(parts)
     rows = np.flatnonzero(~fits.converged & np.isfinite(fits.deviance))
@@ -157,7 +159,7 @@ class _Batch:
         """Hold what presses on a bound, and solve for the gradient of the others."""
         now, factorisation = self._now, self._factorisation
         self._hold(self._would_leave(-now.gradient))
-        solved = 0.5 * factorisation.solve(now.gradient * ~self._now.held)
+        solved = 0.5 * factorisation.solve(now.gradient * ~self._now.held, roughly=True)
         while True:
             self._solved = corrected(factorisation, self._correction, solved) * ~self._now.held
             held = self._now.held | self._would_leave(-self._solved)
@@ -165,10 +167,10 @@ class _Batch:
                 return
             self._hold(held)
 
-    def nudge(self, tolerance: float) -> None:
-        """Move the fits a little, unless they are at their minima already."""
+    def nudge(self, least: float) -> None:
+        """Move the fits a little, if the step of any promises the ``least``."""
         now, constraints = self._now, self._likelihood.constraints
-        if not now.row.size or (_dots(now.gradient, self._solved) < 100.0 * tolerance).all():
+        if not now.row.size or (_dots(now.gradient, self._solved) < least).all():
             return
         scatter, x = np.cos(np.arange(len(constraints.index)) ** 2.0), now.x.copy()
         x[:, constraints.index] += _NUDGE * scatter * np.minimum(constraints.width, 1.0)
@@ -201,12 +203,12 @@ class _Batch:
     def run(self, tolerance: float, most_steps: int) -> Fits:
         for _ in range(most_steps if self._now.row.size else 0):
             now, direction = self._now, self._direction()
-            promise, plain = -_dots(now.gradient, direction), _dots(now.gradient, self._solved)
+            promise, plain = -_dots(now.gradient, direction), abs(_dots(now.gradient, self._solved))
             now.steps_in_rounding[promise < 10.0 * ROUNDING] += 1
             has_stalled = now.failures > _MOST_FAILURES
             is_stuck = has_stalled | (now.steps_in_rounding > _MOST_STEPS_IN_ROUNDING)
             # L-BFGS alone takes a kink for an enormous curvature, and so for a minimum.
-            is_done = (promise < tolerance) & (plain < max(10.0 * tolerance, _NEGLIGIBLE))
+            is_done = (abs(promise) < tolerance) & (plain < max(10.0 * tolerance, _NEGLIGIBLE))
             is_done |= is_stuck & (plain < _NEGLIGIBLE)
             holds_too_many = (now.held & self._factorisation.reference.floating).sum(1) > MOST_HELD
             self._fits.converged[now.row] = is_done & ~holds_too_many

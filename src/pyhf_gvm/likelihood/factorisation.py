@@ -31,6 +31,9 @@ _FULL_BIN = 10.0  # events, from which a fit will end with a yield near the coun
 _RIDGES = (1e-11, 1e-7, 1e-3, 1.0)
 _PROBES = 32  # they then overestimate a cost by the search's factor of two once in 1,400 times
 _SPARSE_SHARE = 0.1  # of its entries, below which a matrix is faster in sparse form
+# In rows of length one: single precision then keeps about three digits, and meets no number so
+# small that the processor slows down.
+_LEAST_PIVOT, _NEGLIGIBLE = 1e-3, 1e-10
 _MOST_COLUMNS = 1000  # of the inverse that are kept
 MOST_HELD = 300  # parameters, which are held by a correction of low rank
 
@@ -91,18 +94,28 @@ class Factorisation:
         self._jacobian = _compact(slopes), local
         self._factor = _cholesky(matrix.shared[0], x[0, layout.shared])
 
-    def solve(self, vectors: Array) -> Array:
-        """The inverse of the matrix times each row."""
+    @cached_property
+    def _in_single_precision(self) -> tuple[Array, Array] | None:
+        """The factor with rows of length one, and their lengths; unless it is nearly singular."""
+        lower = np.triu(self._factor.T).T
+        lengths = np.sqrt(np.einsum("ij,ij->i", lower, lower))
+        if (diagonal(lower) / lengths).min(initial=1.0) < _LEAST_PIVOT or not lower.size:
+            return None
+        found = np.divide(lower, lengths[:, None], np.empty_like(lower, np.float32))
+        found[np.abs(found) < _NEGLIGIBLE] = 0.0
+        return found, lengths
+
+    def solve(self, vectors: Array, roughly: bool = False) -> Array:
+        """The inverse of the matrix times each row. ``roughly`` is twice as fast, for a step."""
         layout = self._layout
         shared, local = vectors.take(layout.shared, axis=1), vectors.take(layout.local, axis=1)
         if local.size:
             shared -= _times(self._ratio.T, local.T).T
-        if len(shared) <= FEW_VECTORS:
-            for row in shared:
-                half = blas.dtrsv(self._factor, row, lower=1)
-                row[:] = blas.dtrsv(self._factor, half, lower=1, trans=1)
+        if roughly and self._in_single_precision:
+            factor, lengths = self._in_single_precision
+            shared = _substitute(factor, (shared / lengths).astype(np.float32)) / lengths
         else:
-            shared = lapack.dpotrs(self._factor, shared.T, lower=1, overwrite_b=1)[0].T
+            shared = _substitute(self._factor, shared)
         if local.size:
             local = local / self._pivots - _times(self._ratio, shared.T).T
         return np.concatenate([shared, local], axis=1).take(layout.position, axis=1)
@@ -151,6 +164,17 @@ class Factorisation:
         fitted = _times(shared, steps[:, layout.shared].T).T
         fitted[:, layout.local_bin] += steps[:, layout.local] * local
         return (weighted - fitted / self._noise).T / np.sqrt(_PROBES)
+
+
+def _substitute(factor: Array, rows: Array) -> Array:
+    """Forwards and backwards, in the precision of the factor. The rows are overwritten."""
+    if len(rows) > FEW_VECTORS:
+        solve = lapack.get_lapack_funcs("potrs", (factor,))
+        return solve(factor, rows.T, lower=1, overwrite_b=1)[0].T
+    solve = blas.get_blas_funcs("trsv", (factor,))
+    for row in rows:
+        row[:] = solve(factor, solve(factor, row, lower=1), lower=1, trans=1)
+    return rows
 
 
 def _cholesky(matrix: Array, x: Array) -> Array:

@@ -10,6 +10,7 @@ from pyhf_gvm.fitting.descent import Descent, rough_fits
 from pyhf_gvm.fitting.search import moves
 from pyhf_gvm.fitting.search.many_starts import lowest_in_each_row
 from pyhf_gvm.fitting.search.moves import Bases, Starts
+from pyhf_gvm.fitting.search.source_scans import is_a_precision_fit
 from pyhf_gvm.fitting.task import Fits, Task
 from pyhf_gvm.likelihood import gvm
 from pyhf_gvm.likelihood.core import Likelihood
@@ -26,6 +27,9 @@ _SLACK_IF_LARGE = 8.0
 WORTH_REPORTING = 10.0  # above the lowest minimum
 _MOST_ROUNDS = 100
 _RETURNS_FROM = 0.6  # the value of 2ε²Q/v from which bringing a source back is tried
+# Up to here a source's return gains under 1.4 times what the scans of the others predict, which
+# their optimism allows for if the yields relax linearly.
+_PRECISE_RETURNS_FROM = 1.0
 LOWER = 1e-5  # by how much a minimum must be lower to replace another
 APART = 0.05  # in widths of a constraint: two minima nearer than this are one
 NEARBY = 0.25  # likewise, for a fit that a neighbour can speak for
@@ -115,7 +119,8 @@ def _starts(descent: Descent, task: Task, fits: Fits, rows: Array, effort: Effor
             found.append(moves.rivals_exchanged(likelihood, task, x, np.array(descent.rivals)))
     bases = Bases(np.arange(len(x)), task, x, fits.deviance, np.full(len(x), -1), fits.converged)
     if concave.any():
-        far = concave & (likelihood.constraints.expansion_parameters(x, task.data) > _RETURNS_FROM)
+        least = _PRECISE_RETURNS_FROM if is_a_precision_fit(likelihood, task) else _RETURNS_FROM
+        far = concave & (likelihood.constraints.expansion_parameters(x, task.data) > least)
         if likelihood.constraints.groups:
             found.append(
                 moves.loosened_groups(likelihood, task, x, concave & ~far, goal, effort.reach)

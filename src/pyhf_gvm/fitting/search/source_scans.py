@@ -51,6 +51,11 @@ class Predictions(NamedTuple):
     rise: Array
 
 
+def is_a_precision_fit(likelihood: Likelihood, task: Task) -> bool:
+    """Whether the model is large, and has many events in every bin."""
+    return likelihood.response.is_large and task.data.observed.min() >= _MANY_EVENTS
+
+
 def predicted_minima(
     likelihood: Likelihood, task: Task, x: Array, wanted: Array, budget: Array, allowance: Array
 ) -> Predictions:
@@ -186,8 +191,9 @@ class _Scans:
             ratio = np.nan_to_num(factorisation.costs(changes, held[part]) / probed, nan=1.0)
             for own in costs:
                 own[part] *= ratio[:, None]
-        has_many_events = here.min() >= _MANY_EVENTS
-        return scans, costs, min(optimism, _PRECISE_OPTIMISM) if has_many_events else optimism
+        if is_a_precision_fit(likelihood, self._task):
+            optimism = min(optimism, _PRECISE_OPTIMISM)
+        return scans, costs, optimism
 
     def _relaxed(self, row: Array, which: Array, changes: Array) -> Array:
         needed, place = np.unique(row, return_inverse=True)
