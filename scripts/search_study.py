@@ -3,10 +3,12 @@
     python scripts/search_study.py --toys 100 --epsilon 0.6 WORKSPACE...
 
 Toys are drawn at the best fit, and fitted freely and with the parameter of interest held three
-standard deviations above it, which puts them under tension.
+standard deviations above it, which puts them under tension. The name "precision" stands for a
+generated precision fit of 100 bins and 150 systematics.
 """
 
 import argparse
+import sys
 import time
 from pathlib import Path
 
@@ -20,6 +22,7 @@ from pyhf_gvm.fitting.batch import fit_all
 from pyhf_gvm.fitting.descent import rough_fits
 from pyhf_gvm.fitting.profile import Profile
 from pyhf_gvm.fitting.task import Task
+from pyhf_gvm.likelihood import cells
 from pyhf_gvm.numerics.arrays import put, take
 
 
@@ -43,8 +46,17 @@ def exhaustive(problem, task, fits):
     return fits
 
 
+def workspace_at(path):
+    if path != "precision":
+        return pyhf_gvm.Workspace.read(path)
+    sys.path.append(str(Path(__file__).parents[1] / "benchmarks"))
+    from generated_models import precision_fit, precision_workspace
+
+    return pyhf_gvm.Workspace(precision_workspace(**precision_fit(100, 150)))
+
+
 def study(path, epsilon, count):
-    workspace = pyhf_gvm.Workspace.read(path).with_epsilon({"*": epsilon})
+    workspace = workspace_at(path).with_epsilon({"*": epsilon})
     model = workspace.model()
     with running(workspace.data(model), model, {}) as run:
         problem, poi = run.problem, run.problem.poi
@@ -61,7 +73,7 @@ def study(path, epsilon, count):
             plain = problem.toy_descent(task, np.repeat(best, count, axis=0))
             single = plain.deviance.copy()
             lowest = np.minimum(exhaustive(problem, task, plain).deviance, ours.deviance)
-            cells = [
+            row = [
                 Path(path).name.split(".")[0],
                 epsilon,
                 label,
@@ -72,7 +84,7 @@ def study(path, epsilon, count):
                 int((~ours.converged).sum()),
                 f"{1e3 * took / count:.1f}",
             ]
-            print("| " + " | ".join(map(str, cells)) + " |", flush=True)
+            print("| " + " | ".join(map(str, row)) + " |", flush=True)
 
 
 def main():
@@ -80,7 +92,10 @@ def main():
     parser.add_argument("workspaces", nargs="+")
     parser.add_argument("--toys", type=int, default=100)
     parser.add_argument("--epsilon", type=float, nargs="+", default=[0.3, 0.6])
+    parser.add_argument("--large", action="store_true", help="search as in a large model")
     args = parser.parse_args()
+    if args.large:
+        cells._LARGE_SIDE = 0
     print("| Workspace | ε | Fit | One start | Exhaustive | Ours | Worst miss | Failed | ms |")
     print("|---" * 9 + "|")
     for path in args.workspaces:

@@ -24,8 +24,9 @@ from pyhf_gvm.numerics.arrays import Array, ranges
 _FEWEST_LOCAL = 24
 # A matrix has the side of the bins or of the shared parameters, whichever are fewer. The kernel
 # factorises it anew in each fit, and its search solves with it for each systematic. So a model is
-# large from this side, or from this product of the systematics and the side's square.
-_LARGE_SIDE, _LARGE_SEARCH = 700, 400**3
+# large from this side, or from this product of the systematics and the side's square. Just below it
+# toys are still faster on the kernel; just above, an interval with ε is ten times slower there.
+_LARGE_SIDE, _LARGE_SEARCH = 700, 310**3
 
 
 class Clipping(NamedTuple):
