@@ -16,6 +16,7 @@ import pyhf_gvm
 from pyhf_gvm.api.problems import problem_from
 from pyhf_gvm.calibration.generating_values import GeneratingValues
 from pyhf_gvm.calibration.toys.statistics import toy_tasks
+from pyhf_gvm.fitting import descent
 from pyhf_gvm.fitting.batch import fit_all
 from pyhf_gvm.fitting.newton import newton
 from pyhf_gvm.fitting.quasi_newton import guided, quasi_newton
@@ -272,3 +273,15 @@ def test_a_long_run_without_the_kernel_says_once_how_to_get_it(monkeypatch, capl
         for _ in range(2):
             pyhf_gvm.significance(*built(generated(1)), calctype="toybased", ntoys=200)
     assert caplog.text.count("Install a C++ compiler") == 1
+
+
+def test_a_limit_from_toys_that_the_simplified_model_leads(monkeypatch):
+    def limit():
+        space = pyhf_gvm.Workspace(generated(1))
+        return pyhf_gvm.upper_limit(space, only="observed", precision=0.3, seed=1)
+
+    wanted, led = limit(), []
+    monkeypatch.setattr(simplified, "_WORTH_IT", 1)
+    monkeypatch.setattr(descent, "guided", lambda *a, **k: led.append(1) or guided(*a, **k))
+    assert limit().limit_obs == pytest.approx(wanted.limit_obs, abs=wanted.limit_obs_error)
+    assert led

@@ -85,7 +85,7 @@ class Profile:
     def at(self, *values: float, effort: Effort | None = None) -> Point:
         if values in self._points:
             return self._points[values]
-        if values == tuple(self.best.x[0, self.tested]):
+        if list(values) == self.best.x[0].take(self.tested).tolist():
             return self.best
         task = self.problem.task.fixing(self.tested, np.array(values))
         effort = (effort or self._effort._replace(reach=0.0))._replace(lonely=self._lonely)

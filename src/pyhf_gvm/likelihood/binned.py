@@ -165,21 +165,26 @@ class BinnedYields(Response):
             found |= (self.expected(x) <= clipping.bin).any(axis=1)
         return found
 
+    @cached_property
+    def _cells_of_either_sign(self) -> Array:
+        """Those of MC errors, and of a sample that is nothing but its shifts."""
+        cells = self.cells
+        is_bare = np.bincount(cells.sample, cells.nominal != 0.0) == 0
+        is_bare[cells.factors[0]] = is_bare[cells.scales[0]] = False
+        is_an_error = cells.shaping.role != TEMPLATE if cells.shaping else False
+        return np.flatnonzero(is_bare[cells.sample] | is_an_error)
+
     def negative_samples(self, x: Array) -> list[str]:
         cells, x = self.cells, x.copy()
         # A negative normalisation is the user's choice; so is a negative nominal yield.
         x[:, cells.factors[1]] = np.abs(x[:, cells.factors[1]])
         yields = np.maximum(self.cell_yields(x)[0], cells.clipping.cell)
-        if yields.min() >= 0.0:
+        if yields.min() >= -_NOTICEABLE:
             return []
-        cell, quantity = cells.formulas_by_cell
-        yields[cell[DerivedAtPoints(cells.derived, x).values[quantity, 0] < 0.0]] = 0.0
-        if cells.shaping:
-            yields[cells.shaping.role != TEMPLATE] = 0.0
-        # A sample that is nothing but its shifts is meant to go either way.
-        is_meant = np.bincount(cells.sample, cells.nominal != 0.0) == 0
-        is_meant[cells.factors[0]] = is_meant[cells.scales[0]] = False
-        yields[is_meant[cells.sample]] = 0.0
+        if self.has_formulas:
+            cell, quantity = cells.formulas_by_cell
+            yields[cell[DerivedAtPoints(cells.derived, x).values[quantity, 0] < 0.0]] = 0.0
+        yields[self._cells_of_either_sign] = 0.0
         scatter = np.sqrt(np.abs(np.bincount(cells.bin, yields)) + 1.0)[cells.bin]
         negative = (yields < -_NOTICEABLE * scatter) & (cells.nominal >= 0.0)
-        return [cells.labels[sample] for sample in np.unique(cells.sample[negative])]
+        return [cells.labels[sample] for sample in sorted(set(cells.sample[negative].tolist()))]

@@ -33,8 +33,9 @@ def numerics() -> Iterator[None]:
     """
     with ExitStack() as stack, np.errstate(all="ignore"):
         if _OUTSIDE.get() is None:
-            stack.callback(_OUTSIDE.reset, _OUTSIDE.set(_thread_pools().info()))
-            stack.enter_context(_thread_pools().limit(limits=1, user_api="blas"))
+            stack.callback(_OUTSIDE.reset, _OUTSIDE.set(pools := _thread_pools().info()))
+            if any(own["num_threads"] != 1 for own in pools):
+                stack.enter_context(_thread_pools().limit(limits=1, user_api="blas"))
         try:
             yield
         except np.linalg.LinAlgError as error:

@@ -20,6 +20,7 @@ from pyhf_gvm.calibration.toys.statistics import once_for_equal_toys, quick_fits
 from pyhf_gvm.fitting.problem import Problem
 from pyhf_gvm.fitting.profile import Profile
 from pyhf_gvm.fitting.task import Task
+from pyhf_gvm.likelihood.constraints import Dataset
 from pyhf_gvm.numerics.arrays import Array, take
 
 _IMPOSSIBLE = 1e6  # stands for an infinite statistic
@@ -60,7 +61,11 @@ class QuickProfiles:
 
     def _of(self, problem: Problem, generating: GeneratingValues, task: Task) -> Array:
         likelihood = problem.hurried_descent.likelihood
-        gradient = (likelihood.guide or likelihood).gradient  # of the model that was minimised
+        minimised = likelihood.guide or likelihood
+
+        def slopes(x: Array, data: Dataset) -> Array:
+            return minimised.deviance_and_gradient(x, data)[1][:, self.poi]
+
         fit = (
             partial(quick_fits, problem, tolerance=_GUIDED)
             if likelihood.guide
@@ -69,9 +74,7 @@ class QuickProfiles:
         x, deviance, _ = fit(task, *self._free_starts(problem, generating))
         fitted = np.isfinite(deviance)
         found = np.zeros((len(x), 1 + len(self.rungs), 3))
-        found[:] = np.column_stack([x[:, self.poi], deviance, gradient(x, task.data)[:, self.poi]])[
-            :, None
-        ]
+        found[:] = np.column_stack([x[:, self.poi], deviance, slopes(x, task.data)])[:, None]
         for place, rung in enumerate(self.rungs, 1):
             rows = np.flatnonzero(fitted & (found[:, 0, 0] < rung))
             if not rows.size:
@@ -79,7 +82,7 @@ class QuickProfiles:
             held = take(task, rows).fixing(np.array([self.poi]), np.array([rung]))
             fits = fit(held, x[rows], *self.other_starts)
             possible = np.isfinite(fits.deviance)
-            slope = np.where(possible, gradient(fits.x, held.data)[:, self.poi], 0.0)
+            slope = np.where(possible, slopes(fits.x, held.data), 0.0)
             value = np.where(possible, fits.deviance, deviance[rows] + _IMPOSSIBLE)
             found[rows, place] = np.column_stack([np.full(len(rows), rung), value, slope])
             x[rows] = fits.x

@@ -152,8 +152,12 @@ def _sources_to_move(
 ) -> tuple[Array, Array]:
     """Which sources can turn concave for less than the goal, and which single ones to scan."""
     constraints, singles = likelihood.constraints, slice(likelihood.constraints.singles)
-    floating = constraints.by_source(1 * (task.lower < task.upper)[:, constraints.index]) > 0
-    concave = floating & (gvm.inflection_cost(task.data.epsilon, constraints.size) < goal[:, None])
+    floating = (task.lower < task.upper).take(constraints.index, axis=1)
+    if constraints.groups:
+        floating = constraints.by_source(1 * floating) > 0
+    concave = floating & (task.data.epsilon > 0.0)
+    if concave.any():
+        concave &= gvm.inflection_cost(task.data.epsilon, constraints.size) < goal[:, None]
     interpolated = likelihood.response.interpolated[constraints.index[singles]]
     bending = floating[:, singles] & interpolated & (one_sided | concave.any(axis=1))[:, None]
     return concave, concave[:, singles] | bending
