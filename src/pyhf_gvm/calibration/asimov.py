@@ -72,15 +72,21 @@ class Curve:
             self._height, slope = self._interpolate(np.array(self._end))
             self._saturation = _saturation(float(slope))
 
-    def _interpolate(self, x: Array) -> tuple[Array, Array]:
-        """ln √W and its slope: Hermite's cubic, limited as in Fritsch and Carlson so as to rise."""
-        left = np.clip(np.searchsorted(self._x, x) - 1, 0, len(self._x) - 2)
-        width = self._x[left + 1] - self._x[left]
-        secant = np.maximum(self._y[left + 1] - self._y[left], 0.0) / width
-        first, last = (np.minimum(self._slope[i], 3.0 * secant) for i in (left, left + 1))
+    @cached_property
+    def _cubics(self) -> Array:
+        """Hermite's, between each two rungs, limited as in Fritsch and Carlson so as to rise."""
+        width = np.diff(self._x)
+        secant = np.maximum(np.diff(self._y), 0.0) / width
+        first, last = (np.minimum(own, 3.0 * secant) for own in (self._slope[:-1], self._slope[1:]))
         square, cube = 3.0 * secant - 2.0 * first - last, first + last - 2.0 * secant
-        u = np.clip((x - self._x[left]) / width, 0.0, 1.0)
-        value = self._y[left] + width * u * (first + u * (square + u * cube))
+        return np.stack([self._x[:-1], width, self._y[:-1], first, square, cube])
+
+    def _interpolate(self, x: Array) -> tuple[Array, Array]:
+        """ln √W and its slope."""
+        rung = self._x[1:-1].searchsorted(x)
+        start, width, height, first, square, cube = self._cubics.take(rung, axis=1)
+        u = np.minimum(np.maximum((x - start) / width, 0.0), 1.0)
+        value = height + width * u * (first + u * (square + u * cube))
         return value + np.minimum(x - self._x[0], 0.0), first + u * (2.0 * square + 3.0 * u * cube)
 
     def statistic(self, t: Array) -> Array:

@@ -100,6 +100,7 @@ class Descent:
 
     def _large(self, task: Task, start: Array) -> Fits:
         tolerance = _FOR_TOYS if self.for_toys else _PRECISE
+        tolerance = _FOR_A_GUIDE if self.likelihood.is_hurried else tolerance
         return large_models.descend(self.likelihood, task, start, tolerance, not self.for_toys)
 
     def _newton(self, task: Task, start: Array) -> Fits:

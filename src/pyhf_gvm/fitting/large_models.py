@@ -31,6 +31,7 @@ _MOST_STEPS_IN_ROUNDING = 12
 _SUFFICIENT, _STRAIGHT = 0.01, 0.9  # shares of its promise: that a step must keep; and all of it
 _MOST_FAILURES = 12  # steps in a row, each less than half as long, after which a fit is on an edge
 _ROUGH = 1e-3  # a tolerance from which a fit is not worth a slower method
+_ROUGH_GRADIENT = 1e-5  # a tolerance, far above what single precision adds to a promise
 _NUDGE = 0.003  # off any saddle, in widths of each constraint
 _NEAR_A_MINIMUM = 0.01  # a promise below which a start lies beside an earlier fit, which was nudged
 
@@ -201,6 +202,8 @@ class _Batch:
         self._pairs, self._solved = [take(own, going) for own in self._pairs], self._solved[going]
 
     def run(self, tolerance: float, most_steps: int) -> Fits:
+        # A single fit would spend more on the copy of the model than it saves.
+        roughly = tolerance >= _ROUGH_GRADIENT and len(self._now.row) > 1
         for _ in range(most_steps if self._now.row.size else 0):
             now, direction = self._now, self._direction()
             promise, plain = -_dots(now.gradient, direction), abs(_dots(now.gradient, self._solved))
@@ -219,18 +222,18 @@ class _Batch:
                 if not going.any():
                     break
                 direction, promise = direction[going], promise[going]
-            self._step(direction, promise)
+            self._step(direction, promise, roughly)
         if self._now.row.size:
             self._keep(np.zeros(len(self._now.row), bool))
         return self._fits
 
-    def _step(self, direction: Array, promise: Array) -> None:
+    def _step(self, direction: Array, promise: Array, roughly: bool) -> None:
         """Try one step in each row. One that does not descend stays, to try a shorter one."""
         now, solved = self._now, self._solved
         count_a_step()
         wanted = now.x + now.share[:, None] * direction
         x = now.task.clip(wanted)
-        value, gradient = self._likelihood.deviance_and_gradient(x, now.task.data)
+        value, gradient = self._likelihood.deviance_and_gradient(x, now.task.data, roughly)
         fall, promised, noise = now.value - value, now.share * promise, ROUNDING + 1e-13 * now.value
         is_lower = (fall >= _SUFFICIENT * promised) | ((promised < 10 * noise) & (fall >= -noise))
         is_lower &= np.isfinite(gradient.sum(axis=1))

@@ -107,12 +107,15 @@ class Likelihood:
     def gradient(self, x: Array, data: Dataset) -> Array:
         return self.deviance_and_gradient(x, data)[1]
 
-    def deviance_and_gradient(self, x: Array, data: Dataset) -> tuple[Array, Array]:
+    def deviance_and_gradient(
+        self, x: Array, data: Dataset, roughly: bool = False
+    ) -> tuple[Array, Array]:
+        """With ``roughly`` the gradient may have single precision. The deviance never does."""
         if self.kernel:
             return self.kernel.deviance_and_gradient(x, data)
         point, constraints = self.response.expand(x), self.constraints
         main = self.noise.deviance(point.expected, data.observed).sum(axis=1)
-        gradient = point.pull_back(self.noise.slopes(point.expected, data.observed)[0])
+        gradient = point.pull_back(self.noise.slopes(point.expected, data.observed)[0], roughly)
         gradient[:, constraints.index] += constraints.slopes(x, data)[0]
         return main + constraints.terms(x, data).sum(axis=1), gradient
 

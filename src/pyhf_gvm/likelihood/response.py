@@ -23,8 +23,8 @@ class Expansion(ABC):
     @abstractmethod
     def jacobian(self) -> Jacobian: ...
 
-    def pull_back(self, slopes: Array) -> Array:
-        """Σ slopes × ∂(expected), for each row."""
+    def pull_back(self, slopes: Array, roughly: bool = False) -> Array:
+        """Σ slopes × ∂(expected), for each row. ``roughly`` allows single precision."""
         return self.jacobian.pull_back(slopes)
 
     @abstractmethod

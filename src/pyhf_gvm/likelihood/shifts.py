@@ -135,14 +135,22 @@ class Shifts:
                 found[block.cells] += product(block.even, even[block.histosys][block.with_even])
         return found
 
-    def weighted(self, weights: Array, part: int) -> Array:
+    @cached_property
+    def _in_single_precision(self) -> tuple[Block, ...]:
+        return tuple(
+            own._replace(odd=own.odd.astype(np.float32), even=own.even.astype(np.float32))
+            for own in self.blocks
+        )
+
+    def weighted(self, weights: Array, part: int, roughly: bool = False) -> Array:
         """For each histosys, Σ weights × its odd (0) or its even (1) part."""
         found = self._transposed[part] @ weights
-        for block in self.blocks:
+        for block in self._in_single_precision if roughly else self.blocks:
+            own = weights[block.cells].astype(block.odd.dtype, copy=False)
             if not part:
-                found[block.histosys] = product(block.odd.T, weights[block.cells])
+                found[block.histosys] = product(block.odd.T, own)
             elif block.with_even.size:
-                found[block.histosys][block.with_even] = product(block.even.T, weights[block.cells])
+                found[block.histosys][block.with_even] = product(block.even.T, own)
         return found
 
     def slopes_of_entries(self, odd: Array, even: Array | None) -> Array:

@@ -129,13 +129,13 @@ class YieldsAtPoints(Expansion):
         found = self.through_shapes(weights)
         return found * self._shapes.slope if self.maps.shaping else found
 
-    def pull_back(self, slopes: Array) -> Array:
+    def pull_back(self, slopes: Array, roughly: bool = False) -> Array:
         maps, modifiers = self.maps, self.modifiers
         weights = np.ascontiguousarray(slopes.T).take(maps.bin, axis=0)
         (odd, even), of_shifts = modifiers.parts(1), self.through_shifts(weights)
-        by_histosys = maps.shifts.weighted(of_shifts, 0) * odd
+        by_histosys = maps.shifts.weighted(of_shifts, 0, roughly) * odd
         if even is not None:
-            by_histosys += maps.shifts.weighted(of_shifts, 1) * even
+            by_histosys += maps.shifts.weighted(of_shifts, 1, roughly) * even
         found, weighted = maps.histosys_to_parameters @ by_histosys, weights * self.cells
         totals = (maps.to_samples @ weighted).take(maps.factor_sample, axis=0)
         found[: maps.scaling] += maps.factors_to_parameters @ (totals * self._log_slope)

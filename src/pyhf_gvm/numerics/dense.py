@@ -29,9 +29,10 @@ def product(left: Array, right: Array) -> Array:
     (a, is_a_turned), (b, is_b_turned) = (
         (own, 1) if own.flags.f_contiguous else (own.T, 0) for own in (left, right)
     )
+    gemv, gemm = (blas.sgemv, blas.sgemm) if a.dtype == np.float32 else (blas.dgemv, blas.dgemm)
     if right.shape[1] <= FEW_VECTORS:
-        return np.column_stack([blas.dgemv(1.0, a, own, trans=1 - is_a_turned) for own in right.T])
-    return blas.dgemm(1.0, b, a, trans_a=is_b_turned, trans_b=is_a_turned).T
+        return np.column_stack([gemv(1.0, a, own, trans=1 - is_a_turned) for own in right.T])
+    return gemm(1.0, b, a, trans_a=is_b_turned, trans_b=is_a_turned).T
 
 
 def _in_batches(parts: Iterable[tuple[Array, Array]]) -> Iterator[tuple[Array, Array]]:
