@@ -67,6 +67,12 @@ class Bartlett:
             self.resolution(index), _NEAR_A_VERTEX * self.problem.nonlinear.resolution_of(index)
         )
 
+    @cached_property
+    def _constraint_variances(self) -> Array:
+        """The fitted variance of each parameter's own constraint."""
+        constraints = self._constraints
+        return constraints.nominal_variances(self.x)[0] * self.fitted_variances[constraints.source]
+
     def _traces(self, held: Sequence[int] = ()) -> tuple[Array, Array]:
         """tr A and tr A² of each source, with the ``held`` parameters fixed."""
         if tuple(held) not in self._known_traces:
@@ -81,7 +87,7 @@ class Bartlett:
         if fixed.size:
             root = np.linalg.cholesky(self.covariance.block(fixed, fixed))
             explained = np.linalg.inv(root) @ self.covariance.block(fixed, index)
-        unit = constraints.nominal_variances(self.x)[0] * self.fitted_variances[constraints.source]
+        unit = self._constraint_variances
         first = constraints.by_source(
             (self.covariance.variances[index] - (explained**2).sum(axis=0)) / unit
         )
@@ -94,12 +100,13 @@ class Bartlett:
             first[group.source], second[group.source] = np.trace(share), np.sum(share * share.T)
         return first, second
 
-    def _terms(self, held: Sequence[int] = ()) -> Array:
-        """Each source's term of b (Eq. 58)."""
-        if not self._epsilon.any():
-            return self._epsilon
-        first, second = self._traces(held)
+    def _terms_from(self, first: Array, second: Array) -> Array:
+        """Each source's term of b, from its tr A and tr A² (Eq. 58)."""
         return self._epsilon**2 * (4.0 * first + first**2 - 2.0 * second)
+
+    def _terms(self, held: Sequence[int] = ()) -> Array:
+        """Those terms with the ``held`` parameters fixed."""
+        return self._terms_from(*self._traces(held)) if self._epsilon.any() else self._epsilon
 
     def contributions(self, tested: Sequence[int]) -> Array:
         """What each source adds to :meth:`factor`."""
@@ -114,14 +121,13 @@ class Bartlett:
         constraints, covariance = self._constraints, self.covariance
         if not self._epsilon.any() or constraints.groups:
             return np.array([self.factor([index]) for index in tested.tolist()])
-        unit = constraints.nominal_variances(self.x)[0] * self.fitted_variances
-        found = np.empty(len(tested))
+        found, free = np.empty(len(tested)), self._terms()
         for first in range(0, len(tested), _AT_ONCE):
             own = tested[first : first + _AT_ONCE]
-            explained = covariance.block(own, constraints.index) ** 2 / unit
+            explained = covariance.block(own, constraints.index) ** 2 / self._constraint_variances
             held = self._traces()[0] - explained / covariance.variances[own, None]
-            terms = self._epsilon**2 * (4.0 * held - held**2)
-            found[first : first + _AT_ONCE] = 1.0 + (self._terms() - terms).sum(axis=1)
+            terms = self._terms_from(held, held**2)
+            found[first : first + _AT_ONCE] = 1.0 + (free - terms).sum(axis=1)
         return found
 
     def goodness_excess(self) -> float:

@@ -21,9 +21,7 @@ from pyhf_gvm.errors import InputError, suggestion
 
 VERSION = "1.0.0"
 EXTENDED_VERSION = "1.1.0"  # of workspaces with terms that pyhf lacks
-LATEST_VERSION = (
-    "1.2.0"  # also with a formula for each bin, and the odd and even part of a histosys
-)
+LATEST_VERSION = "1.2.0"  # also with formulas for single bins, and odd and even parts
 VERSIONS = (VERSION, EXTENDED_VERSION, LATEST_VERSION)
 _SCALARS = frozenset({str, int, float, bool, type(None)})
 _NUMBERS = frozenset({int, float})

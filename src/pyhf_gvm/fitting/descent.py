@@ -99,6 +99,7 @@ class Descent:
         return quasi_newton(self.likelihood, task, start, _PRECISE, past_saddles=True)
 
     def _large(self, task: Task, start: Array) -> Fits:
+        """Toys that are run to a precision get the same loose tolerance as with a ``guide``."""
         tolerance = _FOR_TOYS if self.for_toys else _PRECISE
         tolerance = _FOR_A_GUIDE if self.likelihood.is_hurried else tolerance
         return large_models.descend(self.likelihood, task, start, tolerance, not self.for_toys)

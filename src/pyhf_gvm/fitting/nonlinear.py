@@ -20,8 +20,8 @@ _NOTICEABLE_TURN = 0.05  # in σ: half of what "auto" lets an analytic answer be
 # In resolutions: a step that gives a vertex a slope, and changes no yield by more than 0.03σ.
 _OFF_A_VERTEX = 0.03
 _RESOLVED_SHARE = 0.03  # of its span: the resolution of a parameter whose effect is never 1σ
-
-# Of a variation's square: a tenth of its size. Less is usual in the bins where it changes sign.
+# A systematic is one-sided if the bins in which both variations go the same way have this share of
+# its squared effect. Any asymmetric shape has a few such bins, where it changes its sign.
 _ONE_SIDED_SHARE = 0.01
 
 
@@ -118,17 +118,18 @@ def _root_of_the_bends(likelihood: Likelihood, x: Array, steps: Array, far: Arra
 
 
 def _of_a_large_model(likelihood: Likelihood, task: Task, x: Array, dependence: Array) -> Array:
-    """It cannot afford far starts, except for what turns round or can change its sign.
+    """The ``dependence`` without the parameters that are not worth many starts in a large model.
 
-    So a free systematic, such as a mass, counts only if its two variations go the same way.
+    Those are the free systematics, such as a mass, whose two variations go opposite ways; and the
+    factors of products, if none of them can be negative.
     """
     response, found = likelihood.response, dependence.copy()
     tried = np.flatnonzero(response.interpolated & (found > 0) & (found != Dependence.QUADRATIC))
     if tried.size:
-        points = np.repeat(x, 3 * len(tried), axis=0)
-        points[np.arange(len(points)), np.tile(tried, 3)] = np.repeat([-1.0, 0.0, 1.0], len(tried))
-        noise = noise_of_the_bins(likelihood, response.expected(x), task.data.observed)
-        down, nominal, up = np.split(response.expected(points) / noise, 3)
+        moves = response.excursions(x, tried, np.tile([-1.0, 0.0, 1.0], (1, len(tried), 1)))
+        changes = moves.changes(np.zeros(len(tried), int), np.arange(len(tried)))
+        noise = noise_of_the_bins(likelihood, moves.here, task.data.observed)
+        down, nominal, up = (changes / noise).swapaxes(0, 1)
         products = (up - nominal) * (down - nominal)
         is_monotonic = products.clip(min=0.0).sum(1) <= _ONE_SIDED_SHARE * np.abs(products).sum(1)
         found[tried[is_monotonic]] = Dependence.LINEAR

@@ -103,8 +103,7 @@ class Profile:
         likelihood = self.problem.likelihood
         gap = min((other.deviance for other in point.others), default=np.inf) - point.deviance
         if likelihood.response.is_large:
-            fit = Fits(point.x, np.array([point.deviance]), np.array([point.deviance < np.inf]))
-            is_new = not has_a_neighbour(likelihood, self.problem.task, fit, self._lonely)
+            is_new = not has_a_neighbour(likelihood, self.problem.task, point.x, self._lonely)
         else:
             is_new = likelihood.has_floors and not is_near(likelihood, point.x, self._lonely)
         if is_new and gap > 1.0:

@@ -1,7 +1,7 @@
 """Numerical tools that know no statistics.
 
 - ``arrays``: array types, and records of arrays that share a batch axis.
-- ``dense``: products and factorisations of large matrices, by BLAS and LAPACK.
+- ``dense``: products of large matrices, by BLAS.
 - ``extension``: finds the compiled kernel.
 - ``progress``: the bars that long work shows.
 - ``quantiles``: Poisson and gamma variates from normal ones.

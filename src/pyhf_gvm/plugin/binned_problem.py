@@ -54,14 +54,12 @@ def _checked_data(data: Any, model: pyhf.Model, blinding: Blinding) -> Array:
 
 def _data_of(workspace: pyhf.Workspace, model: pyhf.Model, blinding: Blinding) -> list[float]:
     """As ``workspace.data(model)``, but the channels that are not looked at need no counts."""
-    bins, hidden = table_of(model).channel_nbins, blinding.hidden(table_of(model).channels)
+    table = table_of(model)
+    bins, hidden = table.channel_nbins, blinding.hidden(table.channels)
     with raised_as(MissingObservation):
         check_observations(workspace, {name: n for name, n in bins.items() if name not in hidden})
     counts = workspace.observations | {name: [0.0] * bins[name] for name in hidden}
-    return [
-        *(n for name in table_of(model).channels for n in counts[name]),
-        *table_of(model).auxdata,
-    ]
+    return [*(n for name in table.channels for n in counts[name]), *table.auxdata]
 
 
 def as_built(

@@ -35,6 +35,7 @@ def _six_values(signal: Array, background: Array, statistic: float) -> Array:
     clsb = tail_estimates.count_beyond(signal, points) / len(signal)
     # Data beyond every background-only toy exclude nothing that can be shown.
     values = np.where(clb > 0.0, np.minimum(clsb / clb, 1.0), 1.0)
+    # This is np.quantile, whose overhead would be a tenth of a small run of toys.
     places = np.arange(len(background))
     return np.append(values[0], np.interp(_BAND_TAILS * places[-1], places, np.sort(values[1:])))
 

@@ -41,8 +41,10 @@ def search(
 ) -> Minima:
     """Replace the ``wanted`` fits in place by the lowest minima found; return the others met."""
     nonlinear = descent.nonlinear.floating_in(task)
-    if descent.likelihood.response.is_large and has_a_neighbour(
-        descent.likelihood, task, fits, effort.lonely
+    if (
+        descent.likelihood.response.is_large
+        and fits.converged.all()
+        and has_a_neighbour(descent.likelihood, task, fits.x, effort.lonely)
     ):
         return Minima(np.zeros(0, int), fits.x[:0], fits.deviance[:0])
     if not (effort.nonlinear and nonlinear.parameter.size):
@@ -72,13 +74,16 @@ def search(
 
 
 def has_a_neighbour(
-    likelihood: Likelihood, task: Task, fits: Fits, lonely: tuple[Array, ...]
+    likelihood: Likelihood, task: Task, x: Array, lonely: tuple[Array, ...]
 ) -> bool:
-    """For one fit: whether one of those with no competitor has nearly its pulls and its yields."""
-    near = [x for x in lonely if is_near(likelihood, fits.x, (x,))]
-    if not (near and fits.converged.all()):
+    """Whether the point ``x`` has nearly the pulls and the yields of one of the ``lonely`` fits.
+
+    Those are earlier fits, for which the search found no competing minimum.
+    """
+    near = [other for other in lonely if is_near(likelihood, x, (other,))]
+    if not near:
         return False
-    here, *others = likelihood.response.expected(np.concatenate([fits.x, *near]))
+    here, *others = likelihood.response.expected(np.concatenate([x, *near]))
     noise = noise_of_the_bins(likelihood, here, task.data.observed[0])
     return bool(np.linalg.norm((others - here) / noise, axis=1).min() < NEARBY)
 

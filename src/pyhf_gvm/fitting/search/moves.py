@@ -26,7 +26,7 @@ _WIDEST = 0.1  # its variance, as a share of the source's own
 _ROUGH, _FAIR = 1.0, 0.05  # tolerances: of a starting point, and of a point to scan from
 _LOOSE = 1e4
 _ONE_SIDED = 1.0  # in σ²: the product of both variations from which a minimum can be that narrow
-_MIXTURES = 64  # which give the cosine between two variations to an eighth
+_MIXTURES = 64  # random sums of the bins; they give the cosine between two variations to ±1/8
 _BEYOND = 1.5  # times the pull, as one variation can be smaller than the other
 
 

@@ -27,12 +27,12 @@ _SLACK_IF_LARGE = 8.0
 WORTH_REPORTING = 10.0  # above the lowest minimum
 _MOST_ROUNDS = 100
 _RETURNS_FROM = 0.6  # the value of 2ε²Q/v from which bringing a source back is tried
-# Up to here a source's return gains under 1.4 times what the scans of the others predict, which
-# their optimism allows for if the yields relax linearly.
+# The same in a precision fit. Below it, bringing a source back gains at most 1.4 times what the
+# scans of the other sources predict, and those scans allow for a factor of 1.5.
 _PRECISE_RETURNS_FROM = 1.0
 LOWER = 1e-5  # by how much a minimum must be lower to replace another
 APART = 0.05  # in widths of a constraint: two minima nearer than this are one
-NEARBY = 0.25  # likewise, for a fit that a neighbour can speak for
+NEARBY = 0.25  # likewise: fits this near each other are taken to have the same competitors
 
 
 class Minima(NamedTuple):
