@@ -23,12 +23,12 @@ from scipy import stats
 
 import pyhf_gvm
 from pyhf_gvm.api.runs import running
-from pyhf_gvm.calibration.distributions import ONE_SIGMA
 from pyhf_gvm.infer.automatic import chosen
 from pyhf_gvm.infer.exclusion import Exclusion
 from pyhf_gvm.infer.interval import interval
 from pyhf_gvm.infer.limit import observed_limit
 from pyhf_gvm.infer.significance import observed_significance
+from pyhf_gvm.numerics.distributions import ONE_SIGMA
 
 CHECK = 0.03  # the precision of the toys that check an analytic answer
 REACH = 8.0

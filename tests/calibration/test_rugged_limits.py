@@ -2,13 +2,13 @@
 
 import numpy as np
 import pytest
+from pyhf_gvm.calibration.toys.readings import read
+from pyhf_gvm.calibration.toys.spot_checks import Correction
 from support import built, codes, histosys, normsys, sample, signal, workspace
 
 import pyhf_gvm
 from pyhf_gvm.api.runs import running
 from pyhf_gvm.calibration.toys import pooled_limits, precise_cls
-from pyhf_gvm.calibration.toys.readings import read
-from pyhf_gvm.calibration.toys.spot_checks import Correction
 from pyhf_gvm.fitting import allowed_region
 from pyhf_gvm.infer import limit
 
@@ -155,7 +155,7 @@ def test_a_hurried_fit_leaves_an_impossible_start_by_smaller_pulls():
         pull = problem.index("acceptance")
         start = task.clip(problem.start)
         start[0, pull] = -7.0  # 20 + 10 × (10 − 2 × 7) events
-        likelihood = problem.hurried_descent.likelihood
+        likelihood = problem.local_descent.likelihood
         assert likelihood.deviance(start, task.data)[0] == np.inf
         found = allowed_region.allowed_points(likelihood, task, start)
         assert found[0, pull] == pytest.approx(-4.9)

@@ -22,9 +22,9 @@ from support import (
 import pyhf_gvm
 from pyhf_gvm.api.runs import running
 from pyhf_gvm.calibration.generating_values import GeneratingValues
-from pyhf_gvm.calibration.run import bounded_mean
 from pyhf_gvm.calibration.toys import statistics
 from pyhf_gvm.fitting.profile import Profile
+from pyhf_gvm.infer.run import bounded_mean
 
 TOYS = {"calctype": "toybased", "seed": 7}
 

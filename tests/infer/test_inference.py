@@ -22,8 +22,8 @@ from support import (
 )
 
 import pyhf_gvm
-from pyhf_gvm.calibration.distributions import NoncentralT, log_chi2_tail
 from pyhf_gvm.fitting import descent
+from pyhf_gvm.numerics.distributions import NoncentralT, log_chi2_tail
 
 
 @pytest.fixture

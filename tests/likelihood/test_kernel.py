@@ -206,19 +206,19 @@ def test_shapes_are_checked():
 def test_the_simplified_model_leads_to_the_true_minima(seed, monkeypatch):
     monkeypatch.setattr(simplified, "_WORTH_IT", 1)
     problem, _ = problem_of(seed)
-    exact, hurried = problem.likelihood, problem.hurried_descent.likelihood
+    exact, simplified = problem.likelihood, problem.local_descent.likelihood
     assert exact.guide is None  # so plain toys and fits to data never meet it
     generating = GeneratingValues(problem.start, problem.data.variance[0])
     task = toy_tasks(problem, generating, np.random.SeedSequence(seed), 20)
     start = np.repeat(problem.start, 20, axis=0)
     true = quasi_newton(exact, task, start, 1e-8)
-    found = guided(hurried, task, true.x, 1e-8)
+    found = guided(simplified, task, true.x, 1e-8)
     assert found.deviance == pytest.approx(exact.deviance(found.x, task.data), abs=1e-12)
     assert found.deviance == pytest.approx(true.deviance, abs=1e-3)
-    assert (hurried.guide.deviance(true.x, task.data) != true.deviance).any()
+    assert (simplified.guide.deviance(true.x, task.data) != true.deviance).any()
     step = 1e-6 * np.random.default_rng(seed).normal(size=start.shape)
-    above, below = (hurried.guide.deviance(start + own, task.data) for own in (step, -step))
-    slope = (hurried.guide.deviance_and_gradient(start, task.data)[1] * step).sum(axis=1)
+    above, below = (simplified.guide.deviance(start + own, task.data) for own in (step, -step))
+    slope = (simplified.guide.deviance_and_gradient(start, task.data)[1] * step).sum(axis=1)
     assert 0.5 * (above - below) == pytest.approx(slope, rel=1e-4, abs=1e-10)
 
 

@@ -13,14 +13,14 @@ from pyhf_gvm.api.docstrings import documented
 from pyhf_gvm.api.options import FitOptions, Options
 from pyhf_gvm.api.problems import analysed
 from pyhf_gvm.api.runs import running
-from pyhf_gvm.calibration.distributions import ONE_SIGMA
-from pyhf_gvm.calibration.run import Run
 from pyhf_gvm.combinations.combination import Combination, aliases_of, described, problem_of
 from pyhf_gvm.documents.patterns import select_all
 from pyhf_gvm.errors import InputError
 from pyhf_gvm.fitting.profile import Profile
 from pyhf_gvm.infer import goodness_of_fit, interval
 from pyhf_gvm.infer.automatic import answered
+from pyhf_gvm.infer.run import Run
+from pyhf_gvm.numerics.distributions import ONE_SIGMA
 from pyhf_gvm.studies import common_epsilon
 
 

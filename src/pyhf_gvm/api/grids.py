@@ -6,6 +6,7 @@ import secrets
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -17,9 +18,12 @@ from pyhf_gvm.api.docstrings import documented
 from pyhf_gvm.api.inference import hypotest, upper_limit
 from pyhf_gvm.api.options import Options
 from pyhf_gvm.api.problems import blinding_of
-from pyhf_gvm.api.runs import checked_settings, log_all, parallelism, quiet
+from pyhf_gvm.api.runs import checked_settings, log_all, parallelism, quiet, running
 from pyhf_gvm.api.subjects import Given, Subject
+from pyhf_gvm.calibration.methods import METHODS
 from pyhf_gvm.errors import GVMError, InputError
+from pyhf_gvm.infer.automatic import answered
+from pyhf_gvm.infer.cls import hypotest as find_cls
 from pyhf_gvm.numerics.extension import reminding_of_the_kernel
 from pyhf_gvm.numerics.progress import progress
 from pyhf_gvm.parallel.workers import Workers
@@ -33,17 +37,30 @@ class _Job:
     subject: Subject
     function: Callable[..., Any]
     options: dict[str, Any]
-    with_contours: bool
+    contour: float | None  # the CLs on the contours, if there are any
+
+
+def _cls_of_a_point(
+    contour: float,
+    data: Any,
+    model: Any,
+    poi_test: float,
+    test_stat: str = "qtilde",
+    **options: Any,
+) -> results.HypotestResult:
+    """As :func:`hypotest`. Far from the contour a CLs gets only the toys that tell its side."""
+    with running(data, model, options, contour=contour) as run:
+        return answered(run, lambda run: find_cls(run, poi_test, test_stat))
 
 
 def _significances(job: _Job, result: Any, arguments: Any, options: Any) -> tuple[float, ...]:
     """A limit alone does not say how strongly the signal is excluded, so μ = 1 is tested too."""
     only = options.get("only")
-    if job.function is upper_limit and result.method == "toybased" and result.curve.values:
+    if job.function is upper_limit and METHODS[result.method].by_toys and result.curve.values:
         return significances_from_limits(result)
     if job.function is upper_limit:
         shared = {key: value for key, value in options.items() if key not in ("cl", "only")}
-        if shared.get("calctype") == "auto":  # which has needed no toys for the limit
+        if result.reason:  # "auto" has needed no toys for the limit
             shared |= {"calctype": "asymptotics", "precision": None}
         result = hypotest(1.0, *arguments, **shared)
     observed = np.nan if only == "expected" else result.cls_obs
@@ -58,8 +75,11 @@ def _point(job: _Job, point: GridPoint) -> GridPoint:
     try:
         with quiet():
             data, model = job.subject.arguments(point.name)
-            point = replace(point, result=job.function(data=data, model=model, **options))
-            if job.with_contours:
+            function = job.function
+            if job.contour and function is hypotest:
+                function = partial(_cls_of_a_point, job.contour)
+            point = replace(point, result=function(data=data, model=model, **options))
+            if job.contour:
                 with suppress(GVMError):
                     found = _significances(job, point.result, (data, model), options)
                     point = replace(point, significances=found)
@@ -75,14 +95,18 @@ def at_points(
     function: Callable[..., Any],
     options: dict[str, Any],
     names: Sequence[str] | None = None,
+    cl: float | None = None,
 ) -> list[GridPoint]:
-    """The workers take one point each, so that the toys within a point run in series."""
+    """The workers take one point each, so that the toys within a point run in series.
+
+    With the ``cl`` of an exclusion, each point also gets what the contours need of it.
+    """
     patchset, where = subject.signal_points(), parallelism(options)
     options = {k: v for k, v in options.items() if k not in ("jobs", "scheduler", "executor")}
     if "seed" in options and options["seed"] is None and not options.get("checkpoint"):
         options["seed"] = secrets.randbelow(2**32)
     drawable = contours.varying_labels([patch.values for patch in patchset])
-    job = _Job(subject, function, options, bool(drawable) and function in (hypotest, upper_limit))
+    job = _Job(subject, function, options, 1.0 - cl if cl and drawable else None)
     wanted = [patch for patch in patchset if names is None or patch.name in names]
     points = {patch.name: GridPoint(patch.name, tuple(patch.values)) for patch in wanted}
     with (
@@ -116,7 +140,7 @@ def over_grid(
     level = confidence_level(options.get("cl", cl)) if function in (hypotest, upper_limit) else None
     check_axes(subject, axes)
     grid = gathered(
-        subject.signal_points().labels, at_points(subject, function, options), level, axes
+        subject.signal_points().labels, at_points(subject, function, options, cl=level), level, axes
     )
     log_all(grid.warnings)
     return grid

@@ -12,7 +12,6 @@ from pyhf_gvm.api.checks import choice, confidence_level, numbers
 from pyhf_gvm.api.docstrings import documented
 from pyhf_gvm.api.options import FitOptions, Options
 from pyhf_gvm.api.runs import running
-from pyhf_gvm.calibration.distributions import ONE_SIGMA
 from pyhf_gvm.infer.automatic import answered
 from pyhf_gvm.infer.cls import hypotest as find_cls
 from pyhf_gvm.infer.fit import fit as find_fit
@@ -21,6 +20,7 @@ from pyhf_gvm.infer.interval import interval as find_interval
 from pyhf_gvm.infer.limit import upper_limit as find_limit
 from pyhf_gvm.infer.scan import scan as find_scan
 from pyhf_gvm.infer.significance import significance as find_significance
+from pyhf_gvm.numerics.distributions import ONE_SIGMA
 
 _TEST_STATS = ("qtilde", "q")
 
@@ -226,7 +226,7 @@ def goodness_of_fit(
         (4, 4.6)
     """
     with running(data, model, options, tests_the_data=True) as run:
-        run.refuse("the goodness of fit", "rstar")
+        run.require("the goodness of fit")
         return answered(run, find_goodness_of_fit)
 
 

@@ -12,13 +12,15 @@ from typing import Any
 from pyhf_gvm.api.checks import choice, numbers, whole_number
 from pyhf_gvm.api.options import Options
 from pyhf_gvm.api.problems import problem_from
-from pyhf_gvm.calibration.run import CORRECTIONS, Run
-from pyhf_gvm.calibration.toys.resuming import fingerprint
-from pyhf_gvm.calibration.toys.supply import DEFAULT_TOYS, ToySettings, Variation
+from pyhf_gvm.calibration.methods import CORRECTIONS, Method, chosen_by
+from pyhf_gvm.calibration.toys.running.checkpoints import fingerprint
+from pyhf_gvm.calibration.toys.running.supply import ToySettings, Variation
+from pyhf_gvm.calibration.toys.tuning import DEFAULT_TOYS
 from pyhf_gvm.documents import input_warnings
 from pyhf_gvm.errors import InputError, suggestion
 from pyhf_gvm.fitting.problem import Problem
 from pyhf_gvm.fitting.stand_ins import observed_only
+from pyhf_gvm.infer.run import Run
 from pyhf_gvm.numerics.extension import reminding_of_the_kernel
 from pyhf_gvm.numerics.progress import counting_steps
 from pyhf_gvm.numerics.runtime import all_threads, numerics
@@ -63,24 +65,15 @@ def _toy_settings(options: Options) -> ToySettings:
     )
 
 
-def _method(options: Options) -> str:
-    correction = choice("correction", options.get("correction", "bartlett"), CORRECTIONS)
+def _method(options: Options) -> type[Method]:
+    correction = choice("correction", options.get("correction", "bartlett"), list(CORRECTIONS))
     calctype = choice(
         "calctype", options.get("calctype", "asymptotics"), ("asymptotics", "toybased", "auto")
     )
-    flag = f"--calctype {calctype}"
-    if calctype == "asymptotics":
-        if options.get("precision") is None:
-            return correction
-        calctype, flag = "toybased", "--precision"
-    if correction not in (("bartlett", "none") if calctype == "toybased" else ("bartlett",)):
-        raise InputError(
-            f"Toys need no correction. Give {flag} or --correction {correction}, not both."
-        )
-    return calctype
+    return chosen_by(calctype, correction, options.get("precision") is not None)
 
 
-def checked_settings(options: Any, known: Any = Options) -> tuple[str, ToySettings]:
+def checked_settings(options: Any, known: Any = Options) -> tuple[type[Method], ToySettings]:
     """The method, and the settings of any toys."""
     for name in options.keys() - known.__annotations__.keys():
         raise TypeError(f"Unknown option '{name}'. {suggestion(name, known.__annotations__)}")
@@ -120,12 +113,15 @@ def running(
     known: Any = Options,
     explicit: Collection[str] = (),
     tests_the_data: bool = False,
+    contour: float | None = None,
 ) -> Iterator[Run]:
     """The run for one call of a public function. Its warnings are also logged.
 
-    One that ``tests_the_data`` has no channels with replaced data.
+    One that ``tests_the_data`` has no channels with replaced data. For a point of a grid,
+    ``contour`` is the CLs on the contours.
     """
     method, settings = checked_settings(options, known)
+    settings = replace(settings, contour=contour)
     with numerics(), ExitStack() as stack:
         problem = _problem_to_resume(
             partial(problem_from, data, model, options, explicit), settings

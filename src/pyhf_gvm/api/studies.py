@@ -21,13 +21,13 @@ from pyhf_gvm.api.problems import (
     problem_builder,
 )
 from pyhf_gvm.api.runs import running
-from pyhf_gvm.calibration.distributions import ONE_SIGMA
-from pyhf_gvm.calibration.run import METHODS
+from pyhf_gvm.calibration.methods import METHODS
 from pyhf_gvm.combinations.combination import aliases_of
 from pyhf_gvm.combinations.variations import CombinationVariations
 from pyhf_gvm.documents.patterns import select_all
 from pyhf_gvm.documents.values import check_epsilon
 from pyhf_gvm.errors import InputError
+from pyhf_gvm.numerics.distributions import ONE_SIGMA
 from pyhf_gvm.studies import coverage as covering
 from pyhf_gvm.studies import ranking as ranks
 from pyhf_gvm.studies import region as regions
@@ -264,13 +264,14 @@ def coverage(
     """
     levels = confidence_levels(cl)
     names = [methods] if isinstance(methods, str) else dict.fromkeys(methods)
+    known = [name for name, method in METHODS.items() if not method.chooses]
     with running(data, model, options, ToyOptions) as run:
         return covering.coverage(
             run,
             parameter,
             None if value is None else float(numbers("value", value, ())),
             levels,
-            [choice("A method", name, METHODS) for name in names],
+            [choice("A method", name, known) for name in names],
             choice("variances", variances, ("fitted", "nominal")),
             whole_number("inner_toys", inner_toys, 20, 10**5),
         )

@@ -16,9 +16,9 @@ from scipy import special
 from scipy.optimize import brentq, minimize_scalar
 
 from pyhf_gvm.calibration.asimov import BackgroundAsimov
-from pyhf_gvm.calibration.distributions import BAND_SIGMAS, NoncentralT, log_normal_tail
 from pyhf_gvm.errors import InputError
 from pyhf_gvm.numerics.arrays import Array
+from pyhf_gvm.numerics.distributions import BAND_SIGMAS, NoncentralT, log_normal_tail
 
 # Below this distance the two hypotheses differ by less than the rounding of a fit.
 _INDISTINGUISHABLE = 1e-6

@@ -16,6 +16,7 @@ from pyhf_gvm.likelihood import gvm
 from pyhf_gvm.likelihood.bin_covariance import BinCovariance
 from pyhf_gvm.likelihood.matrices import Covariance
 from pyhf_gvm.numerics.arrays import Array
+from pyhf_gvm.numerics.distributions import bounded_mean
 
 # At a vertex the resolution tends to infinity. This many times that of the parameter alone leaves
 # room for correlations, and searches lengthen their steps if it is too short.
@@ -35,20 +36,15 @@ class Bartlett:
 
     @cached_property
     def _linearisation(self) -> tuple[Array, Covariance | BinCovariance]:
+        """The fit and its covariance. Where the yields have no slope, a point beside it serves."""
         problem, x = self.problem, self.x
-        found = problem.likelihood.covariance(x, self.fitted_variances, problem.floating)
-        if (
-            found.undetermined.any()
-            and found.undetermined[problem.nonlinear.curved.parameter].any()
-        ):
+        covariance = problem.likelihood.covariance(x, self.fitted_variances, problem.floating)
+        if (flat := covariance.undetermined).any() and flat[
+            problem.nonlinear.curved.parameter
+        ].any():
             x = problem.nonlinear.beside(problem.task, x)
-            found = problem.likelihood.covariance(x, self.fitted_variances, problem.floating)
-        return x, found
-
-    @property
-    def linearised_at(self) -> Array:
-        """The fit; or a point beside it, if the yields have no slope there, as for k² at 0."""
-        return self._linearisation[0]
+            covariance = problem.likelihood.covariance(x, self.fitted_variances, problem.floating)
+        return x, covariance
 
     @property
     def covariance(self) -> Covariance | BinCovariance:
@@ -67,9 +63,17 @@ class Bartlett:
             self.resolution(index), _NEAR_A_VERTEX * self.problem.nonlinear.resolution_of(index)
         )
 
+    def steps_of(self, index: int) -> Array:
+        """By how many σ one more event in each bin moves the estimate of a parameter."""
+        likelihood = self.problem.likelihood
+        column = self.covariance.block(np.arange(self.x.size), np.array([index]))[:, 0]
+        change = likelihood.response.expand(self._linearisation[0]).jacobian.push_forward(column)[0]
+        variance = likelihood.noise.variance(likelihood.response.expected(self.x)[0])
+        return change / variance / np.sqrt(column[index])
+
     @cached_property
     def _constraint_variances(self) -> Array:
-        """The fitted variance of each parameter's own constraint."""
+        """The fitted variance of each parameter's constraint."""
         constraints = self._constraints
         return constraints.nominal_variances(self.x)[0] * self.fitted_variances[constraints.source]
 
@@ -121,14 +125,14 @@ class Bartlett:
         constraints, covariance = self._constraints, self.covariance
         if not self._epsilon.any() or constraints.groups:
             return np.array([self.factor([index]) for index in tested.tolist()])
-        found, free = np.empty(len(tested)), self._terms()
+        factors, free = np.empty(len(tested)), self._terms()
         for first in range(0, len(tested), _AT_ONCE):
-            own = tested[first : first + _AT_ONCE]
-            explained = covariance.block(own, constraints.index) ** 2 / self._constraint_variances
-            held = self._traces()[0] - explained / covariance.variances[own, None]
+            some = tested[first : first + _AT_ONCE]
+            explained = covariance.block(some, constraints.index) ** 2 / self._constraint_variances
+            held = self._traces()[0] - explained / covariance.variances[some, None]
             terms = self._terms_from(held, held**2)
-            found[first : first + _AT_ONCE] = 1.0 + (free - terms).sum(axis=1)
-        return found
+            factors[first : first + _AT_ONCE] = 1.0 + (free - terms).sum(axis=1)
+        return factors
 
     def goodness_excess(self) -> float:
         """E[q] − ndof (Eq. 61)."""
@@ -154,3 +158,13 @@ class Bartlett:
         return self.fitted_variances * (
             1.0 + gvm.tail_weight(self._epsilon) * self._traces(held)[0]
         )
+
+
+def gaussian_mean(problem: Problem, x: Array, tested: Sequence[int]) -> float:
+    """E[w] of a Gaussian model with the same bounds: M, or less if a bound is near."""
+    expansion, total = Bartlett(problem, x), 0.0
+    for index in tested:
+        resolution = expansion.resolution(index)
+        distances = np.abs(np.array(problem.bounds(index)) - x[0, index]) / resolution
+        total += sum(map(bounded_mean, distances)) if np.isfinite(resolution) else 1.0
+    return total

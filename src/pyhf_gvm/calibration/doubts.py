@@ -10,8 +10,9 @@ import numpy as np
 from pyhf_gvm.calibration import rstar
 from pyhf_gvm.calibration.bartlett import Bartlett
 from pyhf_gvm.errors import FitError
+from pyhf_gvm.fitting.hypothesis import FittedHypothesis
 from pyhf_gvm.fitting.nonlinear import turns_round
-from pyhf_gvm.fitting.notices import telling_apart
+from pyhf_gvm.fitting.notices import Notices, telling_apart
 from pyhf_gvm.fitting.problem import Problem
 from pyhf_gvm.fitting.profile import Point, Profile
 from pyhf_gvm.numerics.arrays import Array
@@ -26,21 +27,25 @@ _VALUES_FOR_A_TURN = 25  # over that reach, a quarter of a σ apart
 # The warnings that are reasons in themselves.
 OF_WARNINGS = {
     "outside-expansion": "a pull is outside the range of the expansion in epsilon",
+    "one-sided": "one-sided systematics bias the formulas (see 'inspect' and --symmetrise)",
     "no-limit": "the asymptotic formulas find no end",
 }
 
 
-def _distance_to_rstar(profile: Profile, value: float) -> float:
-    """From the Bartlett-corrected root; infinite where r* does not exist."""
-    problem, index = profile.problem, int(profile.tested[0])
-    statistic, held, best = profile.statistic(value), profile.at(value).x, profile.best.x
-    root = float(np.copysign(np.sqrt(statistic), best[0, index] - value))
-    if abs(root) < rstar.NEAR_BEST_FIT:
+def of_warnings(notices: Notices) -> list[str]:
+    reasons = [OF_WARNINGS[notice.code] for notice in notices.all() if notice.code in OF_WARNINGS]
+    reasons += ["the result rests on few events"] * (notices.low_count_error > LARGEST_ERROR)
+    return reasons + ["a fit ends on a bound"] * notices.has_a_nuisance_on_a_bound
+
+
+def _distance_to_rstar(test: FittedHypothesis) -> float:
+    """The distance from the Bartlett-corrected root. It is infinite where r* does not exist."""
+    if abs(root := test.signed_root) < rstar.NEAR_BEST_FIT:
         return 0.0
-    shift = rstar.adjustment(problem, index, best, held, root) if np.isfinite(root) else np.nan
-    if not np.isfinite(shift):
+    if not np.isfinite(root) or not np.isfinite(shift := rstar.adjustment(test)):
         return np.inf
-    return abs(root + shift - root / np.sqrt(Bartlett(problem, held).factor([index])))
+    factor = Bartlett(test.problem, test.held).factor(test.hypothesis.tested)
+    return float(abs(root + shift - root / np.sqrt(factor)))
 
 
 def distance_to_rstar(profile: Profile, values: list[float]) -> float:
@@ -54,7 +59,7 @@ def distance_to_rstar(profile: Profile, values: list[float]) -> float:
     datasets = [free.data, free.data.gaussian()] if free.epsilon else [free.data]
     try:
         profiles = [Profile(free.with_data(data, profile.best.x), [index]) for data in datasets]
-        return max(_distance_to_rstar(own, value) for own in profiles for value in values)
+        return max(_distance_to_rstar(p.fitted(p.hypothesis(v))) for p in profiles for v in values)
     except FitError:
         return np.inf
 

@@ -11,31 +11,28 @@ import numpy as np
 
 from pyhf_gvm.calibration.bartlett import Bartlett
 from pyhf_gvm.fitting.problem import Problem
+from pyhf_gvm.fitting.profile import Profile
 from pyhf_gvm.numerics.arrays import Array
 
 _MANY_EVENTS = 100.0  # in every bin, so that the error is below 0.05 whatever the weights
-_HALF_A_COUNT = 0.05  # in σ, from which it matters
+_HALF_A_COUNT = 0.05  # in σ: from the default precision on, it matters
+_NOTICEABLE_STEP = 0.1  # in σ, which is what "auto" lets a result be off
 
 
 def _steps(expansion: Bartlett, index: int) -> tuple[Array, Array]:
-    """By how many σ one more event in each bin moves a parameter, and the expected counts."""
-    likelihood, x, none = expansion.problem.likelihood, expansion.x, np.zeros(0)
-    if not likelihood.noise.counts_events:
-        return none, none
-    expected = likelihood.response.expected(x)[0]
-    if expected.min() >= _MANY_EVENTS:
-        return none, none
-    covariance = expansion.covariance
-    if covariance.undetermined[index]:
-        return none, none
-    response = covariance.block(np.arange(x.size), np.array([index]))[:, 0]
-    variance = likelihood.noise.variance(expected)
-    change = likelihood.response.expand(expansion.linearised_at).jacobian.push_forward(response)[0]
-    return np.abs(change) / variance / np.sqrt(response[index]), variance
+    """The size of a parameter's step for each bin, and the expected counts; or none if moot."""
+    noise, expected = (
+        expansion.problem.likelihood.noise,
+        expansion.problem.likelihood.response.expected,
+    )
+    are_few = noise.counts_events and (counts := expected(expansion.x)[0]).min() < _MANY_EVENTS
+    if not are_few or expansion.covariance.undetermined[index]:
+        return np.zeros(0), np.zeros(0)
+    return np.abs(expansion.steps_of(index)), noise.variance(counts)
 
 
 def error_of_a_test(expansion: Bartlett, index: int) -> float:
-    """For a test of one parameter, with the counts expected at the fit of the expansion."""
+    """The error of a test of one parameter, with the counts expected at the expansion's fit."""
     step, counts = _steps(expansion, index)
     return 0.5 * float(step**3 @ counts)
 
@@ -45,11 +42,19 @@ def fractions_matter(expansion: Bartlett, index: int) -> bool:
     return error_of_a_test(expansion, index) > _HALF_A_COUNT
 
 
+def typical_strength(profile: Profile, value: float) -> float | None:
+    """The signal strength of expected data, if toys must take its median experiment for them."""
+    problem, poi = profile.problem, int(profile.tested[0])
+    if problem.expected_data and fractions_matter(Bartlett(problem, profile.at(value).x), poi):
+        return problem.expected_data.signal_strength
+    return None
+
+
 def is_discrete(problem: Problem, x: Array, index: int) -> bool:
     """Whether the fitted parameter moves in noticeable steps that nothing else smears out."""
     step, counts = _steps(Bartlett(problem, x), index)
     smearing = np.sqrt(np.maximum(1.0 - step**2 * counts, 0.0))
-    return bool(((step > 0.1) & (smearing < 0.5 * step)).any())
+    return bool(((step > _NOTICEABLE_STEP) & (smearing < 0.5 * step)).any())
 
 
 def error_of_the_goodness_of_fit(problem: Problem, x: Array, ndof: int) -> float:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
@@ -21,28 +21,22 @@ _LEAST_VARIANCE = 1e-20
 
 @dataclass(frozen=True)
 class GeneratingValues:
-    """Parameters (one row, or one for each toy of a fit) and the true variance of each source."""
+    """The true parameters, as one row, and the true variance of each source."""
 
     x: Array
     variances: Array
 
     @classmethod
-    def at(cls, problem: Problem, x: Array, held: Sequence[int]) -> GeneratingValues:
+    def at(cls, problem: Problem, x: Array, held: Iterable[int]) -> GeneratingValues:
         """A fit that had ``held`` fixed, with its bias-corrected variances."""
-        return cls(x, Bartlett(problem, x).unbiased_variances(held))
+        return cls(x, Bartlett(problem, x).unbiased_variances(list(held)))
 
     def expected(self, problem: Problem) -> Array:
         return problem.likelihood.response.expected(self.x)
 
-    def of(self, rows: Array) -> GeneratingValues:
-        """For some of the toys."""
-        return self if len(self.x) == 1 else GeneratingValues(self.x[rows], self.variances)
-
     def asimov(self, problem: Problem) -> Problem:
         """The problem whose data equal their expectations, and whose best fit is these values."""
-        likelihood = problem.likelihood
-        expected = self.expected(problem)
-        aux = self.x[:, likelihood.constraints.index]
+        expected, aux = self.expected(problem), self.x[:, problem.likelihood.constraints.index]
         return problem.with_data(_dataset(problem, expected, aux, self.variances[None]))
 
     def toys(self, problem: Problem, count: int, seed: np.random.SeedSequence) -> Dataset:
@@ -63,7 +57,7 @@ class GeneratingValues:
         )
 
     def log_density(self, problem: Problem, data: Dataset) -> Array:
-        """Of each toy, up to a term that is the same under every hypothesis."""
+        """The density of each toy, up to a term that is the same under every hypothesis."""
         likelihood, constraints = problem.likelihood, problem.likelihood.constraints
         expected = self.expected(problem)
         if likelihood.noise.counts_events:
@@ -72,14 +66,11 @@ class GeneratingValues:
         pulls = constraints.squared_pulls(self.x[:, constraints.index], data.aux)
         live, inverse = problem.live_sources, 1.0 / self.variances
         # The estimate v is gamma distributed, with this shape and the mean σ².
-        shape = np.where(
-            problem.data.epsilon[0] > 0.0, 0.5 / gvm.tail_weight(problem.data.epsilon[0]), 0.0
-        )
-        shape = np.where(shape < 1e30, shape, 0.0) * live
+        shape = 0.5 / gvm.tail_weight(problem.data.epsilon[0])
+        shape = np.where((problem.data.epsilon[0] > 0.0) & (shape < 1e30), shape, 0.0) * live
         of_variances = (data.variance - 1.0) @ (shape * (inverse - 1.0))
-        constant = shape @ (inverse - 1.0 - np.log(inverse)) - 0.5 * (
-            constraints.size * live
-        ) @ np.log(inverse)
+        logs = np.log(inverse)
+        constant = shape @ (inverse - 1.0 - logs) - 0.5 * (constraints.size * live) @ logs
         return -0.5 * (main + pulls[:, live] @ inverse[live]) - of_variances - constant
 
 

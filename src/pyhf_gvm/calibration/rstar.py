@@ -7,19 +7,22 @@ model's and the inverse variance λ of every source; the data are the observatio
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from pyhf_gvm.calibration.bartlett import Bartlett
+from pyhf_gvm.calibration.confidence_sets import ConfidenceSet, confidence_set
 from pyhf_gvm.errors import InputError
+from pyhf_gvm.fitting.hypothesis import FittedHypothesis
 from pyhf_gvm.fitting.notices import Notices
 from pyhf_gvm.fitting.problem import Problem
 from pyhf_gvm.fitting.profile import Profile
 from pyhf_gvm.likelihood import gvm
 from pyhf_gvm.likelihood.matrices import Symmetric
 from pyhf_gvm.numerics.arrays import Array
+from pyhf_gvm.numerics.distributions import chi2_quantile
 
 # Nearer to the best fit than this many σ, Eq. 14 is 0/0 to within the precision of a fit.
 NEAR_BEST_FIT = 0.05
@@ -31,7 +34,7 @@ class _Canonical(NamedTuple):
     of_parameters: Array
     of_sources: Array
     by_precision: Array  # ∂(of_parameters)/∂λ, as (parameters, sources)
-    own: Array  # ∂(of_sources)/∂λ, a diagonal
+    diagonal: Array  # ∂(of_sources)/∂λ
     reduced: Array  # ∂(of_parameters)/∂(parameters), with λ eliminated
     precision: Array
 
@@ -58,7 +61,7 @@ class _Tangent:
         scores = constraints.aux_scores(x, data)[0]
         prior = Symmetric.zeros(count)
         constraints.add_information(x, variances, prior)
-        own = data.variance[0] + tail * constraints.by_source(self._offsets * scores)
+        diagonal = data.variance[0] + tail * constraints.by_source(self._offsets * scores)
         by_precision = by_source(scores)[free]
         sources_by_parameters = (by_source(self._offsets) * tail).T @ prior.shared[0][:, free]
 
@@ -68,10 +71,10 @@ class _Tangent:
         return _Canonical(
             likelihood.noise.canonical(point.expected[0]) @ self._directions
             + by_precision @ precision,
-            precision * own,
+            precision * diagonal,
             by_precision,
-            own,
-            slopes - (by_precision / own) @ sources_by_parameters,
+            diagonal,
+            slopes - (by_precision / diagonal) @ sources_by_parameters,
             precision,
         )
 
@@ -82,12 +85,13 @@ class _Tangent:
         return float(value) if sign > 0 else np.nan
 
 
-def adjustment(problem: Problem, index: int, best: Array, held: Array, root: float) -> float:
+def adjustment(test: FittedHypothesis) -> float:
     """r* − r (Eqs. 14 and 23), or NaN where it does not exist.
 
     Nuisance parameters that rest on a bound in either fit count as fixed.
     """
-    both = np.concatenate([best, held])
+    problem, ((index,), _), best, held, _ = test
+    both, root = np.concatenate([best, held]), test.signed_root
     inside = (both > problem.task.lower) & (both < problem.task.upper)
     if not inside[0, index]:
         return np.nan
@@ -96,9 +100,9 @@ def adjustment(problem: Problem, index: int, best: Array, held: Array, root: flo
     top, there = tangent.at(best), tangent.at(held)
     numerator = there.reduced.copy()
     numerator[:, 0] = top.of_parameters - there.of_parameters
-    numerator[:, 0] -= there.by_precision @ ((top.of_sources - there.of_sources) / there.own)
+    numerator[:, 0] -= there.by_precision @ ((top.of_sources - there.of_sources) / there.diagonal)
     (upper_sign, upper), (lower_sign, lower) = map(np.linalg.slogdet, (numerator, top.reduced))
-    ratios = there.own * there.precision / (top.own * top.precision)
+    ratios = there.diagonal * there.precision / (top.diagonal * top.precision)
     if not upper_sign * lower_sign * np.prod(np.sign(ratios)) * root > 0.0:
         return np.nan
     curvature = tangent.log_curvature(best, np.append(nuisance, index))
@@ -108,54 +112,58 @@ def adjustment(problem: Problem, index: int, best: Array, held: Array, root: flo
 
 
 class RStar:
-    """r* along a profile. Where it does not exist the plain root is used, and that is recorded."""
+    """r* along a profile. Where it does not exist the plain root is used, with a warning."""
 
     def __init__(self, profile: Profile) -> None:
-        self._profile, self._index = profile, int(profile.tested[0])
-        self.undefined: set[float] = set()
-        problem, fitted = profile.problem, profile.best.x[0, self._index]
-        if fitted in problem.bounds(self._index):
-            name = problem.names[self._index]
+        self._profile, self._index, self._undefined = profile, int(profile.tested[0]), set[float]()
+        self._fitted = float(profile.best.x[0, self._index])
+        if self._fitted in profile.problem.bounds(self._index):
+            name = profile.problem.names[self._index]
             raise InputError(
-                f"r* needs a best fit inside the bounds, but '{name}' rests at {fitted:g}. "
+                f"r* needs a best fit inside the bounds, but '{name}' rests at {self._fitted:g}. "
                 f"Widen them with --bounds {name}=LOW,HIGH, or use the default correction."
             )
 
-    def _root(self, value: float) -> float:
-        root = np.sqrt(self._profile.statistic(value))
-        return float(np.copysign(root, self._profile.best.x[0, self._index] - value))
+    def _test(self, value: float) -> FittedHypothesis:
+        return self._profile.fitted(self._profile.hypothesis(value))
 
-    def _adjustment(self, value: float) -> float:
-        profile, root = self._profile, self._root(value)
-        return adjustment(profile.problem, self._index, profile.best.x, profile.at(value).x, root)
+    def _at(self, value: float) -> float:
+        """It is positive below the best fit."""
+        if np.isinf(root := (test := self._test(value)).signed_root):
+            return root
+        if abs(root) >= NEAR_BEST_FIT:
+            shift = adjustment(test)
+        else:
+            step = 2.0 * NEAR_BEST_FIT * Bartlett(test.problem, test.best).resolution(self._index)
+            sides, shift = self._fitted + np.array([-step, step]), np.nan
+            if np.isfinite(step) and all(np.isfinite(self._test(side).statistic) for side in sides):
+                shift = np.interp(value, sides, [adjustment(self._test(side)) for side in sides])
+        if not np.isfinite(shift):
+            self._undefined.add(value)
+            return root
+        return root + float(shift)
 
-    def note_undefined(self, notices: Notices, values: Iterable[float]) -> None:
-        """Warn if r* was missing at any of the values that a result rests on."""
-        for value in sorted(self.undefined.intersection(values))[:1]:
+    def at(self, values: Sequence[float], notices: Notices) -> list[float]:
+        """r* at the values that a result rests on."""
+        roots = list(map(self._at, values))
+        for value in sorted(self._undefined.intersection(values))[:1]:
             notices.add(
                 "undefined-correction",
                 f"r* does not exist at {value:g}, so the result there is uncorrected. This happens "
                 "far outside the expansion, or with degenerate parameters. "
                 f"Use toys: {notices.toys}.",
             )
+        return roots
 
-    def __call__(self, value: float) -> float:
-        """Positive below the best fit."""
-        root, best = self._root(value), self._profile.best.x
-        if np.isinf(root):
-            return root
-        if abs(root) >= NEAR_BEST_FIT:
-            shift = self._adjustment(value)
-        else:
-            step = (
-                2.0 * NEAR_BEST_FIT * Bartlett(self._profile.problem, best).resolution(self._index)
+    def interval(self, cl: float, notices: Notices) -> ConfidenceSet:
+        sigmas, fitted = float(np.sqrt(chi2_quantile(cl))), self._fitted
+        if abs(self._at(fitted)) >= sigmas:
+            raise InputError(
+                f"r* is {self._at(fitted):.2f} at the best fit itself, too large a correction for "
+                "an interval at this level. Use --calctype auto."
             )
-            sides = best[0, self._index] + np.array([-step, step])
-            usable = np.isfinite(step) and all(np.isfinite(self._root(side)) for side in sides)
-            shift = (
-                np.interp(value, sides, [self._adjustment(s) for s in sides]) if usable else np.nan
-            )
-        if not np.isfinite(shift):
-            self.undefined.add(value)
-            return root
-        return root + float(shift)
+        pieces = confidence_set(
+            self._profile, lambda v: np.copysign(1.0, fitted - v) * self._at(v) - sigmas, sigmas
+        )
+        self.at([end for piece in pieces for end in piece if end in self._undefined], notices)
+        return pieces

@@ -53,7 +53,7 @@ def allowed_points(likelihood: Likelihood, task: Task, start: Array) -> Array:
     found, rows = task.clip(start), np.arange(len(start))
     if not likelihood.noise.counts_events:
         return found
-    for share in _KEPT_OF_THE_PULLS if likelihood.is_hurried else ():
+    for share in _KEPT_OF_THE_PULLS if likelihood.is_for_local_fits else ():
         part = take(task, rows)
         x = part.clip(start[rows] * np.where(likelihood.response.interpolated, share, 1.0))
         allowed = np.isfinite(likelihood.deviance(x, part.data))

@@ -50,7 +50,7 @@ class Descent:
     likelihood: Likelihood
     optimizer: str = "newton"
     for_toys: bool = False
-    rivals: tuple[int, ...] = ()  # of the problem, for the search
+    competing: tuple[int, ...] = ()  # of the problem, for the search
     nonlinear: Nonlinear = ALL_LINEAR  # likewise
 
     def __call__(self, task: Task, start: Array, persist: bool = True) -> Fits:
@@ -101,7 +101,7 @@ class Descent:
     def _large(self, task: Task, start: Array) -> Fits:
         """Toys that are run to a precision get the same loose tolerance as with a ``guide``."""
         tolerance = _FOR_TOYS if self.for_toys else _PRECISE
-        tolerance = _FOR_A_GUIDE if self.likelihood.is_hurried else tolerance
+        tolerance = _FOR_A_GUIDE if self.likelihood.is_for_local_fits else tolerance
         return large_models.descend(self.likelihood, task, start, tolerance, not self.for_toys)
 
     def _newton(self, task: Task, start: Array) -> Fits:

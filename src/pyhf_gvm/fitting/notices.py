@@ -41,11 +41,12 @@ class Notices:
     def __init__(self, known: Sequence[Notice] = ()) -> None:
         self.toys = "--calctype auto"  # how the user of this command gets toys
         self.low_count_error = 0.0  # in σ
+        self.even_parts = 0.0, ""  # their shift of a result in σ, and the sample behind it
         self._plain = dict.fromkeys(known)
         self._outside: dict[str, float] = {}
         self._bounded: dict[str, float] = {}
         self._negative: dict[str, None] = {}
-        self._rivals: dict[str, float] = {}
+        self._competing: dict[str, float] = {}
 
     def copy(self) -> Notices:
         twin = Notices()
@@ -76,7 +77,7 @@ class Notices:
         for other in point.others:
             name = telling_apart(problem, point.x, other.x)
             gap = max(other.deviance - point.deviance, 0.0)
-            self._rivals[name] = min(self._rivals.get(name, np.inf), gap)
+            self._competing[name] = min(self._competing.get(name, np.inf), gap)
 
     @property
     def has_a_nuisance_on_a_bound(self) -> bool:
@@ -99,6 +100,15 @@ class Notices:
                 f"sigma, with or without epsilon. Check it with toys: {self.toys}."
             )
             found.append(Notice("few-events", message))
+        if (shift := self.even_parts[0]) > _NOTICEABLE_ERROR:
+            size = f"about {shift:.1g}" if shift < 1.0 else "over 1"
+            message = (
+                f"One-sided systematics, above all on {self.even_parts[1]}, may put the asymptotic "
+                f"formulas off by {size} sigma, with or without epsilon. Check it with toys: "
+                f"{self.toys}. The command 'inspect' lists them. If they are only noise in the "
+                "variations, remove it with --symmetrise."
+            )
+            found.append(Notice("one-sided", message))
         if self._bounded:
             name, value = next(iter(self._bounded.items()))
             message = (
@@ -114,11 +124,11 @@ class Notices:
                 "systematics with --bounds."
             )
             found.append(Notice("negative-yield", message))
-        if self._rivals:
-            names = sorted(self._rivals, key=lambda name: self._rivals[name])
+        if self._competing:
+            names = sorted(self._competing, key=lambda name: self._competing[name])
             message = (
                 f"The likelihood has several minima, which differ most in {listing(names)}. The "
-                f"lowest was used; the next is {self._rivals[names[0]]:.3g} higher in -2 ln L."
+                f"lowest was used; the next is {self._competing[names[0]]:.3g} higher in -2 ln L."
             )
             found.append(Notice("several-minima", message))
         return tuple(found)

@@ -54,7 +54,9 @@ class Problem:
     parameters_by_channel: dict[str, Array] = field(default_factory=dict)  # for masking
     aliases: dict[str, str] = field(default_factory=dict)  # other words for some of the names
     default_bounds: DefaultBounds | None = None
-    rivals: tuple[int, ...] = ()  # free normalisations, of which a fit may switch off the wrong one
+    competing: tuple[
+        int, ...
+    ] = ()  # free normalisations, of which a fit may switch off the wrong one
 
     @property
     def data(self) -> Dataset:
@@ -62,20 +64,22 @@ class Problem:
 
     @property
     def descent(self) -> Descent:
-        return Descent(self.likelihood, self.optimizer, False, self.rivals, self.nonlinear)
+        return Descent(self.likelihood, self.optimizer, False, self.competing, self.nonlinear)
 
     @property
     def toy_descent(self) -> Descent:
-        return Descent(self.likelihood, self.optimizer, True, self.rivals, self.nonlinear)
+        return Descent(self.likelihood, self.optimizer, True, self.competing, self.nonlinear)
 
     @cached_property
     def nonlinear(self) -> Nonlinear:
         return nonlinear_parameters(self.likelihood, self.task, self.start)
 
     @cached_property
-    def hurried_descent(self) -> Descent:
+    def local_descent(self) -> Descent:
         """For toys that are run to a precision. Its rough fits are cheaper."""
-        return replace(self.toy_descent, likelihood=replace(self.likelihood, is_hurried=True))
+        return replace(
+            self.toy_descent, likelihood=replace(self.likelihood, is_for_local_fits=True)
+        )
 
     @cached_property
     def floating(self) -> Array:
@@ -91,6 +95,11 @@ class Problem:
     def epsilon(self) -> dict[str, float]:
         pairs = zip(self.likelihood.constraints.names, self.data.epsilon[0].tolist(), strict=True)
         return {name: value for name, value in pairs if value > 0.0}
+
+    def constant_terms(self) -> float:
+        """The terms of fixed sources, which the saturated model has too."""
+        terms = self.likelihood.constraints.terms(self.start, self.data)[0]
+        return float(terms[~self.live_sources].sum())
 
     def nominal(self) -> Array:
         """The point with no pulls. Free and fixed parameters have their initial values."""

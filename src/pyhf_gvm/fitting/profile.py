@@ -9,6 +9,7 @@ from typing import TypeVar
 import numpy as np
 
 from pyhf_gvm.errors import FitError, InputError
+from pyhf_gvm.fitting.hypothesis import FittedHypothesis, Hypothesis
 from pyhf_gvm.fitting.problem import Problem
 from pyhf_gvm.fitting.search import FULL, Effort, has_a_neighbour, is_near, search
 from pyhf_gvm.fitting.search.brute_force import lowest_by_brute_force
@@ -82,12 +83,21 @@ class Profile:
         self._confirmed: set[Point] = set()
         self._lonely: tuple[Array, ...] = ()
 
+    def hypothesis(self, *values: float) -> Hypothesis:
+        """That the tested parameters have these values."""
+        return Hypothesis(tuple(self.tested.tolist()), values)
+
+    def fitted(self, hypothesis: Hypothesis) -> FittedHypothesis:
+        """One of the hypotheses of this profile, with its fits."""
+        held, statistic = self.at(*hypothesis.values).x, self.statistic(*hypothesis.values)
+        return FittedHypothesis(self.problem, hypothesis, self.best.x, held, statistic)
+
     def at(self, *values: float, effort: Effort | None = None) -> Point:
         if values in self._points:
             return self._points[values]
         if list(values) == self.best.x[0].take(self.tested).tolist():
             return self.best
-        task = self.problem.task.fixing(self.tested, np.array(values))
+        task = self.hypothesis(*values).imposed_on(self.problem.task)
         effort = (effort or self._effort._replace(reach=0.0))._replace(lonely=self._lonely)
         point = minimise(self.problem, task, self._start(task, values), effort)
         if (earlier := self._outdated.get(values)) and earlier.deviance < point.deviance + LOWER:
@@ -116,7 +126,7 @@ class Profile:
         for value in values:
             point = self.at(value)
             if point not in self._confirmed and np.isfinite(point.deviance):
-                task = self.problem.task.fixing(self.tested, np.array([value]))
+                task = self.hypothesis(value).imposed_on(self.problem.task)
                 self._keep((value,), self._by_brute_force(task, point))
 
     def _by_brute_force(self, task: Task, point: Point) -> Point:

@@ -6,8 +6,8 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Generic, TypeVar
 
-from pyhf_gvm.calibration.run import Run
 from pyhf_gvm.errors import GVMError
+from pyhf_gvm.infer.run import Run
 from pyhf_gvm.results import Result
 
 T = TypeVar("T")
@@ -39,7 +39,7 @@ def chosen(run: Run, question: Callable[[Run], T]) -> Choice[T]:
 
 def answered(run: Run, question: Callable[[Run], Answer]) -> Answer:
     """The answer by the run's method. Under "auto" it says which that came to, and why."""
-    if run.method != "auto":
+    if not run.method.chooses:
         return question(run)
     choice = chosen(run, question)
     run.notices = choice.run.notices

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from functools import cached_property
 
 import numpy as np
@@ -9,18 +10,15 @@ import numpy as np
 from pyhf_gvm.calibration import doubts
 from pyhf_gvm.calibration.asimov import BackgroundAsimov
 from pyhf_gvm.calibration.asymptotic_cls import AsymptoticCLs, LogTails
-from pyhf_gvm.calibration.generating_values import has_a_density
-from pyhf_gvm.calibration.run import Run
-from pyhf_gvm.calibration.toys.pooled_test import PooledTest
-from pyhf_gvm.calibration.toys.tail_estimates import Estimate
-from pyhf_gvm.calibration.toys.toy_cls import ToyTest
 from pyhf_gvm.errors import InputError
 from pyhf_gvm.fitting.nonlinear import turns_round
 from pyhf_gvm.fitting.problem import Problem
 from pyhf_gvm.fitting.profile import Point, Profile, possible
 from pyhf_gvm.fitting.search import FAR_TAIL, Effort
 from pyhf_gvm.fitting.stand_ins import supposing
+from pyhf_gvm.infer.run import Run
 from pyhf_gvm.numerics.arrays import Array
+from pyhf_gvm.numerics.distributions import Estimate, propagated
 
 # Values at which to look for a turn of the yields: from zero to far beyond the data, in spans.
 _SPANS_FOR_A_TURN = np.append(0.0, np.geomspace(1e-3, 3.0, 60))
@@ -79,7 +77,7 @@ class Exclusion:
         self, run: Run, test_stat: str, highest: float | None = None, data: Problem | None = None
     ) -> None:
         """``data`` is the problem of the run with other data."""
-        run.refuse("CLs", "rstar")
+        run.require("CLs")
         self.run, self.poi, self.bounded = run, run.problem.tested(), test_stat == "qtilde"
         low, high = containing_zero(run.problem, self.poi)
         low, high = 0.0 if self.bounded else low, high if highest is None else highest
@@ -125,33 +123,39 @@ class Exclusion:
         likelihood, x = self.problem.likelihood, self.background.x
         return turns_round(likelihood, self.problem.task, x, self.poi, values)
 
-    @property
-    def can_pool(self) -> bool:
-        """Whether one pool of toys can serve all hypotheses. It needs profiles that only rise."""
-        is_sparing = self.run.toys.spends_the_search_sparingly
-        return is_sparing and has_a_density(self.problem) and not self.turns_round
+    def profiles(self) -> tuple[Profile, Profile]:
+        """That for the observed CLs, and that for the bands."""
+        return self.profile, self.expectation.profile
 
-    def toy_test(self, value: float) -> ToyTest:
-        self.run.confirm(self.profile, 0.0, value)
-        bands = None if self.expectation is self else self.expectation.toy_test(value)
-        kind = PooledTest if self.can_pool and value > 0.0 else ToyTest
-        return kind(self.run.toys, self.profile, value, bands)
+    def other_minima(self, wanted: Sequence[int]) -> dict[int, list[float]] | None:
+        """For each of the six, where CLs may be above the level again; None if it only falls."""
+
+        def falling(which: int) -> list[float]:
+            best = self.profile.best
+            minima = self.expectation.asimov.other_minima if which else (best, *best.others)
+            return sorted({float(point.x[0, self.poi]) for point in minima} - {0.0}, reverse=True)
+
+        return {which: falling(which) for which in wanted} if self.turns_round else None
 
     def factor(self, value: float) -> float:
         """The analytic Bartlett factor, at the fit under the tested hypothesis."""
-        return self.run.analytic_factor(self.problem, possible(self.profile, value).x, [self.poi])
+        x = possible(self.profile, value).x
+        return self.run.method.analytic_factor(self.problem, x, [self.poi])
+
+    def factor_of_the_method(self, value: float) -> Estimate:
+        x = possible(self.profile, value).x
+        return self.run.method.factor(self.problem, x, [self.poi], held=True)
 
     def monte_carlo_scale(self, value: float) -> Estimate:
-        """For ``bartlett-mc``, the factor from toys at ``value`` over the analytic one."""
-        if self.run.method != "bartlett-mc":
+        """The Bartlett factor of the method over the analytic one, which differ if it has toys."""
+        if not self.run.method.draws_toys:
             return Estimate(1.0)
-        x, analytic = possible(self.profile, value).x, self.factor(value)
-        factor, error = self.run.factor(self.problem, x, [self.poi], held=True)
+        (factor, error), analytic = self.factor_of_the_method(value), self.factor(value)
         return Estimate(factor / analytic, (error or 0.0) / analytic)
 
     def asymptotic(self, value: float, scale: float) -> AsymptoticCLs:
         """``scale`` multiplies every Bartlett factor."""
-        if self.run.method == "none":
+        if not self.run.method.corrects:
             return AsymptoticCLs(self.asimov, value, np.ones_like)
         return AsymptoticCLs(self.asimov, value, lambda factors: scale * factors)
 
@@ -160,6 +164,18 @@ class Exclusion:
         return self.asymptotic(value, scale).observed(
             self.profile.upper_statistic(value), factor, self.bounded
         )
+
+    def asymptotic_cls(self, value: float) -> list[Estimate]:
+        """The observed CLs, its five bands, CLs+b and CLb."""
+
+        def compute(scale: float) -> list[float]:
+            tails, bands = self.observed(value, scale), self.bands(value, scale)
+            return np.exp([tails.ratio, *bands, min(tails), tails.background]).tolist()
+
+        estimates = propagated(compute, self.monte_carlo_scale(value))
+        if value > 0.0 and self.asimov.distance(value) < 1e-5:
+            self.note_no_sensitivity()
+        return estimates
 
     def inspect(self, value: float) -> None:
         """Note the caveats of a test at ``value``."""
@@ -187,6 +203,9 @@ class Exclusion:
         """Note what could put the asymptotic CLs at ``value`` off."""
         run = self.run
         run.count_events(self.problem, self.background.x, [self.poi])
+        for fit in (self.background, self.profile.at(value)):
+            if np.isfinite(fit.deviance):
+                run.sum_even_parts(self.problem, fit.x, [self.poi], sides=1)
         if not run.assessing:
             return
         if bands and self.expectation is not self:

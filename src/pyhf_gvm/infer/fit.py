@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import numpy as np
 
-from pyhf_gvm.calibration.run import Run
 from pyhf_gvm.fitting.problem import Problem
 from pyhf_gvm.fitting.profile import Profile
+from pyhf_gvm.infer.run import Run
 from pyhf_gvm.infer.uncertainties import Uncertainties, noted_uncertainties
 from pyhf_gvm.numerics.arrays import Array
 from pyhf_gvm.results import Correlations, FitResult

@@ -6,24 +6,14 @@ from typing import Any
 
 import numpy as np
 
-from pyhf_gvm.calibration import doubts, few_events
-from pyhf_gvm.calibration.bartlett import Bartlett
-from pyhf_gvm.calibration.distributions import log_chi2_tail, sigmas_of, two_sided_sigmas
-from pyhf_gvm.calibration.generating_values import GeneratingValues
-from pyhf_gvm.calibration.run import Run, propagated
-from pyhf_gvm.calibration.toys import sparing, tail_estimates
-from pyhf_gvm.calibration.toys.statistics import SaturatedRatio
-from pyhf_gvm.calibration.toys.tail_estimates import Estimate
+from pyhf_gvm.calibration import doubts, even_parts, few_events
+from pyhf_gvm.calibration.methods import BartlettCorrection
 from pyhf_gvm.fitting.problem import Problem
 from pyhf_gvm.fitting.profile import Profile
+from pyhf_gvm.infer.run import Run, factor_fields
 from pyhf_gvm.numerics.arrays import Array
+from pyhf_gvm.numerics.distributions import PValue
 from pyhf_gvm.results import GoodnessOfFitResult
-
-
-def constant_terms(problem: Problem) -> float:
-    """The terms of fixed sources, which the saturated model has too."""
-    terms = problem.likelihood.constraints.terms(problem.start, problem.data)[0]
-    return float(terms[~problem.live_sources].sum())
 
 
 def degrees_of_freedom(problem: Problem, x: Array) -> int:
@@ -46,50 +36,39 @@ def degrees_of_freedom(problem: Problem, x: Array) -> int:
 
 
 def _calibrate(run: Run, x: Array, statistic: float, ndof: int) -> dict[str, Any]:
-    problem = run.problem
-    if run.method in ("toybased", "bartlett-mc"):
-        generating, constant = GeneratingValues.at(problem, x, []), constant_terms(problem)
-        toys = sparing.ensemble(run.toys, problem, generating, SaturatedRatio(), "goodness")
-    if run.method == "toybased":
-        tail = toys.tail(statistic + constant, sides=2)
-        if tail.error is None:
-            run.note_bound("the p-value is an upper bound and the significance a lower one")
-        return _fields(*zip(tail, sigmas_of(tail, sides=2), (None, None), strict=True))
-    if run.method == "bartlett-mc":
-        factor = tail_estimates.mean(toys.values() - constant, ndof)
-    else:
-        excess = 0.0 if run.method == "none" else Bartlett(problem, x).goodness_excess()
-        factor = Estimate(1.0 + excess / ndof)
-
-    def compute(factor: float) -> list[float]:
-        log_p = log_chi2_tail(statistic / factor, ndof)
-        return [float(np.exp(log_p)), two_sided_sigmas(log_p), factor]
-
-    run.notices.low_count_error = few_events.error_of_the_goodness_of_fit(problem, x, ndof)
+    problem, method = run.problem, run.method
+    probability, significance, factor = method.goodness_of_fit(problem, x, statistic, ndof)
+    if method.by_toys and probability.error is None:
+        run.note_bound("the p-value is an upper bound and the significance a lower one")
+    if not method.by_toys:
+        run.notices.low_count_error = few_events.error_of_the_goodness_of_fit(problem, x, ndof)
+        if problem.likelihood.response.has_even_parts:
+            expansion = method.expansion(problem, x)
+            run.notices.even_parts = even_parts.shift_of_the_goodness_of_fit(expansion, ndof)
     if run.assessing:
-        run.doubt(doubts.of_a_large_correction(compute(1.0)[1] - compute(factor.value)[1]))
-    return _fields(compute(factor.value), propagated(compute, factor) or [None] * 3)
+        uncorrected = PValue.of_chi2(statistic, ndof, 2, None).significance.value
+        run.doubt(doubts.of_a_large_correction(uncorrected - significance.value))
+    return _fields(probability, significance) | factor_fields(factor)
 
 
-def _fields(values: Any, errors: Any) -> dict[str, Any]:
-    names = ["p_value", "significance", "bartlett_factor"]
-    return dict(zip(names + [f"{name}_error" for name in names], [*values, *errors], strict=True))
+def _fields(probability: tuple[Any, Any], significance: tuple[Any, Any]) -> dict[str, Any]:
+    names = "p_value", "p_value_error", "significance", "significance_error"
+    return dict(zip(names, (*probability, *significance), strict=True))
 
 
 def goodness_of_fit(run: Run) -> GoodnessOfFitResult:
     """r* has no counterpart here, so under that method the analytic Bartlett factor is used."""
     problem = run.problem
     profile = Profile(problem)
-    if run.method == "toybased":
-        run.confirm(profile)
+    run.confirm(profile)
     best = profile.best
     run.inspect(best)
-    statistic = max(best.deviance - constant_terms(problem), 0.0)
+    statistic = max(best.deviance - problem.constant_terms(), 0.0)
     ndof = 0 if problem.stand_in else degrees_of_freedom(problem, best.x)
     if ndof > 0:
         fields = _calibrate(run, best.x, statistic, ndof)
     else:
-        fields = _fields([None] * 3, [None] * 3)
+        fields = _fields((None, None), (None, None)) | factor_fields(None)
         reason = (
             "There are as many free parameters as observations, so nothing is left to test and "
             "there is no p-value. To test one hypothesis, fix its parameters with --fix."
@@ -101,5 +80,7 @@ def goodness_of_fit(run: Run) -> GoodnessOfFitResult:
         statistic=statistic,
         ndof=ndof,
         **fields,
-        **run.common("bartlett" if run.method == "rstar" else None),
+        **run.common(
+            BartlettCorrection.name if "the goodness of fit" in run.method.lacks else None
+        ),
     )

@@ -7,11 +7,11 @@ from contextlib import suppress
 
 import numpy as np
 
-from pyhf_gvm.calibration.toys.tail_estimates import Estimate
 from pyhf_gvm.errors import GVMError
 from pyhf_gvm.fitting.notices import Notices
 from pyhf_gvm.infer.exclusion import Exclusion
 from pyhf_gvm.numerics.arrays import Array
+from pyhf_gvm.numerics.distributions import Estimate
 from pyhf_gvm.results import CLsCurve
 
 Curve = dict[float, list[Estimate]]  # the observed CLs and the five bands, by signal strength
@@ -53,7 +53,7 @@ def _without_dips(values: Array, bands: Array) -> Array:
 def _codes(test: Exclusion, value: float) -> set[str]:
     """The warnings of the fit to the data at one value."""
     own = Notices()
-    own.inspect(test.problem, test.profile.at(value), test.run.method != "toybased", [test.poi])
+    own.inspect(test.problem, test.profile.at(value), not test.run.method.by_toys, [test.poi])
     return {notice.code for notice in own.all()}
 
 
@@ -74,7 +74,7 @@ def _note(test: Exclusion, values: list[float], codes: list[set[str]]) -> None:
 
 def described(test: Exclusion, curve: Curve, cl: float, observed: bool) -> CLsCurve:
     """Without the ``observed`` CLs if that was not asked for."""
-    values, toys = sorted(curve), test.run.method == "toybased"
+    values, toys = sorted(curve), test.run.method.by_toys
     rows = [[curve[v][0] if observed else Estimate(np.nan), *curve[v][1:]] for v in values]
     codes = [_codes(test, value) if observed else set() for value in values]
     bands = np.array([[cls.value for cls in row[1:]] for row in rows]).reshape(-1, 5)

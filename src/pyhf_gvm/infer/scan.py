@@ -9,12 +9,10 @@ import numpy as np
 
 from pyhf_gvm.calibration.bartlett import Bartlett
 from pyhf_gvm.calibration.confidence_sets import ConfidenceSet, below_threshold, wide_profile
-from pyhf_gvm.calibration.distributions import ONE_SIGMA, chi2_quantile
-from pyhf_gvm.calibration.rstar import RStar
-from pyhf_gvm.calibration.run import Run
 from pyhf_gvm.errors import FitError, InputError
 from pyhf_gvm.fitting.profile import Profile, as_pyhf_tests_it
-from pyhf_gvm.infer.interval import rstar_set
+from pyhf_gvm.infer.run import Run, factor_fields
+from pyhf_gvm.numerics.distributions import ONE_SIGMA
 from pyhf_gvm.results import ScanResult
 
 _AUTOMATIC_SIGMAS = 2.5
@@ -47,15 +45,9 @@ def _zero_matters(profile: Profile, factor: float) -> bool:
         return False
 
 
-def _one_sigma(run: Run, profile: Profile, factor: float | None) -> ConfidenceSet:
-    if factor is None:
-        return rstar_set(run, profile, ONE_SIGMA)[0]
-    return below_threshold(profile, chi2_quantile(ONE_SIGMA) * factor)
-
-
 def _automatic_values(run: Run, profile: Profile) -> list[float]:
     problem, index = profile.problem, int(profile.tested[0])
-    analytic = run.analytic_factor(problem, profile.best.x, [index])
+    analytic = run.method.analytic_factor(problem, profile.best.x, [index])
     ends = extent(profile, _AUTOMATIC_SIGMAS**2 * analytic)
     if problem.channels and index == problem.poi and problem.bounds(index)[0] <= 0.0 < ends[0]:
         ends = (0.0, ends[1]) if _zero_matters(profile, analytic) else ends
@@ -63,7 +55,7 @@ def _automatic_values(run: Run, profile: Profile) -> list[float]:
 
 
 def scan(run: Run, parameter: str | None, values: Sequence[float] | None) -> ScanResult:
-    run.refuse("a scan", "toybased")
+    run.require("a scan")
     index = run.problem.tested(parameter)
     given = [run.problem.within_bounds(index, value) for value in values or ()]
     profile_of = partial(wide_profile, tested=[index], threshold=_AUTOMATIC_SIGMAS**2)
@@ -80,6 +72,7 @@ def _at(run: Run, profile: Profile, values: list[float]) -> ScanResult:
         run.inspect(profile.at(value), tested=[index], of=problem)
     run.inspect(profile.best, of=problem)
     run.count_events(problem, profile.best.x, [index])
+    run.sum_even_parts(problem, profile.best.x, [index], sides=2)
     statistic = np.array([profile.statistic(value) for value in values])
     if np.isinf(statistic).any():
         run.notices.add(
@@ -87,17 +80,9 @@ def _at(run: Run, profile: Profile, values: list[float]) -> ScanResult:
             f"At {name} = {values[int(statistic.argmax())]:g} a bin has a negative yield, or "
             "events but no yield, so the statistic is infinite there.",
         )
-    factor: float | None = None
-    error = None
-    if run.method == "rstar":
-        rstar = RStar(profile)
-        corrected = np.array([rstar(value) for value in values]) ** 2
-        rstar.note_undefined(run.notices, values)
-    else:
-        factor, error = run.factor(problem, profile.best.x, [index], held=False)
-        corrected = statistic / factor
+    corrected, factor = run.method.corrected(profile, values, run.notices)
     intervals: ConfidenceSet = run.aside(
-        "The interval", lambda: _one_sigma(run, profile, factor), []
+        "The interval", lambda: run.method.interval(profile, ONE_SIGMA, run.notices).pieces, []
     )
     return ScanResult(
         values=tuple(values),
@@ -106,7 +91,6 @@ def _at(run: Run, profile: Profile, values: list[float]) -> ScanResult:
         parameter=name,
         best_fit=float(profile.best.x[0, index]),
         intervals=tuple(intervals),
-        bartlett_factor=factor,
-        bartlett_factor_error=error,
+        **factor_fields(factor),
         **run.common(),
     )

@@ -3,34 +3,28 @@
 from __future__ import annotations
 
 from contextlib import suppress
-from functools import cached_property
 
 import numpy as np
-from scipy import special
 
 from pyhf_gvm.calibration import few_events
 from pyhf_gvm.calibration.asimov import asimov_profile
 from pyhf_gvm.calibration.bartlett import Bartlett
-from pyhf_gvm.calibration.distributions import sigmas_of
 from pyhf_gvm.calibration.generating_values import GeneratingValues
-from pyhf_gvm.calibration.rstar import RStar
-from pyhf_gvm.calibration.run import Run, propagated
-from pyhf_gvm.calibration.toys import sparing
-from pyhf_gvm.calibration.toys.ensembles import Ensemble
 from pyhf_gvm.calibration.toys.statistics import LikelihoodRatio
-from pyhf_gvm.calibration.toys.tail_estimates import Estimate, hazard
+from pyhf_gvm.calibration.toys.tails.ensembles import ensemble
+from pyhf_gvm.calibration.toys.tuning import FOR_A_MEDIAN
 from pyhf_gvm.errors import GVMError, InputError
 from pyhf_gvm.fitting.problem import Problem
 from pyhf_gvm.fitting.profile import Profile, as_pyhf_tests_it, possible
 from pyhf_gvm.fitting.search import FULL
 from pyhf_gvm.fitting.stand_ins import supposing
 from pyhf_gvm.infer.exclusion import containing_zero, note_one_side
+from pyhf_gvm.infer.run import Run, factor_fields
+from pyhf_gvm.numerics.distributions import Estimate, PValue, hazard
 from pyhf_gvm.results import SignificanceResult
 
 _PLAIN_TOYS_RESOLVE = 0.12  # in σ: about the error of 2,000 toys at 3σ
 _CHEAP_TO_CONFIRM = 50  # parameters
-_RARE = 2.8  # an analytic significance that plain toys are not worth trying on
-_FOR_THE_MEDIAN = 0.5  # its share of the precision; the tail beyond it has the rest
 
 
 def _no_expectation() -> InputError:
@@ -46,8 +40,7 @@ def _profile_of(run: Run, problem: Problem) -> Profile:
     problem = problem.with_bounds(poi, 0.0, containing_zero(problem, poi)[1])
     profile = as_pyhf_tests_it(problem, lambda own: Profile(own, [poi]))
     possible(profile, 0.0)
-    if run.method == "toybased":
-        run.confirm(profile, 0.0)
+    run.confirm(profile, 0.0)
     return profile
 
 
@@ -56,64 +49,31 @@ class _Discovery:
 
     def __init__(self, run: Run, profile: Profile) -> None:
         self.run, self.profile, self._poi = run, profile, int(profile.tested[0])
+        self._null = profile.hypothesis(0.0)
         self._medians: dict[float, Estimate] = {}
         is_on_its_bound = profile.best.x[0, self._poi] >= profile.problem.bounds(self._poi)[1]
         run.inspect(possible(profile, 0.0), tested=[self._poi], of=profile.problem)
         run.inspect(profile.best, tested=[] if is_on_its_bound else [self._poi], of=profile.problem)
 
-    def _analytic_factor(self, profile: Profile) -> float:
-        """At the background-only fit."""
-        return self.run.analytic_factor(profile.problem, profile.at(0.0).x, [self._poi])
-
-    @cached_property
-    def factor(self) -> Estimate:
-        return self.run.factor(self.profile.problem, self.profile.at(0.0).x, [self._poi], held=True)
-
-    def _root(self, profile: Profile) -> float:
-        """By the analytic method. Toys for the Bartlett factor rescale that of Asimov data too."""
-        if self.run.method != "rstar":
-            own = self._analytic_factor(profile) / self._analytic_factor(self.profile)
-            return float(np.sqrt(profile.statistic(0.0) / (own * self.factor.value)))
-        if not (profile.best.x[0, self._poi] > 0.0 and profile.statistic(0.0) > 0.0):
-            return 0.0
-        rstar = RStar(profile)
-        root = max(rstar(0.0), 0.0)
-        rstar.note_undefined(self.run.notices, [0.0])
-        return root
-
-    def _analytic(self, profile: Profile) -> tuple[Estimate, Estimate]:
-        """The significance and the p-value."""
-        run, root = self.run, self._root(profile)
-        if profile.statistic(0.0) > 0.0:  # without an excess it is zero by any method
+    def _tested(self, asimov: Profile | None = None) -> PValue:
+        """By the method, for the data or for Asimov data."""
+        run, profile = self.run, asimov or self.profile
+        outcome = run.method.p_value(self.profile, self._null, 1, run.notices, asimov)
+        # Without an excess the significance is zero by any method.
+        if profile.statistic(0.0) > 0.0 and not run.method.by_toys:
             run.count_events(profile.problem, profile.at(0.0).x, [self._poi])
+            run.sum_even_parts(profile.problem, profile.at(0.0).x, [self._poi], sides=1)
             run.compare_with_rstar(profile, 0.0)
             if profile.best.x[0, self._poi] >= profile.problem.bounds(self._poi)[1]:
                 run.doubt(["a fit ends on a bound"])
+        return self._noted(outcome)
 
-        def compute(factor: float) -> list[float]:
-            scaled = root * float(np.sqrt(self.factor.value / factor))
-            return [scaled, float(special.ndtr(-scaled))]
-
-        significance, p_value = map(
-            Estimate, compute(self.factor.value), propagated(compute, self.factor) or [None] * 2
-        )
-        return significance, p_value
-
-    @cached_property
-    def _background_toys(self) -> Ensemble:
-        return self.run.ratio_toys(self.profile.problem, self.profile.at(0.0).x, [self._poi], True)
-
-    def _tail(self, statistic: float, precision: float | None = None) -> Estimate:
-        toys = self._background_toys
-        toys.announce(statistic, is_rare=statistic / self._analytic_factor(self.profile) > _RARE**2)
-        return toys.tail(statistic, precision=precision)
-
-    def _with_significance(self, tail: Estimate) -> tuple[Estimate, Estimate]:
-        if tail.error is None:
+    def _noted(self, outcome: PValue) -> PValue:
+        if self.run.method.by_toys and outcome.probability.error is None:
             self.run.note_bound(
                 "a significance whose error is null is a lower bound, and its p-value an upper one"
             )
-        return sigmas_of(tail, sides=1), tail
+        return outcome
 
     def _asimov(self, strength: float) -> tuple[GeneratingValues, Profile]:
         problem = self.profile.problem
@@ -147,58 +107,50 @@ class _Discovery:
             if self.run.problem.expected_data and strength == 1.0:  # it is then the result
                 self.run.notices.inspect(asimov.problem, asimov.at(0.0), False, [self._poi])
             if not self._is_the_median(asimov):
-                statistic, precision = (
-                    LikelihoodRatio((self._poi,), (0.0,)),
-                    self.run.settings.precision,
-                )
-                toys = sparing.ensemble(
-                    self.run.toys, asimov.problem, generating, statistic, "signal"
-                )
-                self._medians[strength] = toys.median(precision and _FOR_THE_MEDIAN * precision)
+                supply, statistic = self.run.method.toys, LikelihoodRatio(self._null)
+                toys = ensemble(supply, asimov.problem, generating, statistic, "signal")
+                self._medians[strength] = toys.median()
         if np.isinf(self._medians[strength].value):
             raise _no_expectation()
         return self._medians[strength]
 
-    def _tail_of_the_median(self, strength: float) -> Estimate:
+    def _of_the_median(self, strength: float) -> PValue:
+        """By toys, for the median experiment at that signal strength."""
         (median, sigmas), precision = self._median(strength), self.run.settings.precision
         if precision and sigmas:
-            precision *= float(np.sqrt(1.0 - _FOR_THE_MEDIAN**2))
-        tail = self._tail(median, precision)
-        if tail.error is None or tail.value >= 1.0 or not sigmas:
-            return tail
-        return Estimate(
-            tail.value, float(np.hypot(tail.error, sigmas * hazard(tail.value) * tail.value))
-        )
+            precision *= float(np.sqrt(1.0 - FOR_A_MEDIAN**2))
+        value, error = self.run.method.tail(self.profile, self._null, median, 1, precision)
+        if error is not None and value < 1.0 and sigmas:
+            error = float(np.hypot(error, sigmas * hazard(value) * value))
+        return self._noted(PValue.of_a_tail(Estimate(value, error), sides=1))
 
     def announce_the_expected(self) -> None:
         """So that one subset simulation serves both significances."""
         with suppress(GVMError):
-            self._background_toys.announce(self._median(1.0).value)
+            median, x = self._median(1.0).value, self.profile.at(0.0).x
+            self.run.method.ratio_toys(self.profile.problem, x, [self._poi], True).announce(median)
 
-    @cached_property
-    def observed(self) -> tuple[Estimate, Estimate]:
-        """The significance and the p-value. A stand-in with a signal is its median experiment."""
-        if self.run.method != "toybased":
-            return self._analytic(self.profile)
+    def observed(self) -> PValue:
+        """For toys, a stand-in with a signal is its median experiment."""
         expected = self.profile.problem.expected_data
-        if expected and expected.signal_strength > 0.0:
-            return self._with_significance(self._tail_of_the_median(expected.signal_strength))
-        return self._with_significance(self._tail(self.profile.statistic(0.0)))
+        if self.run.method.by_toys and expected and expected.signal_strength > 0.0:
+            return self._of_the_median(expected.signal_strength)
+        return self._tested()
 
     def expected(self) -> Estimate:
-        if self.run.method == "toybased":
-            return self._with_significance(self._tail_of_the_median(1.0))[0]
+        if self.run.method.by_toys:
+            return self._of_the_median(1.0).significance
         asimov = self._asimov(1.0)[1]
         if np.isinf(asimov.statistic(0.0)):
             raise _no_expectation()
         if self.run.problem.expected_data:  # the expected significance is then the result
             self.run.notices.inspect(asimov.problem, asimov.at(0.0), True, [self._poi])
         self.run.inspect_expansion(asimov.problem, asimov.at(0.0))
-        return self._analytic(asimov)[0]
+        return self._tested(asimov).significance
 
 
 def observed_significance(run: Run) -> Estimate:
-    return _Discovery(run, _profile_of(run, run.problem)).observed[0]
+    return _Discovery(run, _profile_of(run, run.problem)).observed().significance
 
 
 def expected_significance(run: Run, observed: _Discovery | None = None) -> Estimate:
@@ -217,15 +169,14 @@ def significance(run: Run) -> SignificanceResult:
 
 
 def _both_significances(run: Run, test: _Discovery) -> SignificanceResult:
-    if run.method == "toybased" and run.settings.precision and not run.problem.stand_in:
+    if run.method.by_toys and run.settings.precision and not run.problem.stand_in:
         with run.counting_toys_of_the_main_result():
             test.announce_the_expected()
-    found, p_value = test.observed
+    p_value, found, factor = test.observed()
     with run.counting_toys_of_the_main_result():
         expected = run.aside(
             "The expected significance", lambda: expected_significance(run, test), Estimate(np.nan)
         )
-    factor = (None, None) if run.method in ("toybased", "rstar") else test.factor
     return SignificanceResult(
         significance=found.value,
         significance_error=found.error,
@@ -234,7 +185,6 @@ def _both_significances(run: Run, test: _Discovery) -> SignificanceResult:
         expected_significance=expected.value,
         expected_significance_error=expected.error,
         statistic=test.profile.statistic(0.0),
-        bartlett_factor=factor[0],
-        bartlett_factor_error=factor[1],
+        **factor_fields(factor),
         **run.common(),
     )

@@ -7,6 +7,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 
 from pyhf_gvm.likelihood.binned_excursions import BinnedExcursions
 from pyhf_gvm.likelihood.cell_maps import CellMaps
@@ -42,6 +43,9 @@ class BinnedYields(Response):
         self.has_floors, self.has_formulas = cells.has_floors, len(cells.derived) > 0
         self._has_corners = cells.clipping != NO_CLIPPING or cells.has_floors
         self.knows_its_samples, self.is_smooth = True, not (self._has_corners or self.kinks.size)
+        _, _, hi, lo = cells.scales
+        are_uneven = cells.shifts.has_an_even_part.any() or (np.abs(hi * lo - 1.0) > 1e-9).any()
+        self.has_even_parts = bool(are_uneven)
         self._multipliers: Multipliers | None = None
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -132,6 +136,25 @@ class BinnedYields(Response):
         # An added MC error counts towards its sample's yield in that bin.
         place = np.unique(cells.sample * cells.bins + cells.bin, return_inverse=True)[1]
         return np.array([np.bincount(place, row) for row in found])
+
+    def even_shifts(self, x: Array, variances: Array) -> tuple[Any, tuple[str, ...]]:
+        cells, yields = self.cells, self.cell_yields(x)[0]
+        # These three values give the mean over a Gaussian: of α² exactly, and of |α| to a tenth.
+        values = x.T + np.sqrt(2.0 * np.maximum(variances, 0.0))[:, None] * [-1.0, 0.0, 1.0]
+        rises = cells.interpolation.even_part(values) @ [0.25, -0.5, 0.25]
+        of_histosys = rises[cells.shifts.parameter, None]
+        shifts = cells.shifts.summed(np.zeros_like(of_histosys), of_histosys)[:, 0]
+        # A histosys is scaled by the factors of its sample, or in a morph by the yield itself.
+        fitted, nominal = (np.bincount(cells.sample, np.abs(n)) for n in (yields, cells.nominal))
+        factors = np.where(nominal > 0.0, fitted / np.maximum(nominal, 1e-300), 1.0)[cells.sample]
+        shifts *= np.where(cells.shaping.logarithmic, yields, factors) if cells.shaping else factors
+        sample, parameter, hi, lo = cells.acting_scales
+        logs = np.bincount(sample, 0.5 * np.log(hi * lo) * rises[parameter], len(cells.labels))
+        shifts += yields * logs[cells.sample]
+        if self._has_corners:
+            shifts = np.maximum(shifts, -np.abs(yields))
+        shape = len(cells.labels), cells.bins
+        return sparse.coo_array((shifts, (cells.sample, cells.bin)), shape), cells.labels
 
     def expected(self, x: Array) -> Array:
         if self.compiled:

@@ -35,11 +35,11 @@ class Likelihood:
     response: Response
     noise: Noise
     constraints: Constraints
-    is_hurried: bool = False  # whether rough fits may follow the ``guide``
+    is_for_local_fits: bool = False  # whether rough fits may follow the ``guide``
     shared: SharedAlgebra = field(default_factory=SharedAlgebra)  # among the fits of a large model
 
     def __reduce__(self) -> tuple[Any, ...]:
-        own = self.response, self.noise, self.constraints, self.is_hurried, self.shared
+        own = self.response, self.noise, self.constraints, self.is_for_local_fits, self.shared
         return type(self), own
 
     def for_one_problem(self) -> Likelihood:
@@ -54,7 +54,9 @@ class Likelihood:
     @cached_property
     def guide(self) -> Any:
         """The kernel of a simplified model, or None."""
-        return self.response.compiled_with(self.constraints, True) if self.is_hurried else None
+        return (
+            self.response.compiled_with(self.constraints, True) if self.is_for_local_fits else None
+        )
 
     @property
     def has_multipliers(self) -> bool:

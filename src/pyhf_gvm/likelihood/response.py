@@ -50,6 +50,7 @@ class Response(ABC):
     is_smooth = False  # whether it is known to have no kink and no corner
     has_floors = False
     has_formulas = False  # which need not be defined everywhere
+    has_even_parts = False  # whether it has ``even_shifts``
     may_have_unknown_kinks = False
 
     @abstractmethod
@@ -73,6 +74,13 @@ class Response(ABC):
     def negative_samples(self, x: Array) -> list[str]:
         """The samples that systematics drive well below zero, at one point."""
         return []
+
+    def even_shifts(self, x: Array, variances: Array) -> tuple[Any, tuple[str, ...]]:
+        """The mean shift of the yields by even parts, if the parameters scatter so around ``x``.
+
+        It is a sparse (samples, bins) array, and comes with the labels of the samples.
+        """
+        raise NotImplementedError
 
     def sample_yields(self, x: Array) -> Array:
         """(rows, each bin of each sample), if it ``knows_its_samples``."""

@@ -1,9 +1,9 @@
 """A file of finished chunks of toys, from which a killed run resumes.
 
-It holds one JSON object a line: a header that identifies the model and the seed, a description of
-each set of toys, and each chunk as it finishes. Lines are only ever appended, and one that a kill
-cut short is dropped. Version 1 had no descriptions; such a file keeps its header and its lines,
-and gets a description for each set that is added to it.
+It holds one JSON object a line: a header that identifies the model, the seed and the algorithm, a
+description of each set of toys, and each chunk as it finishes. Lines are only ever appended, and
+one that a kill cut short is dropped. A file of an earlier version keeps its header and its lines.
+Version 2 has no algorithm. Version 1 has no descriptions either, and gets one for each new set.
 """
 
 from __future__ import annotations
@@ -24,7 +24,7 @@ from pyhf_gvm.formats import files
 from pyhf_gvm.numerics.arrays import Array
 
 _FORMAT = "pyhf-gvm checkpoint"
-_VERSION = 2
+_VERSION = 3
 _LONGEST_HEADER = 10_000
 
 
@@ -45,12 +45,20 @@ class StoredSet(NamedTuple):
 
 
 class Checkpoint:
-    """Opens or creates the file. With no ``seed`` it takes the file's, or else ``spare_seed``."""
+    """Opens or creates the file. With no ``seed`` it takes the file's, or else ``spare_seed``.
+
+    A new file records the ``algorithm``, and one that records another is refused.
+    """
 
     def __init__(
-        self, path: files.StrPath, model: Fingerprint, seed: int | None, spare_seed: int
+        self,
+        path: files.StrPath,
+        model: Fingerprint,
+        algorithm: str,
+        seed: int | None,
+        spare_seed: int,
     ) -> None:
-        self._path = Path(path)
+        self._path, self._algorithm = Path(path), algorithm
         self._offsets: dict[str, int] = {}
         self.sets: list[StoredSet] = []
         self.version = _VERSION
@@ -64,6 +72,7 @@ class Checkpoint:
                 else:
                     header = {"format": _FORMAT, "version": _VERSION, "seed": self.seed}
                     header |= {"digest": model.digests[_VERSION][0], "numbers": model.numbers}
+                    header["algorithm"] = algorithm
                     files.write_whole(path, _line(header))
             except OSError as error:
                 raise InputError(
@@ -100,6 +109,11 @@ class Checkpoint:
             )
         if version not in model.digests:
             raise InputError(f"is a checkpoint of version {version}. Upgrade pyhf-gvm to read it.")
+        if (algorithm := header.get("algorithm", self._algorithm)) != self._algorithm:
+            raise InputError(
+                f"was made with the algorithm {algorithm!r}, which this release does not have. "
+                "Upgrade pyhf-gvm, or name another file."
+            )
         if not same:
             raise InputError(
                 "this checkpoint was made for another model, data, epsilon or bounds. "

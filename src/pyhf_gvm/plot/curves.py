@@ -7,11 +7,12 @@ from typing import Any
 import numpy as np
 from typing_extensions import Unpack
 
+from pyhf_gvm.calibration.methods import METHODS
 from pyhf_gvm.errors import InputError
 from pyhf_gvm.numerics.arrays import Array
 from pyhf_gvm.plot import style
 from pyhf_gvm.plot.look import Look, with_look
-from pyhf_gvm.plot.style import GAUSSIAN, METHODS, OURS, Figure
+from pyhf_gvm.plot.style import GAUSSIAN, OURS, Figure
 from pyhf_gvm.results import CoverageResult, LimitResult, RegionResult, ScanResult
 from pyhf_gvm.results.quoting import with_interval
 
@@ -49,7 +50,10 @@ def scan(result: ScanResult, gaussian: ScanResult | None = None, **look: Unpack[
     figure, axes = style.canvas()
     ours = _line(axes, result.values, result.corrected_statistic, color=OURS, lw=2.5)
     entries = [
-        (ours, _with_interval(result, METHODS[result.method] if result.epsilon else "Gaussian"))
+        (
+            ours,
+            _with_interval(result, METHODS[result.method].label if result.epsilon else "Gaussian"),
+        )
     ]
     if result.corrected_statistic != result.statistic:
         entries.append(
@@ -257,7 +261,7 @@ def coverage(result: CoverageResult, **look: Unpack[Look]) -> Figure:
         entries.append(
             (
                 right.plot(grid, np.where(tail > 0, tail, np.nan), color=colour, lw=2)[0],
-                METHODS[method],
+                METHODS[method].label,
             )
         )
     left.axhline(0.0, color="black", ls="--")

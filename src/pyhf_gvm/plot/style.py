@@ -27,14 +27,6 @@ LABELS: ContextVar[tuple[Mapping[str, str], set[str]]] = ContextVar("labels")
 # For any text that holds a name, which may contain $, _ or a backslash.
 LITERAL: dict[str, Any] = {"parse_math": False, "usetex": False}
 
-METHODS = {
-    "bartlett": "Bartlett-corrected",
-    "bartlett-mc": "Monte Carlo Bartlett",
-    "rstar": "r*",
-    "none": "Uncorrected",
-    "toybased": "Toys",
-}
-
 
 def canvas(width: float = 8.0, height: float = 5.5, **layout: Any) -> tuple[Figure, Any]:
     figure = Figure(figsize=(width, height), layout="constrained", dpi=150)

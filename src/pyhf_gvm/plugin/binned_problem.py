@@ -103,7 +103,7 @@ def as_built(
         optimizer="newton" if engine.sparse else "minuit",
         aliases=engine.aliases,
         default_bounds=default_bounds,
-        rivals=tuple(index for index in engine.rivals if index != config.poi_index),
+        competing=tuple(index for index in engine.competing if index != config.poi_index),
         channels={name: config.channel_slices[name] for name in config.channels},
         notices=getattr(model, "warnings", ()),
     )

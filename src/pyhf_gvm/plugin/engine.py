@@ -39,7 +39,7 @@ class Engine:
     names: tuple[str, ...]
     sparse: bool
     aliases: dict[str, str]
-    rivals: tuple[int, ...]
+    competing: tuple[int, ...]
 
 
 _ENGINES: WeakKeyDictionary[Any, Engine] = WeakKeyDictionary()
@@ -67,11 +67,11 @@ def engine_of(model: pyhf.Model) -> Engine:
     constraints, names = sources.constraints, tuple(table.par_names)
     parameters = model.named if isinstance(model, Model) else parameters_of(model.spec)
     aliases = {alias: full_name(*own) for alias, own in aliases_in(parameters).items()}
-    rivals = _rivals(parameters, table)
+    competing = _competing_normalisations(parameters, table)
     response = _binned_response(model, constraints.index[constraints.singles :])
     if response is not None:
         likelihood = Likelihood(response, PoissonNoise(), constraints)
-        _ENGINES[model] = Engine(likelihood, sources, names, True, aliases, rivals)
+        _ENGINES[model] = Engine(likelihood, sources, names, True, aliases, competing)
         return _ENGINES[model]
     if pyhf.tensorlib.precision != "64b":
         raise InputError("This model is evaluated by pyhf, whose backend must then be 64-bit.")
@@ -84,10 +84,10 @@ def engine_of(model: pyhf.Model) -> Engine:
     # Not cached: it refers to the model, which could then never be freed.
     numeric = NumericResponse(partial(_yields, model), scale, interpolated)
     likelihood = Likelihood(numeric, PoissonNoise(), constraints)
-    return Engine(likelihood, sources, names, False, aliases, rivals)
+    return Engine(likelihood, sources, names, False, aliases, competing)
 
 
-def _rivals(parameters: dict[str, Parameter], config: Any) -> tuple[int, ...]:
+def _competing_normalisations(parameters: dict[str, Parameter], config: Any) -> tuple[int, ...]:
     """The free normalisations, if MC errors are added that grow with them."""
     if not any(own.in_one_bin for own in parameters.values()):
         return ()

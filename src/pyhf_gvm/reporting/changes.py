@@ -6,9 +6,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pyhf_gvm.calibration.toys.tail_estimates import Estimate
+from pyhf_gvm.calibration.methods import METHODS
 from pyhf_gvm.numerics.arrays import Array
+from pyhf_gvm.numerics.distributions import Estimate
 from pyhf_gvm.results.quoting import with_error
+
+
+def is_by_toys(method: str | None) -> bool:
+    """For the ``method`` of a result. A point of a stress test that failed has none."""
+    return method is not None and METHODS[method].by_toys
 
 
 class Quantity(NamedTuple):
@@ -41,11 +47,7 @@ def change(quantity: Quantity, ours: Any, other: Any) -> Estimate | None:
     results = ours, other
     found = [quantity.of(result) for result in results]
     for result, (value, error) in zip(results, found, strict=True):
-        if (
-            value is None
-            or not np.isfinite(value)
-            or (result.method == "toybased" and error is None)
-        ):
+        if value is None or not np.isfinite(value) or (is_by_toys(result.method) and error is None):
             return None
     variance = sum((own.error or 0.0) ** 2 for own in found)
     first, second = map(quantity.deviations, results)

@@ -7,7 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from pyhf_gvm.reporting.changes import Quantity, change, quoted_change
+from pyhf_gvm.calibration.methods import METHODS
+from pyhf_gvm.reporting.changes import Quantity, change, is_by_toys, quoted_change
 from pyhf_gvm.reporting.findings import Findings, GridFindings
 from pyhf_gvm.results import StressResult
 from pyhf_gvm.results.quoting import breaking_epsilon, with_interval
@@ -21,7 +22,7 @@ def _narrowly(value: float, error: float | None, threshold: float) -> str:
 
 
 def _is_a_bound(result: Any, field: str) -> bool:
-    return result.method == "toybased" and getattr(result, f"{field}_error") is None
+    return is_by_toys(result.method) and getattr(result, f"{field}_error") is None
 
 
 def _main_limit(findings: Findings) -> Quantity:
@@ -128,7 +129,7 @@ def stress_test(result: StressResult, shown: Callable[[str], str]) -> str:
             f"together move one by {result.all.effect:.2g}."
         )
     threshold = f"{result.threshold:g}{'σ' * (what == 'significance')}"
-    analytic = "analytic " * (result.method == "bartlett")
+    analytic = "analytic " * (not METHODS[result.method].draws_toys)
     if first.breaking_epsilon is not None:
         others = sum(curve.breaking_epsilon is not None for curve in result.sources[1:])
         also = f", and at a larger ε for {others} other source{'s' * (others > 1)}" * bool(others)

@@ -12,13 +12,13 @@ import numpy as np
 from pyhf_gvm.api import combining, grids, inference, predictions, studies
 from pyhf_gvm.api.options import FitOptions
 from pyhf_gvm.api.problems import combination_in, problem_from
-from pyhf_gvm.api.runs import running
+from pyhf_gvm.api.runs import checked_settings, running
 from pyhf_gvm.api.subjects import Subject
-from pyhf_gvm.calibration.run import AUTOMATIC_PRECISION
-from pyhf_gvm.calibration.toys.tail_estimates import Estimate
+from pyhf_gvm.calibration.toys.tuning import AUTOMATIC_PRECISION
 from pyhf_gvm.errors import FitError, GVMError, InputError
 from pyhf_gvm.infer.automatic import answered, chosen
 from pyhf_gvm.infer.cls import hypotest, one_cls
+from pyhf_gvm.numerics.distributions import Estimate
 from pyhf_gvm.results import GridResult, HypotestResult
 from pyhf_gvm.studies import contours
 from pyhf_gvm.studies.signal_grid import Axes, gathered
@@ -93,7 +93,7 @@ class Findings:
         self.threshold = self._threshold() if threshold is None else threshold
         self._options = options
         self.precision = self.precision_of_significances = options.get("precision")
-        if self.precision is None and options["calctype"] == "auto":
+        if self.precision is None and checked_settings(options)[0].chooses:
             self.precision = AUTOMATIC_PRECISION
             self.precision_of_significances = _IN_FAR_TAILS if self._is_large else self.precision
         self.parts: dict[str, Pair] = {}
@@ -204,16 +204,17 @@ class GridFindings:
 
 
 def _calibrated(data: Any, model: Any, which: int, **options: Any) -> Calibrated:
-    with running(data, model, options) as run:
-        if run.method != "auto":
-            return Calibrated(one_cls(run, 1.0, which), run.method == "toybased")
+    with running(data, model, options, contour=LEVEL) as run:
+        if not run.method.chooses:
+            return Calibrated(one_cls(run, 1.0, which), run.method.by_toys)
         choice = chosen(run, lambda own: one_cls(own, 1.0, which))
         return Calibrated(choice.answer, bool(choice.doubts))
 
 
 def of_grid(subject: Subject, options: dict[str, Any], axes: Axes) -> GridFindings:
     """Analytic at every point, and then calibrated at those that decide the main contour."""
-    points = grids.at_points(subject, inference.hypotest, options | _ANALYTIC | {"poi_test": 1.0})
+    analytic = options | _ANALYTIC | {"poi_test": 1.0}
+    points = grids.at_points(subject, inference.hypotest, analytic, cl=1.0 - LEVEL)
     if not (good := [point for point in points if point.result]):
         kind = InputError if points[0].status == 2 else FitError
         raise kind(f"Every signal point failed. {points[0].name}: {points[0].error}")
@@ -226,6 +227,8 @@ def of_grid(subject: Subject, options: dict[str, Any], axes: Axes) -> GridFindin
     }
     edge = contours.significances(LEVEL)
     near = [n for n in cls if abs(contours.significances(cls[n].cls.value) - edge) < _NEAR_THE_EDGE]
+    # One-sided systematics can put a point on the wrong side from any distance.
+    near += [p.name for p in good if any(n.code == "one-sided" for n in p.result.warnings)]
     own = _named(options, "gaussian" if options.get("gaussian") else "grid") | {"which": which}
     cls |= {p.name: p.result for p in grids.at_points(subject, _calibrated, own, near) if p.result}
     for index, point in enumerate(points):

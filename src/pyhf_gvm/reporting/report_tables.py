@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pyhf_gvm.documents.structure import Spec
-from pyhf_gvm.reporting.changes import Quantity, change, quoted_change
+from pyhf_gvm.reporting.changes import Quantity, change, is_by_toys, quoted_change
 from pyhf_gvm.reporting.findings import Findings, GridFindings
 from pyhf_gvm.results import BreakdownResult, RankingResult, StressResult, YieldsResult
 from pyhf_gvm.results.quoting import breaking_epsilon, rounded, with_error, with_interval
@@ -40,7 +40,7 @@ def _estimate(result: Any, quantity: Quantity, bound: str) -> str:
     value, error = quantity.of(result)
     if error and np.isfinite(value):
         return with_error(value, error) if error > 1e-4 else f"{value:.2g} ± {error:.1g}"
-    is_bound = result.method == "toybased" and error is None and value is not None
+    is_bound = is_by_toys(result.method) and error is None and value is not None
     return f"{bound} " * bool(is_bound and bound) + _number(
         value, ".2f" if "signif" in quantity.field else "#.3g"
     )
@@ -67,7 +67,7 @@ def _beside(findings: Findings, rows: Sequence[Row], note: str = "") -> Table:
 
     def cells(row: Row) -> list[str]:
         results = [part.result for part in findings.parts[row.part][: 1 + has_epsilon]]
-        methods = ["toys" if own.method == "toybased" else "analytic" for own in results if own]
+        methods = ["toys" if is_by_toys(own.method) else "analytic" for own in results if own]
         numbers = [row.number(own) if own else "failed" for own in results]
         if has_epsilon:
             numbers.append(quoted_change(row.quantity and change(row.quantity, *results)))
@@ -137,7 +137,7 @@ def stress(result: StressResult, shown: Shown) -> Table:
     def cell(curve: Any, step: int) -> str:
         if np.isnan(curve.values[step]) and not curve.warnings[step]:
             return "–"
-        toys = curve.methods and curve.methods[step] == "toybased"
+        toys = curve.methods and is_by_toys(curve.methods[step])
         mark = " t" if toys else " *" if "outside-expansion" in curve.warnings[step] else ""
         return _number(curve.values[step], "#.3g") + mark
 

@@ -106,6 +106,9 @@ class LimitResult(Result):
     Attributes:
         limit_obs: the observed limit.
         limit_exp: the limits expected without signal, from −2σ to +2σ.
+        limit_obs_lower_bound: if toys find no observed limit, a value that it lies above.
+        limit_exp_lower_bound: the same for each band, if any lies on a plateau of CLs. It is None
+            for the bands that have a limit.
         only: ``"observed"`` or ``"expected"`` if the other limits were not asked for, and are NaN.
         curve: CLs against the signal strength: ``values``, ``cls_obs``, ``cls_exp``, ``warnings``.
         parameter: the name of the parameter of interest.
@@ -119,6 +122,8 @@ class LimitResult(Result):
     limit_exp: tuple[float, ...]
     limit_obs_error: float | None = from_toys()
     limit_exp_error: tuple[float | None, ...] | None = from_toys()
+    limit_obs_lower_bound: float | None = optional()
+    limit_exp_lower_bound: tuple[float | None, ...] | None = optional()
     only: str | None = optional()
     curve: CLsCurve
     parameter: str

@@ -57,28 +57,26 @@ def _coverage(document: Document) -> list[Table]:
     return [Table(["method", *(f"at {cl:g}" for cl in levels), "mean_statistic"], rows)]
 
 
-def _marked(value: float | None, codes: list[str], method: str | None) -> Any:
-    marks = "*" * ("outside-expansion" in codes) + "t" * (method == "toybased")
-    return f"{value:.6g}{marks}" if marks and value is not None else value
+def _marked(curve: Document) -> list[Any]:
+    """Its values. On a curve that mixes methods, one from toys has an error or is a bound."""
+    is_mixed, cells = "methods" in curve, []
+    errors = curve.get("values_error") or ()
+    for value, codes, error in zip_longest(curve["values"], curve["warnings"], errors):
+        is_by_toys = is_mixed and (error is not None or "toy-bound" in codes)
+        marks = "*" * ("outside-expansion" in codes) + "t" * is_by_toys
+        cells.append(f"{value:.6g}{marks}" if marks and value is not None else value)
+    return cells
 
 
 def _stress(document: Document) -> list[Table]:
     together, prefix = document.pop("all"), "x" if document["scaled"] else "epsilon="
+    curves = [together | {"name": "(all together)"}, *document.pop("sources")]
     rows = [
-        [
-            curve["name"],
-            *(
-                _marked(*point)
-                for point in zip_longest(
-                    curve["values"], curve["warnings"], curve.get("methods", ())
-                )
-            ),
-            curve["breaking_epsilon"] and round(curve["breaking_epsilon"], 3),
-        ]
-        for curve in [together | {"name": "(all together)"}, *document.pop("sources")]
+        [c["name"], *_marked(c), c["breaking_epsilon"] and round(c["breaking_epsilon"], 3)]
+        for c in curves
     ]
     header = ["source", *(f"{prefix}{s:g}" for s in together["epsilon"]), "breaking_epsilon"]
-    toys = "; t from toys" * (document["method"] == "auto")
+    toys = "; t from toys" * any("methods" in curve for curve in curves)
     return [Table(header, rows, note=f"* outside the range of the expansion in epsilon{toys}")]
 
 
@@ -94,7 +92,7 @@ def _region(document: Document) -> list[Table]:
 
 def _grid(document: Document) -> list[Table]:
     results = [point.get("result", {}) for point in document["points"]]
-    simple = ("CLs_exp", "limit_exp", "intervals", "method")
+    simple = ("CLs_exp", "limit_exp", "limit_exp_lower_bound", "intervals", "method")
     keys = list(
         {k: None for r in results for k, v in r.items() if isinstance(v, float) or k in simple}
     )

@@ -15,11 +15,11 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from pyhf_gvm.calibration.bartlett import Bartlett
-from pyhf_gvm.calibration.run import Run
 from pyhf_gvm.documents.patterns import select_all
 from pyhf_gvm.errors import InputError
 from pyhf_gvm.fitting.problem import Problem
 from pyhf_gvm.fitting.profile import Profile
+from pyhf_gvm.infer.run import Run
 from pyhf_gvm.infer.uncertainties import Covariances, from_the_curvature, noted_uncertainties
 from pyhf_gvm.numerics.arrays import Array
 from pyhf_gvm.results import BreakdownResult, UncertaintyGroup
@@ -103,7 +103,7 @@ def breakdown(
                 allow_a_negative_signal(run, poi)
                 best = Profile(run.problem).best
     problem = run.problem
-    run.refuse("a breakdown", "toybased")
+    run.require("a breakdown")
     run.count_events(problem, best.x, [poi])
     covariance, errors, by_profile, _, best = noted_uncertainties(run.notices, problem, best)
     if np.isinf(errors[poi]):

@@ -12,13 +12,14 @@ from itertools import pairwise
 import numpy as np
 from scipy.optimize import brentq, minimize_scalar
 
-from pyhf_gvm.calibration.distributions import chi2_quantile
-from pyhf_gvm.calibration.run import Run
+from pyhf_gvm.calibration.methods import Method
 from pyhf_gvm.documents.values import LARGEST_EPSILON
 from pyhf_gvm.errors import InputError, listing
 from pyhf_gvm.fitting.problem import Problem
 from pyhf_gvm.fitting.profile import Profile
+from pyhf_gvm.infer.run import Run
 from pyhf_gvm.numerics.arrays import Array
+from pyhf_gvm.numerics.distributions import chi2_quantile
 from pyhf_gvm.results import CommonEpsilonResult
 
 
@@ -61,7 +62,7 @@ def fit_epsilon(run: Run, chosen: Array, cl: float) -> CommonEpsilonResult:
             "The interval of the common epsilon reaches 2, the end of its range: these data say "
             "little about it. Choose epsilon from how the errors were estimated.",
         )
-    common = run.common(method="none")
+    common = run.common(method=Method.name)
     common["epsilon"] = with_epsilon(best).epsilon
     return CommonEpsilonResult(
         best_fit=best,

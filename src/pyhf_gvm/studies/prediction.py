@@ -14,13 +14,13 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import sparse
 
-from pyhf_gvm.calibration.run import Run
 from pyhf_gvm.documents.patterns import select_all
 from pyhf_gvm.errors import InputError, listing
 from pyhf_gvm.fitting.masking import unused_parameters, without_channels
 from pyhf_gvm.fitting.problem import Problem
 from pyhf_gvm.fitting.profile import Profile
 from pyhf_gvm.fitting.starts import possible_start
+from pyhf_gvm.infer.run import Run
 from pyhf_gvm.infer.uncertainties import noted_uncertainties
 from pyhf_gvm.numerics.arrays import Array
 from pyhf_gvm.plugin.samples import Samples

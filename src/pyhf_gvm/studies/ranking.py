@@ -13,13 +13,13 @@ import numpy as np
 
 from pyhf_gvm.calibration.bartlett import Bartlett
 from pyhf_gvm.calibration.confidence_sets import ConfidenceSet, below_threshold, wide_profile
-from pyhf_gvm.calibration.distributions import chi2_quantile
-from pyhf_gvm.calibration.run import Run
 from pyhf_gvm.errors import FitError, listing
 from pyhf_gvm.fitting.problem import Problem
 from pyhf_gvm.fitting.profile import Point, Profile
+from pyhf_gvm.infer.run import Run
 from pyhf_gvm.infer.uncertainties import from_the_curvature
 from pyhf_gvm.numerics.arrays import Array
+from pyhf_gvm.numerics.distributions import chi2_quantile
 from pyhf_gvm.numerics.progress import progress
 from pyhf_gvm.parallel.workers import Workers
 from pyhf_gvm.results import RankedParameter, RankedSource, RankingResult
@@ -92,7 +92,7 @@ def _from_the_covariance(
 def _outcomes(run: Run, best: Point, wanted: _Wanted) -> dict[int, _Outcome]:
     problem, indices, poi = run.problem, np.array(wanted.indices), run.problem.tested()
     factors = np.ones(len(indices))
-    if run.method != "none":
+    if run.method.corrects:
         factors = Bartlett(problem, best.x).factors(indices)
     thresholds = dict(zip(wanted.indices, (wanted.quantile * factors).tolist(), strict=True))
     if wanted.refits >= len(indices) - 1:
@@ -140,7 +140,7 @@ def _sources(run: Run, best: Point, poi: int) -> list[RankedSource]:
         ).tolist(),
         np.sqrt(expansion.fitted_variances).tolist(),
         (np.sqrt(np.maximum(expansion.shares(poi), 0.0)) * expansion.resolution(poi)).tolist(),
-        (expansion.contributions([poi]) * (run.method != "none")).tolist(),
+        (expansion.contributions([poi]) * run.method.corrects).tolist(),
         strict=True,
     )
     found = [
@@ -199,7 +199,7 @@ def ranking(
     run: Run, cl: float, with_members: bool, may_go_negative: bool, refit: int | None
 ) -> RankingResult:
     """``with_members`` is false where the members of groups are rotated, and mean nothing alone."""
-    run.refuse("a ranking", "rstar", "bartlett-mc", "toybased")
+    run.require("a ranking")
     poi, constraints = run.problem.tested(), run.problem.likelihood.constraints
     hidden = [] if with_members else constraints.index[constraints.singles :].tolist()
     indices = [i for i in np.flatnonzero(run.problem.floating).tolist() if i not in hidden]
@@ -209,6 +209,7 @@ def ranking(
     problem = run.problem
     run.inspect(best)
     run.count_events(problem, best.x, [poi])
+    run.sum_even_parts(problem, best.x, [poi], sides=2)
     cut = [
         i for i, o in outcomes.items() if set(np.ravel(o.confidence_set)) & set(problem.bounds(i))
     ]
@@ -240,7 +241,7 @@ def ranking(
         best_fit=float(best.x[0, poi]),
         intervals=tuple(outcomes[poi].confidence_set),
         cl=cl,
-        bartlett_factor=run.analytic_factor(problem, best.x, [poi]),
+        bartlett_factor=run.method.analytic_factor(problem, best.x, [poi]),
         parameters=tuple(entries),
         sources=tuple(_sources(run, best, poi)),
         **run.common(),

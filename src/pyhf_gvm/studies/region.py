@@ -8,13 +8,13 @@ from functools import partial
 import numpy as np
 
 from pyhf_gvm.calibration.confidence_sets import ConfidenceSet, below_threshold, wide_profile
-from pyhf_gvm.calibration.distributions import chi2_quantile
-from pyhf_gvm.calibration.run import Run
 from pyhf_gvm.errors import InputError
 from pyhf_gvm.fitting.profile import Profile, minimise
 from pyhf_gvm.fitting.search import Effort
+from pyhf_gvm.infer.run import Run
 from pyhf_gvm.infer.scan import extent
 from pyhf_gvm.numerics.arrays import Array
+from pyhf_gvm.numerics.distributions import chi2_quantile
 from pyhf_gvm.numerics.progress import progress
 from pyhf_gvm.results import RegionResult
 from pyhf_gvm.studies.outlines import Outline, Ring
@@ -116,13 +116,14 @@ class _Plane:
 
 def _regions(run: Run, profile: Profile, levels: Sequence[float], points: int) -> RegionResult:
     problem, tested = run.problem, profile.tested.tolist()
-    factor, error = run.factor(problem, profile.best.x, tested, held=False)
+    factor, error = run.method.factor(problem, profile.best.x, tested, held=False)
     thresholds = [factor * chi2_quantile(cl, 2) for cl in levels]
     plane = _Plane(run, profile, max(thresholds), points)
     contours, statistic = tuple(map(plane.contour, thresholds)), plane.grid()
     plane.pass_on_a_lower_fit()
     run.inspect(profile.best, tested=tested)
     run.count_events(problem, profile.best.x, tested)
+    run.sum_even_parts(problem, profile.best.x, tested, sides=2)
     for index, axis in zip(tested, (plane.x, plane.y), strict=True):
         if {axis[0], axis[-1]} & set(problem.bounds(index)) or plane.is_open(index):
             name = problem.names[index]
@@ -148,7 +149,7 @@ def _regions(run: Run, profile: Profile, levels: Sequence[float], points: int) -
 def region(
     run: Run, parameters: Sequence[str], levels: Sequence[float], points: int
 ) -> RegionResult:
-    run.refuse("a region", "rstar", "toybased")
+    run.require("a region")
     problem = run.problem
     tested = [problem.tested(name) for name in parameters]
     tested = [problem.tested(), *tested] if len(tested) == 1 else tested

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 from scipy import special
 
+from pyhf_gvm.calibration.methods import Automatic
 from pyhf_gvm.documents import input_warnings
 from pyhf_gvm.errors import InputError, listing
 from pyhf_gvm.numerics.arrays import Array
@@ -149,7 +150,7 @@ def gathered(
         labels=tuple(labels),
         points=tuple(points),
         epsilon={name: value for result in results for name, value in result.epsilon.items()},
-        method=methods.pop() if len(methods) == 1 else "auto",
+        method=methods.pop() if len(methods) == 1 else Automatic.name,
         warnings=tuple(_warnings(points)),
         expected_data=results[0].expected_data if results else None,
         masked=results[0].masked if results else None,

@@ -16,12 +16,13 @@ from typing import NamedTuple, Protocol
 import numpy as np
 from scipy.optimize import brentq
 
-from pyhf_gvm.calibration.run import Run
-from pyhf_gvm.calibration.toys import resuming
-from pyhf_gvm.calibration.toys.supply import ToySettings, Variation
+from pyhf_gvm.calibration.methods import METHODS, Automatic, Method
+from pyhf_gvm.calibration.toys.running.checkpoints import fingerprint
+from pyhf_gvm.calibration.toys.running.supply import ToySettings, Variation
 from pyhf_gvm.documents.values import LARGEST_EPSILON
 from pyhf_gvm.errors import FitError, GVMError, listing
 from pyhf_gvm.fitting.problem import Problem
+from pyhf_gvm.infer.run import Run
 from pyhf_gvm.numerics.arrays import Array
 from pyhf_gvm.numerics.progress import progress
 from pyhf_gvm.parallel.checkpoint import Fingerprint
@@ -53,7 +54,7 @@ class _Study:
 
     variations: Variations
     question: Question
-    method: str
+    method: type[Method]
     settings: ToySettings
     grid: tuple[float, ...]
     scale: bool
@@ -90,7 +91,7 @@ class _Study:
 
 
 def _answer(run: Run, question: Question) -> StressPoint:
-    if run.method != "auto":
+    if not run.method.chooses:
         return question.answer(run)
     with run.analytic() as first:
         point = question.answer(first)
@@ -171,7 +172,7 @@ def _points(study: _Study, names: Sequence[str], may_skim: bool) -> list[StressP
 def _follow(study: _Study, task: tuple[str, tuple[str, ...]]) -> _Followed:
     (label, names), question, grid = task, study.question, study.grid
     points = _points(study, names, may_skim=study.skims and label != "")
-    with_toys = any(point.method in ("toybased", "bartlett-mc") for point in points)
+    with_toys = any(point.method and METHODS[point.method].draws_toys for point in points)
 
     def shown(step: float) -> float:
         """With several sources scaled at once there is no one ε, so the factor stands for it."""
@@ -199,17 +200,15 @@ def _follow(study: _Study, task: tuple[str, tuple[str, ...]]) -> _Followed:
         values_error=tuple(point.error for point in points) if with_toys else None,
         intervals=tuple(p.intervals for p in points) if question.quantity == "interval" else None,
         warnings=tuple(tuple(sorted(point.codes)) for point in points),
-        methods=tuple(point.method for point in points) if study.method == "auto" else None,
+        methods=tuple(point.method for point in points) if study.method.chooses else None,
     )
     return _Followed(curve, points)
 
 
 def _follow_all(study: _Study, tasks: Mapping[str, tuple[str, ...]]) -> dict[str, _Followed]:
     """Workers take a curve each; or one point's toys, if those are many or are kept."""
-    by_curve, where = (
-        study.method != "auto" and study.fingerprint is None,
-        study.settings.parallelism,
-    )
+    by_curve = not study.method.chooses and study.fingerprint is None
+    where = study.settings.parallelism
     if by_curve:
         study = replace(study, settings=replace(study.settings, parallelism=Parallelism()))
     found = {}
@@ -225,11 +224,12 @@ def _follow_all(study: _Study, tasks: Mapping[str, tuple[str, ...]]) -> dict[str
 
 def _note(run: Run, curves: list[StressCurve]) -> None:
     check = "Check the ones that decide your conclusion with --calctype auto."
-    if run.method == "auto":
+    if run.method.chooses:
         check = "They are analytic, as toys could not change the conclusion there."
     advice = {
         "outside-expansion": f"pull a source outside the range of the expansion. {check}",
         "few-events": f"rest on too few events for the asymptotic formulas. {check}",
+        "one-sided": f"have one-sided systematics that bias the asymptotic formulas. {check}",
         "failed": "could not be computed and are null. Run the single command there to see why.",
     }
     for code in sorted({code for curve in curves for codes in curve.warnings for code in codes}):
@@ -249,12 +249,12 @@ def _calibrated(
     run: Run, analytic: _Study, found: dict[str, _Followed], tasks: Mapping[str, tuple[str, ...]]
 ) -> tuple[_Study, dict[str, _Followed]]:
     """The study under "auto", and the curves with those that decide followed again."""
-    question, settings = analytic.question, replace(run.settings, seed=run.toys.seed)
-    with Run(run.problem, "auto", settings) as again:
+    question, settings = analytic.question, replace(run.settings, seed=run.method.toys.seed)
+    with Run(run.problem, Automatic, settings) as again:
         baseline = _answer(again, question)
     study = replace(
         analytic,
-        method="auto",
+        method=Automatic,
         settings=settings,
         baseline=baseline,
         fingerprint=_fingerprint(run),
@@ -268,14 +268,10 @@ def _calibrated(
 
 
 def _fingerprint(run: Run) -> Fingerprint | None:
-    keeps = run.settings.checkpoint is not None and run.method in (
-        "auto",
-        "toybased",
-        "bartlett-mc",
-    )
+    keeps = run.settings.checkpoint is not None and run.method.draws_toys
     if keeps and run.settings.variation:
         return run.settings.variation.fingerprint
-    return resuming.fingerprint(run.problem) if keeps else None
+    return fingerprint(run.problem) if keeps else None
 
 
 def stress(
@@ -288,8 +284,8 @@ def stress(
     skims: bool = False,
 ) -> StressResult:
     if question.quantity == "gof":
-        run.refuse("the goodness of fit", "rstar")
-    first = run.enter_context(run.analytic()) if run.method == "auto" else run
+        run.require("the goodness of fit")
+    first = run.enter_context(run.analytic()) if run.method.chooses else run
     baseline = question.answer(first)
     settings = replace(first.settings, seed=first.common().get("seed"))
     # A combination gains parameters with each new ε, and its fits are cheap anyway.
@@ -299,7 +295,7 @@ def stress(
     study = _Study(
         variations,
         question,
-        first.method,
+        type(first.method),
         settings,
         tuple(grid),
         scale,
@@ -310,7 +306,7 @@ def stress(
     )
     tasks = {"": tuple(names)} | {name: (name,) for name in names}
     found = _follow_all(study, tasks)
-    if run.method == "auto":
+    if run.method.chooses:
         study, found = _calibrated(run, study, found, tasks)
 
     ranked = _ranked(found, names)
@@ -322,7 +318,7 @@ def stress(
         ]
         common["toy_failures"] = sum(point.toy_failures for point in [study.baseline, *others])
         common["toys_in_all"] = None
-    if run.method == "auto":
+    if run.method.chooses:
         common |= {"ntoys": None, "precision": run.by_toys().settings.precision}
     return StressResult(
         quantity=question.quantity,

@@ -7,10 +7,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pyhf_gvm.calibration.run import Run
 from pyhf_gvm.documents import input_warnings
 from pyhf_gvm.errors import InputError
 from pyhf_gvm.infer import goodness_of_fit, interval, limit, significance
+from pyhf_gvm.infer.run import Run
 
 QUANTITIES = ("interval", "significance", "limit", "gof")
 
@@ -64,7 +64,7 @@ class Question:
         codes = frozenset(notice.code for notice in common["warnings"])
         codes -= {"expected-data", *input_warnings.CODES}  # these are the same at every point
         return StressPoint(
-            value, error, confidence_set, codes, common.get("toy_failures", 0), run.method
+            value, error, confidence_set, codes, common.get("toy_failures", 0), run.method.name
         )
 
     def margin(self, point: StressPoint) -> float:

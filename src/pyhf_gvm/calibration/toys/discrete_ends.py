@@ -14,22 +14,17 @@ from itertools import pairwise
 
 import numpy as np
 
-from pyhf_gvm.calibration.toys.tail_estimates import Estimate
-
-_STEP = 0.12  # of the scan, in σ
-_HALVINGS = 5
-_MOST_STEPS = 60
-_CLEARLY_REJECTED = 0.5  # of 1 − CL: no later tooth rises that far
-_RISE_PER_STEP = 0.2  # the most by which a tooth rises over one step
+from pyhf_gvm.calibration.toys import tuning
+from pyhf_gvm.numerics.distributions import Estimate
 
 
 class DiscreteEnd:
-    """Outwards from ``inside``, in units of the signed ``sigma``, as far as ``bound``."""
+    """It is sought outwards from ``inside``, in units of the signed ``sigma``, up to ``bound``."""
 
     def __init__(
         self, p_value: Callable[[float], Estimate], inside: float, sigma: float, bound: float
     ) -> None:
-        self._inside, self._step, self._bound = inside, _STEP * sigma, bound
+        self._inside, self._step, self._bound = inside, tuning.SAWTOOTH_STEP * sigma, bound
         self._last = (bound - inside) / self._step
         self._p_value = cache(lambda place: p_value(self._value(place)))
         self._tried: set[float] = set()
@@ -39,8 +34,8 @@ class DiscreteEnd:
 
     def _p(self, place: float, errors: float = 0.0) -> float:
         self._tried.add(place)
-        found = self._p_value(place)
-        return 0.0 if found.error is None else found.value + errors * found.error
+        p_value, error = self._p_value(place)
+        return 0.0 if error is None else p_value + errors * error
 
     def find(self, guess: float, level: float) -> Estimate:
         """The end, and how far it moves with the Monte Carlo errors of the p-values."""
@@ -48,20 +43,20 @@ class DiscreteEnd:
         places = self._scan(first, level)
         if self._p(places[-1]) > level and places[-1] < self._last:
             return Estimate(float(np.copysign(np.inf, self._step)), 0.0)
-        for low, high in reversed(list(pairwise(places))):
-            if self._p(places[-1]) > level or self._holds_the_end(low, high, level, _HALVINGS):
+        for ends in reversed(list(pairwise(places))) if self._p(places[-1]) <= level else ():
+            if self._holds_the_end(*ends, level, tuning.SAWTOOTH_HALVINGS):
                 break
         inner, (low, high), outer = (self._bracket(level, errors) for errors in (-1.0, 0.0, 1.0))
         spread = 0.5 * (outer[1] - inner[0]) * abs(self._step)
         return Estimate(self._value(0.5 * (low + high)), spread)
 
     def _scan(self, first: float, level: float) -> list[float]:
-        """Whole steps, from one that is clearly accepted to one that is clearly rejected."""
+        """Take whole steps, from one that is clearly accepted to one that is clearly rejected."""
         places = [float(first)]
         while places[0] > 0.0 and self._p(places[0], -1.0) <= level:
             places.insert(0, float(np.ceil(places[0]) - 1.0))
-        while places[-1] < self._last and len(places) < _MOST_STEPS:
-            if self._p(places[-1]) < _CLEARLY_REJECTED * level:
+        while places[-1] < self._last and len(places) < tuning.MOST_SAWTOOTH_STEPS:
+            if self._p(places[-1]) < tuning.CLEARLY_REJECTED * level:
                 break
             # Far inside the interval, longer steps will do.
             stride = 3.0 if self._p(places[-1]) > 2.0 * level else 1.0
@@ -70,7 +65,7 @@ class DiscreteEnd:
 
     def _holds_the_end(self, low: float, high: float, level: float, halvings: int) -> bool:
         """Whether anything from ``low`` up to the rejected ``high`` is accepted."""
-        could_reach = max(self._p(low), self._p(high)) * (1.0 + _RISE_PER_STEP * (high - low))
+        could_reach = max(self._p(low), self._p(high)) * (1.0 + tuning.RISE_PER_STEP * (high - low))
         if could_reach <= level or not halvings:
             return self._p(low) > level
         middle = 0.5 * (low + high)

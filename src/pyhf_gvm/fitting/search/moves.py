@@ -179,18 +179,20 @@ def _could_gain(likelihood: Likelihood, task: Task, x: Array, goal: Array, reach
     return bends | (goal[:, None] - constraints.terms(x, data) - gain < reach + 0.5)
 
 
-def rivals_exchanged(likelihood: Likelihood, task: Task, x: Array, rivals: Array) -> Starts:
+def normalisations_exchanged(
+    likelihood: Likelihood, task: Task, x: Array, competing: Array
+) -> Starts:
     """Where a free normalisation is switched off, fits with each of the others switched off.
 
     Samples with large MC errors fit any data better, so each can have a minimum of its own.
     """
-    floating, is_off = (task.lower < task.upper)[:, rivals], (x <= task.lower)[:, rivals]
-    can_be_off = floating & (task.lower[:, rivals] >= 0.0)
+    floating, is_off = (task.lower < task.upper)[:, competing], (x <= task.lower)[:, competing]
+    can_be_off = floating & (task.lower[:, competing] >= 0.0)
     row, which = np.nonzero(can_be_off & ~is_off & (floating & is_off).any(axis=1, keepdims=True))
     if not row.size:
         return Starts(row, x[:0])
-    index, start = rivals[which], x[row]
-    start[:, rivals] = np.where(is_off[row], start[:, rivals] + 0.5, start[:, rivals])
+    index, start = competing[which], x[row]
+    start[:, competing] = np.where(is_off[row], start[:, competing] + 0.5, start[:, competing])
     held = take(task, row).fixing(index[:, None], task.lower[row, index][:, None])
     return Starts(row, rough_fits(likelihood, held, start, _FAIR).x)
 

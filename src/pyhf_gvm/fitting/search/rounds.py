@@ -115,8 +115,10 @@ def _starts(descent: Descent, task: Task, fits: Fits, rows: Array, effort: Effor
     found = []
     if not is_near(likelihood, x, effort.lonely):
         found.append(moves.without_clipping(likelihood, task, x))
-        if descent.rivals:
-            found.append(moves.rivals_exchanged(likelihood, task, x, np.array(descent.rivals)))
+        if descent.competing:
+            found.append(
+                moves.normalisations_exchanged(likelihood, task, x, np.array(descent.competing))
+            )
     bases = Bases(np.arange(len(x)), task, x, fits.deviance, np.full(len(x), -1), fits.converged)
     if concave.any():
         least = _PRECISE_RETURNS_FROM if is_a_precision_fit(likelihood, task) else _RETURNS_FROM

@@ -1,0 +1,91 @@
+"""CLs at one signal strength: from a pool as far as its weights reach, and else by counting."""
+
+from __future__ import annotations
+
+from collections.abc import Collection
+
+import numpy as np
+
+from pyhf_gvm.calibration.toys import tuning
+from pyhf_gvm.calibration.toys.counted_cls import CountedTest, in_order
+from pyhf_gvm.calibration.toys.lattice import Lattice, stages
+from pyhf_gvm.calibration.toys.pooled_cls import PooledCLs
+from pyhf_gvm.calibration.toys.running.supply import Toys
+from pyhf_gvm.fitting.profile import Profile
+from pyhf_gvm.numerics.distributions import NAMES_OF_THE_SIX, Estimate
+
+_SIGNAL, _BACKGROUND = 6, 7  # the numbers of the observed CLs+b and CLb, after the six CLs
+
+
+def _within_reach(pool: PooledCLs, wanted: Collection[int]) -> dict[int, float]:
+    """Weights do not show what they miss of a far tail, but in a grid they tell a point's side."""
+    tails, supply = pool.tails(pool.lattice.origin), pool.supply
+    is_filled = (tails.signal[0] > tuning.FAR_TAIL) & (tails.effective >= tuning.FEWEST_IN_REACH)
+    is_filled |= bool(supply.settings.contour and supply.algorithm.has_budgets)
+    return {w: 0.0 for w in wanted if is_filled[w] and tails.background[0, w] > tuning.FAR_TAIL}
+
+
+def _read_off(pool: PooledCLs, which: int) -> dict[int, Estimate]:
+    value = pool.lattice.origin
+    tails, checks, unseen = (
+        pool.tails(value),
+        pool.nearest_checks(0.0, which)[1],
+        pool.unseen(value, which),
+    )
+    cls = float(np.exp(min(tails.log_cls[0, which] + checks.of_a_logarithm, 0.0)))
+    signal, background = tails.signal[:, which], tails.background[:, which]
+    clsb, clb = cls * float(background[0]), float(background[0])
+    variance = cls**2 * (tails.error(which) ** 2 + checks.variance) + (unseen / clb) ** 2
+    of_the_signal = np.var(signal) + clsb**2 * checks.variance + unseen**2
+    if pool.lacks_precision(0.0, which):
+        pool.supply.unsettled[f"the {NAMES_OF_THE_SIX[which]} CLs"] = None
+    estimates = {which: Estimate(cls, float(np.sqrt(variance)))}
+    if not which:
+        estimates[_SIGNAL] = Estimate(clsb, float(np.sqrt(of_the_signal)))
+        estimates[_BACKGROUND] = Estimate(clb, float(np.std(background)))
+    return estimates
+
+
+def _of_one_profile(
+    supply: Toys, profile: Profile, value: float, groups: list[list[int]], can_pool: bool
+) -> dict[int, Estimate]:
+    counted, estimates = CountedTest(supply, profile, value), dict[int, Estimate]()
+    pool = PooledCLs(supply, profile, Lattice(value, tuning.POOLED_RATIO), 0.0, 0, 0) if can_pool else None
+    for wanted in groups:
+        for stage, budget in stages(supply, wanted) if pool else ():
+            assert pool
+            pool.begin(budget)
+            while pool.improve(places := _within_reach(pool, stage)):
+                pass
+            estimates |= {key: cls for w in places for key, cls in _read_off(pool, w).items()}
+        rest = counted.estimates([which for which in wanted if which not in estimates])
+        estimates |= {which: counted.bounded(which, cls) for which, cls in rest.items()}
+        if 0 in rest:
+            estimates[_SIGNAL], estimates[_BACKGROUND] = counted.tails
+    return estimates
+
+
+def cls_by_toys(
+    supply: Toys,
+    profiles: tuple[Profile, Profile],
+    value: float,
+    wanted: Collection[int],
+    can_pool: bool,
+) -> list[Estimate]:
+    """The six values of CLs, and then the observed CLs+b and CLb. Those not wanted are NaN.
+
+    The two ``profiles``, for the observed value and for the bands, are mostly the same.
+    """
+    parts, bands = [(profiles[0], [list(wanted)])], [which for which in wanted if which]
+    if profiles[0] is not profiles[1]:
+        groups = [bands] if supply.algorithm.has_budgets else [[which] for which in bands]
+        parts = [(profiles[0], [[0]])] * (0 in wanted) + [(profiles[1], groups)] * bool(bands)
+    estimates = dict.fromkeys(range(_BACKGROUND + 1), Estimate(np.nan, 0.0))
+    for profile, groups in parts:
+        estimates |= _of_one_profile(supply, profile, value, groups, can_pool and value > 0.0)
+    ordered = in_order(list(estimates.values()))
+    for band in range(4, 0, -1) if supply.settings.contour else ():
+        # The error of a far tail can be large, but the band above it is a bound.
+        (cls, error), (above, its_error) = ordered[band : band + 2]
+        ordered[band] = Estimate(cls, error and min(error, above + (its_error or 0.0)))
+    return ordered

@@ -1,0 +1,1 @@
+"""The ``supply`` of toys runs their ``chunks``, unless ``checkpoints`` hold them already."""
