@@ -154,6 +154,7 @@ def signal_grid(
     quantity: str = "limit",
     cl: float = 0.95,
     axes: str | Sequence[str] | None = None,
+    symmetrise: str | Sequence[str] | None = None,
     **options: Unpack[Options],
 ) -> results.GridResult:
     """Which signal points are excluded? The result of each, and the contours between them.
@@ -165,10 +166,12 @@ def signal_grid(
     Args:
         workspace: the background-only :class:`Workspace`. Its ε rules reach the signals too.
         patchset: a :class:`PatchSet`, or the content of its file.
-        quantity: ``"limit"`` for :func:`upper_limit` at each point, or ``"cls"``, which is faster.
+        quantity: ``"limit"`` for :func:`upper_limit` at each point, or ``"cls"``, which is faster:
+            a point far from the contours then gets only the toys that put it on its side.
         cl: the confidence level.
         axes: what the contours are interpolated and drawn in, as in ``["m1", "log(m1-m2)"]``. By
             default that follows from how the points are spaced.
+        symmetrise: patterns for :meth:`Workspace.symmetrise`, which is applied to each point.
         {shared keywords}
 
     Returns:
@@ -194,7 +197,7 @@ def signal_grid(
         140.0
     """
     checked_settings(options)
-    subject = Given.of(workspace, None, patchset, blinding_of(options))
+    subject = Given.of(workspace, None, patchset, blinding_of(options), symmetrise)
     level, shared = confidence_level(cl), {"seed": None, **options}
     if choice("quantity", quantity, ("limit", "cls")) == "limit":
         return over_grid(subject, upper_limit, shared | {"cl": level}, axes=axes)

@@ -5,6 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, Protocol
 
+from pyhf_gvm.api.checks import patterns
 from pyhf_gvm.api.problems import combination_in, model_in
 from pyhf_gvm.documents import input_warnings, overview
 from pyhf_gvm.documents.blinding import Blinding
@@ -47,10 +48,14 @@ class Given:
     data: Any
     model: Any
     patchset: Any
+    symmetrise: tuple[str, ...] = ()  # at each signal point
 
     @classmethod
-    def of(cls, data: Any, model: Any, patchset: Any, blinding: Blinding) -> Given:
+    def of(cls, data: Any, model: Any, patchset: Any, blinding: Blinding, symmetrise: Any) -> Given:
+        symmetrise = tuple(patterns("symmetrise", symmetrise))
         if patchset is None:
+            if symmetrise:
+                raise InputError("Without a patchset, give workspace.symmetrise(...) instead.")
             return cls(data, model_in(data, model), None)
         import pyhf
 
@@ -64,7 +69,7 @@ class Given:
             patchset = {"metadata": patchset.metadata, "patches": patches, "version": "1.0.0"}
         patchset = patchset if isinstance(patchset, PatchSet) else PatchSet(patchset)
         verify(patchset, data, blinding)
-        return cls(ReadOnlyWorkspace(data), None, patchset)
+        return cls(ReadOnlyWorkspace(data), None, patchset, symmetrise)
 
     @property
     def is_grid(self) -> bool:
@@ -77,6 +82,7 @@ class Given:
         if point is None:
             return self.data, self.model
         workspace = self.data.with_patches([self.patchset[point]])
+        workspace = workspace.symmetrise(self.symmetrise) if self.symmetrise else workspace
         return workspace, workspace.model(validate=False)
 
     def sources(self, point: str | None = None) -> list[Spec]:

@@ -15,6 +15,7 @@ from pyhf_gvm.fitting.problem import Problem
 from pyhf_gvm.likelihood import gvm
 from pyhf_gvm.likelihood.bin_covariance import BinCovariance
 from pyhf_gvm.likelihood.matrices import Covariance
+from pyhf_gvm.likelihood.response import Expansion
 from pyhf_gvm.numerics.arrays import Array
 from pyhf_gvm.numerics.distributions import bounded_mean
 
@@ -63,13 +64,18 @@ class Bartlett:
             self.resolution(index), _NEAR_A_VERTEX * self.problem.nonlinear.resolution_of(index)
         )
 
+    @cached_property
+    def response_at_the_fit(self) -> Expansion:
+        return self.problem.likelihood.response.expand(self._linearisation[0])
+
     def steps_of(self, index: int) -> Array:
         """By how many σ one more event in each bin moves the estimate of a parameter."""
-        likelihood = self.problem.likelihood
-        column = self.covariance.block(np.arange(self.x.size), np.array([index]))[:, 0]
-        change = likelihood.response.expand(self._linearisation[0]).jacobian.push_forward(column)[0]
-        variance = likelihood.noise.variance(likelihood.response.expected(self.x)[0])
-        return change / variance / np.sqrt(column[index])
+        point, column = (
+            self.response_at_the_fit,
+            self.covariance.times(np.arange(self.x.size) == index),
+        )
+        variance = self.problem.likelihood.noise.variance(point.expected[0])
+        return point.jacobian.push_forward(column)[0] / variance / np.sqrt(column[index])
 
     @cached_property
     def _constraint_variances(self) -> Array:

@@ -2,7 +2,8 @@
 
 The *even part* of a systematic, (up + down)/2 − nominal, moves the yields the same way for a pull
 of either sign. Auxiliary values of 0 hide it from the fit to the data. In any other experiment they
-scatter, and the even parts of all systematics add up to a mean shift of the fitted yields.
+scatter, and the even parts of all systematics add up to a mean shift of the fitted yields. We give
+what that shift does to a statistic in a linearised fit.
 """
 
 from __future__ import annotations
@@ -10,28 +11,45 @@ from __future__ import annotations
 import numpy as np
 
 from pyhf_gvm.calibration.bartlett import Bartlett
+from pyhf_gvm.numerics.arrays import Array
+
+_STEP = 1e-3  # in σ, for the slope of the shift: it is linear in a signal strength
+
+
+def _unabsorbed(expansion: Bartlett, shift: Array) -> Array:
+    """What a fit of all parameters leaves of a shift of the yields, over the bins' variances."""
+    point = expansion.response_at_the_fit
+    variance = expansion.problem.likelihood.noise.variance(point.expected[0])
+    moves = expansion.covariance.times(point.pull_back((shift / variance)[None])[0])
+    return (shift - point.jacobian.push_forward(moves)[0]) / variance
 
 
 def shift_of_a_test(expansion: Bartlett, index: int, sides: int) -> tuple[float, str]:
     """The shift of a test of one parameter, and the sample that adds most to it."""
-    covariance, response = expansion.covariance, expansion.problem.likelihood.response
+    covariance, response, x = (
+        expansion.covariance,
+        expansion.problem.likelihood.response,
+        expansion.x,
+    )
     if covariance.undetermined[index]:
         return 0.0, ""
-    explained = covariance.block(np.arange(expansion.x.size), np.array([index]))[:, 0] ** 2
-    variances = covariance.variances - explained / covariance.variances[index]
-    by_sample, labels = response.even_shifts(expansion.x, variances)
-    shifts = by_sample @ expansion.steps_of(index)
+    sigma, unit = expansion.resolution(index), 1.0 * (np.arange(x.size) == index)
+    variances = covariance.variances - (covariance.times(unit) / sigma) ** 2
+    by_sample, labels = response.even_shifts(x, variances)
+    # The even parts of a signal grow with its strength, and so change the shape that is fitted.
+    further = response.even_shifts(x + _STEP * sigma * unit, variances)[0]
+    distortion = (further.sum(axis=0) - by_sample.sum(axis=0)) / _STEP
+    steps = expansion.steps_of(index)
+    along, across = 1.0 + steps @ distortion, _unabsorbed(expansion, distortion)
+    shifts = by_sample @ (along * steps + across) / np.sqrt(along**2 + distortion @ across)
     # What one tail of a two-sided test gains the other loses, in first order.
     shift = abs(float(shifts.sum()))
     return shift if sides == 1 else np.hypot(1.0, shift) - 1.0, labels[np.abs(shifts).argmax()]
 
 
 def shift_of_the_goodness_of_fit(expansion: Bartlett, ndof: int) -> tuple[float, str]:
-    """The same, from the part of the yields' shift that no parameter can absorb."""
-    likelihood, covariance = expansion.problem.likelihood, expansion.covariance
-    by_sample, labels = likelihood.response.even_shifts(expansion.x, covariance.variances)
-    point, every = likelihood.response.expand(expansion.x), np.arange(expansion.x.size)
-    weighted = (shift := by_sample.sum(axis=0)) / likelihood.noise.variance(point.expected[0])
-    pulls = point.pull_back(weighted[None])[0]
-    rise = float(shift @ weighted - pulls @ covariance.block(every, every) @ pulls)
-    return rise / np.sqrt(2.0 * ndof), labels[(by_sample @ weighted).argmax()]
+    """The same for the goodness of fit, whose mean rises by what no parameter can absorb."""
+    response, variances = expansion.problem.likelihood.response, expansion.covariance.variances
+    by_sample, labels = response.even_shifts(expansion.x, variances)
+    rises = by_sample @ _unabsorbed(expansion, by_sample.sum(axis=0))
+    return float(rises.sum() / np.sqrt(2.0 * ndof)), labels[rises.argmax()]

@@ -13,6 +13,7 @@ from pyhf_gvm.cli import flags as shared
 from pyhf_gvm.cli.analysis import prepare
 from pyhf_gvm.documents import input_warnings
 from pyhf_gvm.documents.aliases import aliases_in
+from pyhf_gvm.documents.asymmetries import asymmetries
 from pyhf_gvm.documents.blinding import Blinding
 from pyhf_gvm.documents.model_checks import negative_yields
 from pyhf_gvm.errors import InputError, blaming, suggestion
@@ -29,7 +30,9 @@ log = logging.getLogger(__name__)
 def inspect(**options: Any) -> None:
     """The sources of uncertainty, their epsilon, and where each value came from.
 
-    For a table of measurements it shows how each row, source and correlation was read.
+    It lists the systematics that are one-sided or drive a sample negative, and the worst sums of
+    their even parts. For a table of measurements it shows how each row, source and correlation was
+    read.
 
     \b
     Example:
@@ -38,13 +41,20 @@ def inspect(**options: Any) -> None:
     inputs, outputs = prepare(options)
     with input_warnings.collecting(inputs.warnings):
         shown = inputs.as_read() if inputs.is_combination else {"sources": inputs.sources()}
-    if not inputs.is_combination and (message := negative_yields(inputs.patched())):
-        shown["warnings"] = [{"code": "negative-nominal", "message": message}]
+    if not inputs.is_combination:
+        shown |= asymmetries(workspace := inputs.patched())
+        found = [("negative-nominal", negative_yields(workspace)), *_symmetrising(workspace)]
+        if warnings := [{"code": code, "message": message} for code, message in found if message]:
+            shown["warnings"] = warnings
     for warning in shown.get("warnings", []):
         log.warning("%s: %s", warning["code"], warning["message"])
     for code, message in inputs.warnings:
         shown.setdefault("warnings", []).append({"code": code, "message": message})
     outputs.show(shown)
+
+
+def _symmetrising(workspace: Workspace) -> list[tuple[str, str]]:
+    return [(n.code, n.message) for n in workspace.warnings if n.code == "symmetrised"]
 
 
 def _as_analysed(workspace: Workspace, blinding: Blinding) -> Workspace:
@@ -125,6 +135,8 @@ def convert(**options: Any) -> None:
         raise InputError(
             f"{inputs.workspace}: is a combination, but a binned model is needed here."
         )
+    for warning in _symmetrising(workspace):
+        log.warning("%s: %s", *warning)
     if inputs.poi:
         with blaming(inputs.workspace):
             workspace.get_measurement(inputs.measurement)["config"]["poi"] = _own_name(

@@ -146,6 +146,13 @@ workspace = together(
     click.option("--name", help="The signal point of the patchset."),
     epsilon,
     correlation,
+    click.option(
+        "--symmetrise",
+        multiple=True,
+        metavar="PATTERN",
+        help="Replace the variations of these systematics by half their difference. "
+        "SAMPLE/PATTERN reaches one sample. Repeatable.",
+    ),
     blinding,
 )
 

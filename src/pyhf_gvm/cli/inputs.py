@@ -44,6 +44,7 @@ class Inputs:
     name: str | None = None
     epsilon: tuple[str, ...] = ()
     epsilon_file: tuple[str, ...] = ()
+    symmetrise: tuple[str, ...] = ()
     clip_samples: bool = False
     correlation: dict[str, str] = field(default_factory=dict)
     blinding: Blinding = field(default_factory=Blinding)
@@ -133,16 +134,21 @@ class Inputs:
                 raise InputError(
                     "is a combination, which has no patches, --measurement or --data. Drop them."
                 )
-            if self.clip_samples:
-                raise InputError("is a combination, which has no samples. Drop --clip-samples.")
+            self._refuse_options_for_samples()
             combination = warned(Combination.from_dict(self._document), self.warnings)
         return combination.with_epsilon(rules) if rules else combination
+
+    def _refuse_options_for_samples(self) -> None:
+        if self.clip_samples or self.symmetrise:
+            flag = "--clip-samples" if self.clip_samples else "--symmetrise"
+            raise InputError(f"is a combination, which has no samples. Drop {flag}.")
 
     def as_read(self) -> Spec:
         """For a combination: its rows and its sources, even if some still lack a correlation."""
         from pyhf_gvm.documents import overview
 
         with blaming(self.workspace):
+            self._refuse_options_for_samples()
             return overview.as_read(self._document, self.rules())
 
     def _background(self) -> Workspace:
@@ -179,7 +185,7 @@ class Inputs:
         return self._signal_points()
 
     def patched(self) -> Workspace:
-        """The signal point comes first, then the other patches."""
+        """The signal point comes first, then the other patches, and any symmetrising last."""
         from pyhf_gvm.documents.patches import PatchFile
 
         workspace, patches = self._background(), self._patches()
@@ -192,7 +198,8 @@ class Inputs:
             if self.measurement is not None:
                 workspace.get_measurement(self.measurement)
         named = [PatchFile(*pair) for pair in patches]
-        return workspace.with_patches(named, self.measurement) if named else workspace
+        workspace = workspace.with_patches(named, self.measurement) if named else workspace
+        return workspace.symmetrise(self.symmetrise) if self.symmetrise else workspace
 
     def _check_size(self) -> None:
         """A patch could still make the model smaller."""

@@ -57,3 +57,7 @@ class BinCovariance:
         own = (rows[:, None] == columns) * self._prior[columns]
         own -= self._removed[:, rows].T @ self._removed[:, columns]
         return own + self._added[:, rows].T @ self._added[:, columns]
+
+    def times(self, vector: Array) -> Array:
+        removed, added = (vector @ root.T @ root for root in (self._removed, self._added))
+        return self._prior * vector - removed + added

@@ -153,8 +153,9 @@ class BinnedYields(Response):
         shifts += yields * logs[cells.sample]
         if self._has_corners:
             shifts = np.maximum(shifts, -np.abs(yields))
+        starts = np.searchsorted(cells.sample, np.arange(len(cells.labels) + 1))
         shape = len(cells.labels), cells.bins
-        return sparse.coo_array((shifts, (cells.sample, cells.bin)), shape), cells.labels
+        return sparse.csr_array((shifts, cells.bin, starts), shape), cells.labels
 
     def expected(self, x: Array) -> Array:
         if self.compiled:

@@ -224,3 +224,8 @@ class Covariance:
         if 2 * len(rows) > self._root.shape[1]:
             return product(self._root.T, self._root[:, columns])[rows] + own
         return product(self._root[:, rows].T, self._root[:, columns]) + own
+
+    def times(self, vector: Array) -> Array:
+        position, in_layout = self._layout.position, np.empty(len(vector))
+        in_layout[position] = vector
+        return (self._root @ in_layout @ self._root)[position] + self._own * vector

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from itertools import cycle
 from typing import Any
 
 import numpy as np
@@ -94,7 +95,9 @@ def _with_errors(values: Any, errors: Any) -> tuple[Array, Array | None]:
     return np.where(np.isnan(errors), np.nan, values), errors
 
 
-def _quoted(value: float, error: float | None) -> str:
+def _quoted(value: float, error: float | None, bound: float | None = None) -> str:
+    if bound:
+        return f"> {bound:.3g}"
     return f"{value:.3g}" + (f" ± {error:.1g}" if error else "")
 
 
@@ -105,9 +108,8 @@ def _observed_cls(axes: Any, result: LimitResult) -> list[tuple[Any, str]]:
         ["outside-expansion" in codes for codes in curve.warnings] or [False] * len(x)
     )
     line = axes.plot(x, np.where(outside, np.nan, y), color="black", lw=2.5, zorder=4)[0]
-    entries = [
-        (line, f"{style.observed(result)}: {_quoted(result.limit_obs, result.limit_obs_error)}")
-    ]
+    quoted = _quoted(result.limit_obs, result.limit_obs_error, result.limit_obs_lower_bound)
+    entries = [(line, f"{style.observed(result)}: {quoted}")]
     if errors is not None:
         axes.errorbar(x, y, errors, fmt="o", color="black", ms=4, capsize=3, zorder=4)
     if outside.any():
@@ -130,11 +132,25 @@ def _expected_cls(axes: Any, result: LimitResult) -> list[tuple[Any, str]]:
     if errors is not None:
         for band in range(5):
             axes.errorbar(x, bands[:, band], errors[:, band], fmt="none", ecolor="0.35", lw=1)
-    median = _quoted(result.limit_exp[2], (result.limit_exp_error or [None] * 5)[2])
+    none = [None] * 5
+    error, bound = (result.limit_exp_error or none)[2], (result.limit_exp_lower_bound or none)[2]
+    median = _quoted(result.limit_exp[2], error, bound)
     return [
         (axes.plot(x, bands[:, 2], color="black", ls="--")[0], f"Expected: {median}"),
         (shades[1], "Expected ±1σ"),
         (shades[0], "Expected ±2σ"),
+    ]
+
+
+def _bounds(axes: Any, result: LimitResult) -> list[tuple[Any, str]]:
+    """An arrow along the level, from each value that a limit is only known to lie above."""
+    names = style.observed(result), "−2σ", "−1σ", "Expected", "+1σ", "+2σ"
+    bounds = result.limit_obs_lower_bound, *(result.limit_exp_lower_bound or [None] * 5)
+    look = {"marker": r"$\mapsto$", "ms": 18, "ls": "none", "zorder": 6, "clip_on": False}
+    return [
+        (axes.plot(bound, 1.0 - result.cl, color=colour, **look)[0], f"{name} limit > {bound:.3g}")
+        for name, bound, colour in zip(names, bounds, cycle(["black", *style.COLOURS]))
+        if bound
     ]
 
 
@@ -171,6 +187,7 @@ def limit(result: LimitResult, gaussian: LimitResult | None = None, **look: Unpa
         entries.append((line, f"The same at ε = 0: {gaussian.limit_obs:.3g}"))
     level = 1.0 - result.cl
     entries.append((axes.axhline(level, color=style.COLOURS[1]), f"{style.percent(result.cl)} CL"))
+    entries += _bounds(axes, result)
     axes.set(yscale="log", ylim=(level / 50.0, 1.1), xlim=(0.0, max(result.curve.values)))
     style.label(axes, style.short(result.parameter), "CLs")
     style.legend(figure, entries, loc="outside upper center", ncols=3)

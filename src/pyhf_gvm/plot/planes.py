@@ -115,11 +115,21 @@ def _six(grid: GridResult) -> Array:
     return np.where(np.isfinite(rows), rows, np.nan)
 
 
+def _lower_bounds(grid: GridResult) -> Array:
+    """Likewise the values that a limit is only known to lie above; NaN for all others."""
+    rows = np.full((len(grid.points), 6), np.nan)
+    for row, result in zip(rows, (point.result for point in grid.points), strict=True):
+        if isinstance(result, LimitResult):
+            row[:] = result.limit_obs_lower_bound, *(result.limit_exp_lower_bound or [None] * 5)
+    return rows
+
+
 def _along_one(axes: Any, grid: GridResult, gaussian: GridResult | None) -> Entries:
     (axis,), main = _axes_of(grid), _main_curve(grid)
     _set_scale(axes.set_xscale, axis)
     order = np.argsort(axis.values)
-    x, six = axis.values[order], _six(grid)[order].T
+    x, six, bounds = axis.values[order], _six(grid)[order].T, _lower_bounds(grid)[order].T
+    edges = np.fmin(six, bounds)  # a band is painted as far as it is known to reach
     entries: Entries = []
     if not np.isnan(six[0]).all():
         entries.append((axes.plot(x, six[0], marker="o", **_OBSERVED)[0], style.observed(grid)))
@@ -128,8 +138,11 @@ def _along_one(axes: Any, grid: GridResult, gaussian: GridResult | None) -> Entr
         for n in (1, 2):
             look = {"color": style.BANDS[n - 1], "lw": 0, "zorder": 3 - n}
             entries.append(
-                (axes.fill_between(x, six[3 - n], six[3 + n], **look), f"Expected ±{n}σ")
+                (axes.fill_between(x, edges[3 - n], edges[3 + n], **look), f"Expected ±{n}σ")
             )
+    if not np.isnan(bounds).all():
+        look = {"marker": r"$\uparrow$", "ms": 12, "ls": "none", "color": "0.25", "zorder": 7}
+        entries.append((axes.plot(np.tile(x, 6), bounds.ravel(), **look)[0], "Lower bound only"))
     if gaussian:
         plain = _six(gaussian)[order, 0 if main == "observed" else 3]
         entries.append((axes.plot(x, plain, **_GAUSSIAN)[0], f"{main.capitalize()}, ε = 0"))

@@ -85,9 +85,12 @@ class PatchSet(PickledByName, pyhf.PatchSet):
         try:
             super().verify(stripped(spec))
         except exceptions.PatchSetVerificationError:
+            remedy = "Use the background-only file that was published with it."
+            if getattr(spec, "_symmetrised", ()):
+                remedy = "Symmetrise after the patch; for a whole grid, with 'symmetrise=...'."
             raise WrongWorkspace(
                 "the patchset was made for another workspace: the digest differs, even without "
-                "epsilon. Use the background-only file that was published with it."
+                f"epsilon. {remedy}"
             ) from None
 
     def apply(self, spec: Spec, key: Any) -> Workspace:

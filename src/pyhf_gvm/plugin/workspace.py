@@ -18,7 +18,8 @@ from pyhf_gvm.documents.patches import InvalidPatch, patched
 from pyhf_gvm.documents.pruning import pruned, renamed
 from pyhf_gvm.documents.rules import Rule, Rules, apply_rules, parse_rules
 from pyhf_gvm.documents.structure import ADDITIVE, Spec, parameters_of, refuse_duplicates, samples
-from pyhf_gvm.errors import blaming, suggestion
+from pyhf_gvm.documents.symmetrising import symmetrised
+from pyhf_gvm.errors import InputError, blaming, listing, suggestion
 from pyhf_gvm.formats import files, recognition
 from pyhf_gvm.formats.choices import Choice, labelled
 from pyhf_gvm.likelihood import gvm
@@ -67,6 +68,7 @@ class Workspace(PickledByName, pyhf.Workspace):
     """
 
     warnings: tuple[Notice, ...] = ()
+    _symmetrised: tuple[str, ...] = ()  # the patterns, for what a later patch brings
 
     def __init__(
         self, spec: Mapping[str, Any], validate: bool = True, **config_kwargs: Any
@@ -85,6 +87,7 @@ class Workspace(PickledByName, pyhf.Workspace):
             super().__init__(Copied(own), validate=False, **config_kwargs)
         # Kept for the parameters that a later patch brings.
         self._rules: tuple[Rule, ...] = getattr(spec, "_rules", ())
+        self._symmetrised = getattr(spec, "_symmetrised", ())
         self.warnings = getattr(spec, "warnings", ())
 
     @classmethod
@@ -130,7 +133,7 @@ class Workspace(PickledByName, pyhf.Workspace):
         self, spec: Spec, rules: Iterable[Rule] = (), found: Iterable[tuple[str, str]] = ()
     ) -> Workspace:
         result = type(self)(self._own(spec), validate=False)
-        result._rules = (*self._rules, *rules)
+        result._rules, result._symmetrised = (*self._rules, *rules), self._symmetrised
         result.warnings = with_warnings(self.warnings, found)
         return result
 
@@ -144,6 +147,26 @@ class Workspace(PickledByName, pyhf.Workspace):
         with input_warnings.collecting() as found:
             apply_rules(spec, parsed)
         return self._derived(spec, parsed, found)
+
+    def symmetrise(self, patterns: str | Iterable[str]) -> Workspace:
+        """A copy in which the matching systematics vary by half their difference, to either side.
+
+        For a ``normsys`` that is done in the logarithm. ``"SAMPLE/PATTERN"`` reaches one sample.
+        The patterns also reach what a patch adds afterwards. This is another likelihood, so every
+        result on it has the warning ``symmetrised``.
+        """
+        given = tuple([patterns] if isinstance(patterns, str) else patterns)
+        if not all(isinstance(pattern, str) for pattern in given):
+            raise InputError(f"Systematics are symmetrised by names or patterns, not {given!r}.")
+        message = (
+            f"The variations of {listing(given, len(given))} were replaced by half their "
+            "difference, to either side. This is not the likelihood as it was given."
+        )
+        result = self._derived(
+            symmetrised(self, given), found=[("symmetrised", message)] * bool(given)
+        )
+        result._symmetrised += given
+        return result
 
     def without_epsilon(self) -> pyhf.Workspace:
         """The plain pyhf workspace. It is an error if pyhf cannot state the same likelihood."""
@@ -162,6 +185,8 @@ class Workspace(PickledByName, pyhf.Workspace):
         if self._rules:
             spec = annotatable(spec)
             apply_rules(spec, self._rules, parameters_of(spec).keys() - parameters_of(self).keys())
+        if self._symmetrised:
+            spec = symmetrised(spec, self._symmetrised, must_match=False)
         return self._derived(spec)
 
     def _measurement_index(self, name: str | None, index: int | None) -> int:
@@ -283,6 +308,7 @@ class Workspace(PickledByName, pyhf.Workspace):
             if any(own.get("interpolation") in ADDITIVE for own in sample["modifiers"]):
                 sample["modifiers"] = schema.plain_copy(given[channel, sample["name"]]["modifiers"])
         result._rules = getattr(workspace, "_rules", ())
+        result._symmetrised = getattr(workspace, "_symmetrised", ())
         result.warnings = getattr(workspace, "warnings", ())
         return result
 

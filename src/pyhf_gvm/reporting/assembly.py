@@ -109,6 +109,7 @@ def _of_one_model(findings: Findings, choices: Choices, figures: Figures) -> dic
         "stress test": result("stress test") and report_tables.stress(result("stress test"), shown),
         "ranking": result("ranking") and report_tables.ranking(result("ranking"), shown),
         "breakdown": result("breakdown") and report_tables.breakdown(result("breakdown")),
+        **report_tables.asymmetries(findings.asymmetries, shown),
         "yields": result("yields") and report_tables.yields(result("yields"), shown),
     }
     images = {
@@ -219,6 +220,7 @@ def report(
     groups: Mapping[str, str | Sequence[str]] | None = None,
     control_regions: str | Sequence[str] | None = None,
     axes: str | Sequence[str] | None = None,
+    symmetrise: str | Sequence[str] | None = None,
     labels: Mapping[str, str] | None = None,
     style: str | None = None,
     **options: Unpack[Options],
@@ -241,6 +243,7 @@ def report(
         groups: those of :func:`breakdown`.
         control_regions: those of :func:`yields`; by default, the channels that are not ``blind``.
         axes: those of :func:`signal_grid`.
+        symmetrise: that of :func:`signal_grid`.
         labels: texts for names and for the ``"title"``, as in the figures.
         style: of the figures: ``"ATLAS"``, ``"CMS"`` or ``"LHCb"``.
         {shared keywords}
@@ -271,12 +274,13 @@ def report(
         "groups": groups,
         "control_regions": control_regions,
         "axes": axes,
+        "symmetrise": symmetrise,
         **options,
     }
     local = ("seed", "jobs", "scheduler", "executor", "checkpoint")
     given = [f"{k}={v!r}, " for k, v in own.items() if v is not None and k not in local]
     call = f"pyhf_gvm.report(…, {''.join(given)}seed={{seed}})"
-    subject = Given.of(data, model, patchset, blinding_of(options))
+    subject = Given.of(data, model, patchset, blinding_of(options), symmetrise)
     made = page(subject, choices, dict(options), Origin("report", call))
     if output_file is not None:
         made.save(output_file)

@@ -35,7 +35,7 @@ _IN_PLAIN_WORDS = {
     "failed": "Some entries could not be computed.",
     "repaired-correlation": "A correlation matrix was not valid, and was changed slightly.",
     "asymmetric-correlation": "A correlation matrix was not symmetric, and was averaged.",
-    "symmetrised": "Asymmetric errors were made symmetric.",
+    "symmetrised": "Asymmetric errors or variations were made symmetric.",
     "upper-bound": "Errors that the table gives as bounds were taken at those bounds.",
     "counted-twice": "A row or a column may sum up others, and so count twice.",
     "name-or-comment": "A row that starts with # was taken for a measurement.",

@@ -29,6 +29,11 @@ class Quantity(NamedTuple):
             value, error = value[self.band], error and error[self.band]
         return Estimate(value, error)
 
+    def lower_bound(self, result: Any) -> float | None:
+        """For a limit that toys found only to lie above some value."""
+        bound = getattr(result, f"{self.field}_lower_bound", None)
+        return bound if bound is None or self.band is None else bound[self.band]
+
     def deviations(self, result: Any) -> Array | None:
         """In the half samples of a pool, for a limit that has them."""
         known = getattr(result, "deviations", None) or {}

@@ -48,7 +48,9 @@ def _of_a_limit(findings: Findings, name: str, compared: Callable[[Any], str]) -
     result, threshold = findings.result("limit"), findings.threshold or 1.0
     value, error = _main_limit(findings).of(result)
     if not np.isfinite(value):
-        return f"The data set no limit on {name} at 95% CL{compared(quoted)}."
+        least = _main_limit(findings).lower_bound(result)
+        below = f" below {least:.3g}, as far as toys could follow CLs" if least else ""
+        return f"The data set no limit on {name} at 95% CL{below}{compared(quoted)}."
     which = "median expected" if findings.is_blind else "upper"
     negation = "not " * (value >= threshold)
     verdict = f"would {negation}be excluded" if findings.expected_data else f"is {negation}excluded"

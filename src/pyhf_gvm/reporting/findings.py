@@ -11,10 +11,11 @@ import numpy as np
 
 from pyhf_gvm.api import combining, grids, inference, predictions, studies
 from pyhf_gvm.api.options import FitOptions
-from pyhf_gvm.api.problems import combination_in, problem_from
+from pyhf_gvm.api.problems import combination_in, model_in, problem_from
 from pyhf_gvm.api.runs import checked_settings, running
 from pyhf_gvm.api.subjects import Subject
 from pyhf_gvm.calibration.toys.tuning import AUTOMATIC_PRECISION
+from pyhf_gvm.documents.asymmetries import asymmetries
 from pyhf_gvm.errors import FitError, GVMError, InputError
 from pyhf_gvm.infer.automatic import answered, chosen
 from pyhf_gvm.infer.cls import hypotest, one_cls
@@ -96,6 +97,7 @@ class Findings:
         if self.precision is None and checked_settings(options)[0].chooses:
             self.precision = AUTOMATIC_PRECISION
             self.precision_of_significances = _IN_FAR_TAILS if self._is_large else self.precision
+        self.asymmetries = {} if self.combination else asymmetries(model_in(*arguments).spec)
         self.parts: dict[str, Pair] = {}
 
     @cached_property

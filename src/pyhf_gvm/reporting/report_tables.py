@@ -38,6 +38,8 @@ def _number(value: float | None, form: str = "#.3g") -> str:
 
 def _estimate(result: Any, quantity: Quantity, bound: str) -> str:
     value, error = quantity.of(result)
+    if least := quantity.lower_bound(result):
+        return f"> {_number(least)}"
     if error and np.isfinite(value):
         return with_error(value, error) if error > 1e-4 else f"{value:.2g} ± {error:.1g}"
     is_bound = is_by_toys(result.method) and error is None and value is not None
@@ -51,11 +53,18 @@ def _row(part: str, words: str, field: str, band: int | None = None, bound: str 
     return Row(part, words, lambda result: _estimate(result, quantity, bound), quantity)
 
 
+def _band(result: Any) -> str:
+    ends = [
+        (Quantity("limit_exp", band).lower_bound(result), result.limit_exp[band]) for band in (1, 3)
+    ]
+    return " to ".join(f"over {_number(least)}" if least else _number(end) for least, end in ends)
+
+
 def _limit_rows(findings: Findings, name: str, observed: str) -> list[Row]:
     rows = [
         _row("limit", f"Limit on {name} at 95% CL, {observed}", "limit_obs"),
         _row("limit", f"Limit on {name} at 95% CL, median expected", "limit_exp", 2),
-        Row("limit", "Its ±1σ band", lambda r: " to ".join(map(_number, r.limit_exp[1:4:2]))),
+        Row("limit", "Its ±1σ band", _band),
         _row("CLs", f"CLs of {name} = 1, {observed}", "cls_obs", bound="<"),
         _row("CLs", f"CLs of {name} = 1, median expected", "cls_exp", 2, "<"),
     ]
@@ -129,6 +138,32 @@ def sources(by_origin: dict[tuple[str, str], list[str]]) -> Table:
         for key, own in by_origin.items()
     ]
     return Table(["ε", "Origin", "Sources"], rows)
+
+
+def asymmetries(lists: Spec, shown: Shown) -> dict[str, Table]:
+    """The worst entries of each list, by its key."""
+    columns = {
+        "one_sided": {"name": "One-sided systematic", "up": "Up", "down": "Down"},
+        "driving_negative": {"name": "Drives a sample negative", "up": "Up", "down": "Down"},
+        "even_sums": {"sample": "Sample", "even_sum": "Even parts", "times_nominal": "÷ nominal"},
+    }
+    tables = {}
+    for key, entries in lists.items():
+        (first, title), *numbers = columns[key].items()
+        most = len(entries) if key == "even_sums" else _MOST_ROWS
+        rows = [
+            [
+                shown(entry[first]),
+                f"{shown(entry['sample'])} in " * (first != "sample")
+                + f"{shown(entry['channel'])}, bin {entry['bin']}",
+                *(_number(entry[name], ".3g") for name in ("nominal", *dict(numbers))),
+            ]
+            for entry in entries[:most]
+        ]
+        note = f"These are the worst of {len(entries)}; the command 'inspect' lists all."
+        header = [title, "Where", "Nominal", *dict(numbers).values()]
+        tables[key] = Table(header, rows, note=note * (len(entries) > most))
+    return tables
 
 
 def stress(result: StressResult, shown: Shown) -> Table:

@@ -62,7 +62,11 @@ class Question:
             error = None if errors is None else 0.5 * float(np.sum(errors))
         common = run.common()
         codes = frozenset(notice.code for notice in common["warnings"])
-        codes -= {"expected-data", *input_warnings.CODES}  # these are the same at every point
+        codes -= {
+            "expected-data",
+            "symmetrised",
+            *input_warnings.CODES,
+        }  # these are the same at every point
         return StressPoint(
             value, error, confidence_set, codes, common.get("toy_failures", 0), run.method.name
         )

@@ -19,9 +19,9 @@ _SIGNAL, _BACKGROUND = 6, 7  # the numbers of the observed CLs+b and CLb, after 
 
 def _within_reach(pool: PooledCLs, wanted: Collection[int]) -> dict[int, float]:
     """Weights do not show what they miss of a far tail, but in a grid they tell a point's side."""
-    tails, supply = pool.tails(pool.lattice.origin), pool.supply
+    tails = pool.tails(pool.lattice.origin)
     is_filled = (tails.signal[0] > tuning.FAR_TAIL) & (tails.effective >= tuning.FEWEST_IN_REACH)
-    is_filled |= bool(supply.settings.contour and supply.algorithm.has_budgets)
+    is_filled |= bool(pool.side_of)
     return {w: 0.0 for w in wanted if is_filled[w] and tails.background[0, w] > tuning.FAR_TAIL}
 
 
@@ -50,7 +50,11 @@ def _of_one_profile(
     supply: Toys, profile: Profile, value: float, groups: list[list[int]], can_pool: bool
 ) -> dict[int, Estimate]:
     counted, estimates = CountedTest(supply, profile, value), dict[int, Estimate]()
-    pool = PooledCLs(supply, profile, Lattice(value, tuning.POOLED_RATIO), 0.0, 0, 0) if can_pool else None
+    pool = (
+        PooledCLs(supply, profile, Lattice(value, tuning.POOLED_RATIO), 0.0, 0, 0)
+        if can_pool
+        else None
+    )
     for wanted in groups:
         for stage, budget in stages(supply, wanted) if pool else ():
             assert pool
@@ -84,7 +88,7 @@ def cls_by_toys(
     for profile, groups in parts:
         estimates |= _of_one_profile(supply, profile, value, groups, can_pool and value > 0.0)
     ordered = in_order(list(estimates.values()))
-    for band in range(4, 0, -1) if supply.settings.contour else ():
+    for band in range(4, 0, -1) if supply.contour else ():
         # The error of a far tail can be large, but the band above it is a bound.
         (cls, error), (above, its_error) = ordered[band : band + 2]
         ordered[band] = Estimate(cls, error and min(error, above + (its_error or 0.0)))

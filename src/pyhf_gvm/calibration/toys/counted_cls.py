@@ -13,7 +13,7 @@ import numpy as np
 from pyhf_gvm.calibration.few_events import typical_strength
 from pyhf_gvm.calibration.generating_values import GeneratingValues
 from pyhf_gvm.calibration.toys import tuning
-from pyhf_gvm.calibration.toys.lattice import CLsEstimator, Crossing, Lattice
+from pyhf_gvm.calibration.toys.lattice import CLsEstimator, Crossing, Lattice, error_for_its_side
 from pyhf_gvm.calibration.toys.running.supply import Toys
 from pyhf_gvm.calibration.toys.statistics import LikelihoodRatio
 from pyhf_gvm.calibration.toys.tails import counting
@@ -98,12 +98,10 @@ class CountedTest:
 
     def _precision_of(self, which: int) -> float | None:
         """In a grid it is the coarser, the further the first toys put CLs from the contour."""
-        if not (self._precision and self._supply.settings.contour):
+        if not (self._precision and self._supply.contour):
             return self._precision
-        side = (
-            self._supply.error_for_its_side(self._counted[which].value) / tuning.LOG_CLS_PER_SIGMA
-        )
-        return max(self._precision, min(side, tuning.COARSEST_IN_A_GRID))
+        side = error_for_its_side(self._counted[which].value, self._supply.contour)
+        return max(self._precision, min(side / tuning.LOG_CLS_PER_SIGMA, tuning.COARSEST_IN_A_GRID))
 
     def _percentile(self, which: int) -> tuple[float, Estimate]:
         """The statistic at a band's percentile of the background-only toys, and its tail."""

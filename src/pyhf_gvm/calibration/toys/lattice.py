@@ -59,6 +59,11 @@ def stages(supply: Toys, wanted: Collection[int]) -> list[tuple[list[int], tunin
     return [(first, tuning.FOR_THE_MAIN_RESULTS)] * bool(first) + bands
 
 
+def error_for_its_side(cls: float, level: float | None) -> float:
+    """The error of ln CLs that still tells on which side of the level it lies; 0 without one."""
+    return abs(float(np.log(max(cls, 1e-300) / level))) / tuning.SIDE_ERRORS if level else 0.0
+
+
 class CLsEstimator(ABC):
     """The methods with a body do nothing here, as only a pool can improve a value afterwards.
 
@@ -70,6 +75,7 @@ class CLsEstimator(ABC):
     def __init__(self, supply: Toys, profile: Profile, lattice: Lattice, level: float) -> None:
         self.supply, self.profile, self.lattice, self.level = supply, profile, lattice, level
         self.visited: set[float] = set()
+        self.side_of = supply.contour  # a level, if only the side of that is wanted
 
     def is_possible(self, step: float) -> bool:
         return bool(np.isfinite(self.profile.statistic(self.lattice.value(step))))
@@ -101,7 +107,7 @@ class CLsEstimator(ABC):
     def begin(self, budget: tuning.Budget) -> None:  # noqa: B027
         """Begin a stage of the work, which may spend that much."""
 
-    def can_afford(self, step: float) -> bool:
+    def can_afford(self, step: float, may_spend: bool) -> bool:
         return True
 
     def improve(self, places: Mapping[int, float], may_check: bool = True) -> bool:

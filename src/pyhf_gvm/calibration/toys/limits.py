@@ -65,6 +65,7 @@ class LimitSearch:
             self._starts[which] = max(lower, default=lowest - tuning.STEPS_APART)
         self.cls, self._lattice = estimator(lowest, top + tuning.ABOVE_THE_GUESSES), lattice
         self._crossings: dict[int, Crossing | None] = {}
+        self._goes_far = True  # whether a walk may go where it needs more toys
         self._looks: Counter[int] = Counter()  # back from each limit
 
     def _has_levelled_off(self, step: float, which: int) -> bool:
@@ -82,10 +83,10 @@ class LimitSearch:
         )
         farthest = self._lattice.steps_for(tuning.FARTHEST_LIMIT)
         bottom = min(low, guess) - farthest  # a dip can lie far below the guess
-        has_a_budget = which not in (0, MEDIAN) and not self._crossings.get(which)
+        is_new = not self._crossings.get(which)  # a crossing that only moves is never given up
         while True:
             is_allowed, high = excess(low, which) < 0.0, low + 1.0
-            if is_allowed and has_a_budget and not self.cls.can_afford(high):
+            if is_allowed and is_new and not self.cls.can_afford(high, self._goes_far):
                 return None
             if is_allowed and excess(high, which) >= 0.0:
                 break
@@ -136,11 +137,16 @@ class LimitSearch:
 
     def _settle(self, wanted: Collection[int], budget: tuning.Budget) -> None:
         self.cls.begin(budget)
-        for _ in range(tuning.MOST_ROUNDS):
-            if not (self.cls.improve(self._places(wanted)) or self._look_back(wanted)):
+        # Toys far out are slow, so any dips among the first toys have the first call on the budget.
+        for goes_far in [False] * (budget == tuning.FOR_A_BAND) + [True]:
+            self._goes_far = goes_far
+            for _ in range(tuning.MOST_ROUNDS):
+                if not (self.cls.improve(self._places(wanted)) or self._look_back(wanted)):
+                    break
+            if all(self._crossings[which] for which in wanted):
                 break
 
-    def _lower_bound(self, which: int) -> float:
+    def _lower_bound(self, which: int, least: float) -> float:
         """The signal strength up to which CLs is clearly above the level, after checks there."""
 
         def last_clear_step(end: float) -> float:
@@ -152,8 +158,14 @@ class LimitSearch:
                 last = last if error is None else step
             return last
 
-        self.cls.improve({which: (step := last_clear_step(np.inf))})
-        return self._lattice.value(last_clear_step(step))
+        # Further out than a plateau is looked for, a single check can take seconds.
+        farthest = self._guesses[which] + self._lattice.steps_for(tuning.PLATEAU_FROM)
+        if self._lattice.value(step := last_clear_step(farthest)) <= least:
+            return least
+        self.cls.side_of = self.cls.level
+        self.cls.improve({which: step})
+        self.cls.side_of = None
+        return max(self._lattice.value(last_clear_step(step)), least)
 
     def run(self, results: Limits) -> None:
         """Enter the limits into the ``results``."""
@@ -182,7 +194,8 @@ class LimitSearch:
                 if self.cls.lacks_precision(crossing.nearest, which):
                     supply.unsettled[f"the {NAMES_OF_THE_SIX[which]} limit"] = None
             elif has_bounds and self.cls.visited:
-                results.bounds[which] = self._lower_bound(which)
+                below = results.bounds.get(which - 1, results.limits.get(which - 1, [0.0])[0])
+                results.bounds[which] = self._lower_bound(which, below if which > 1 else 0.0)
 
     def values_of_the_curve(self) -> set[float]:
         steps, value = set(filter(self.cls.is_possible, self.cls.visited)), self._lattice.value
@@ -252,7 +265,4 @@ def limits_by_toys(
     for which in results.deviations:
         column = {value: six[which] for value, six in results.curve.items()}
         results.limits[which] = _with_its_dips(results.limits[which], column, level)
-    for which in sorted(results.bounds.keys() - {0, 1}):  # a band lies above the one before it
-        below = results.bounds.get(which - 1) or results.limits.get(which - 1, Estimate(0.0)).value
-        results.bounds[which] = max(results.bounds[which], below if below < np.inf else 0.0)
     return results

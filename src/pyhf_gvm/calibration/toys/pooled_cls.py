@@ -27,7 +27,7 @@ from pyhf_gvm.calibration.toys import tuning
 from pyhf_gvm.calibration.toys.checks import exact_quantiles
 from pyhf_gvm.calibration.toys.checks.choosing import Band, Correction, Tail
 from pyhf_gvm.calibration.toys.checks.spot_checks import SpotChecks
-from pyhf_gvm.calibration.toys.lattice import CLsEstimator, Crossing, Lattice
+from pyhf_gvm.calibration.toys.lattice import CLsEstimator, Crossing, Lattice, error_for_its_side
 from pyhf_gvm.calibration.toys.running.supply import Toys
 from pyhf_gvm.calibration.toys.statistics import LikelihoodRatio
 from pyhf_gvm.calibration.toys.tails import weighted
@@ -48,7 +48,10 @@ class PooledCLs(CLsEstimator):
         self, supply: Toys, profile: Profile, lattice: Lattice, level: float, lowest: int, top: int
     ) -> None:
         super().__init__(supply, profile, lattice, level)
-        self._precision, self._has_budgets = supply.settings.precision or 0.0, supply.algorithm[2]
+        self._precision, self._has_budgets = (
+            supply.settings.precision or 0.0,
+            supply.algorithm.has_budgets,
+        )
         self._pool = Pool(supply, profile.problem)
         self._profiles, self._checks = ToyProfiles(self._pool, profile), SpotChecks(self._pool)
         self._hypotheses: dict[float, GeneratingValues] = {}
@@ -75,6 +78,7 @@ class PooledCLs(CLsEstimator):
 
     def begin(self, budget: tuning.Budget) -> None:
         self._last_fit = self._profiles.fits + budget.fits * self._allowance
+        self._for_going_far = tuning.FOR_GOING_FAR * budget.fits * self._allowance
         self._last_check = self._checks.made + budget.checks * self._allowance
         self._checks_of_a_tail = budget.checks_of_a_tail * self._allowance
         self._finished, self._outgrown = set(self._corrections), set()
@@ -116,6 +120,7 @@ class PooledCLs(CLsEstimator):
         return self._tails[value]
 
     def log_cls(self, step: float, which: int) -> float:
+        is_far, before = not self.can_afford(step, may_spend=False), self._profiles.fits
         while step > self._top:
             higher = self._top + tuning.STEPS_APART
             self._top = higher if self.is_possible(higher) else step
@@ -125,6 +130,7 @@ class PooledCLs(CLsEstimator):
         for _ in range(tuning.MOST_ADDITIONS):
             if not self.tails(value).has_sound_weights:
                 self._add_signal_toys(step)
+        self._for_going_far -= (self._profiles.fits - before) * is_far
         if which == 0 and self.tails(value).has_sound_weights:
             self._reach_the_data(value)
         return min(self.tails(value).log_cls[0, which] + self._shift(step, which), 0.0)
@@ -203,16 +209,19 @@ class PooledCLs(CLsEstimator):
         serves = [value] * self._has_budgets
         self._add(f"signal pool at {step:g}", self._hypothesis(value), self._each, *serves)
 
+    def _count_at(self, value: float) -> int:
+        return sum(chunk.size for chunk in self._profiles.chunks_at(value))
+
     def _room(self, value: float) -> float:
         """How many more toys the budget allows at that signal strength."""
-        if sum(chunk.size for chunk in self._profiles.chunks_at(value)) >= self._most_at_a_value:
+        if self._count_at(value) >= self._most_at_a_value:
             return 0.0
-        return (self._last_fit - self._profiles.fits) / tuning.FITS_OF_A_TOY
+        return (self._last_fit - self._profiles.fits) / self._profiles.cost_of_a_toy(value)
 
-    def can_afford(self, step: float) -> bool:
+    def can_afford(self, step: float, may_spend: bool) -> bool:
         is_free = step <= self._top and self.is_possible(step)
         is_free = is_free and self.tails(self.lattice.value(step)).has_sound_weights
-        return is_free or self._profiles.fits < self._last_fit
+        return is_free or (may_spend and self._for_going_far > 0.0)
 
     def _sample(self, name: str, density_for: Callable[..., Any], value: float, which: int) -> bool:
         """Add a stream for importance sampling, unless one of that name is near already."""
@@ -249,23 +258,25 @@ class PooledCLs(CLsEstimator):
     def _allowed(self, value: float, which: int) -> float:
         """The error that ln CLs may have."""
         tails = self.tails(value)
-        for_its_side = self.supply.error_for_its_side(np.exp(tails.log_cls[0, which]))
+        for_its_side = error_for_its_side(np.exp(tails.log_cls[0, which]), self.side_of)
         return max(tails.allowed(which, self._precision), for_its_side)
 
-    def _shortfall(self, value: float, which: int, checks: Correction | None) -> float:
-        """The factor by which the toys of one CLs fall short, or 0 if they are about enough."""
+    def _shortfall(self, value: float, which: int, of_checks: float | None) -> float:
+        """The factor by which the toys of one CLs fall short, given the variance of any checks."""
         tails, allowed = self.tails(value), self._allowed(value, which) ** 2
         variance = tails.error(which) ** 2
-        variance = variance + checks.variance if checks else variance / (1.0 - self._for_checks)
+        variance += (
+            variance * self._for_checks / (1.0 - self._for_checks)
+            if of_checks is None
+            else of_checks
+        )
         thin = tuning.FEWEST_IN_A_TAIL / max(tails.effective[which], 1e-3)
         thin = max(thin, self._lacking(value, which)) * tails.allowed(which, self._precision) ** 2
-        factor = max(variance, thin) / allowed
-        return factor if factor > (tuning.SLACK_AFTER_CHECKS if checks else tuning.MARGIN) else 0.0
+        return max(variance, thin) / allowed
 
     def lacks_precision(self, step: float, which: int) -> bool:
-        checks = self.nearest_checks(step, which)[1]
-        is_due = bool(self._due({which: step}))
-        return is_due or bool(self._shortfall(self.lattice.value(step), which, checks))
+        value, checks = self.lattice.value(step), self.nearest_checks(step, which)[1]
+        return self._shortfall(value, which, checks.variance) > tuning.UNSETTLED
 
     def _plan(self, value: float, which: int, factor: float) -> dict[str, float]:
         """The further toys of each stream that divide the variance of one CLs by that factor."""
@@ -338,15 +349,14 @@ class PooledCLs(CLsEstimator):
             known = {} if which in self._outgrown else self._corrections.get(which, {})
             reach = {at: 1.0 * (abs(c.shift) < tuning.SMALL_SHIFT) for at, c in known.items()}
             is_far = self.tails(self.lattice.value(step)).signal[0, which] <= tuning.FAR_TAIL
-            needs_none = is_far and self.supply.settings.contour and self._has_budgets
-            return needs_none or any(abs(step - at) <= steps for at, steps in reach.items())
+            is_near = any(abs(step - at) <= steps for at, steps in reach.items())
+            return is_near or bool(is_far and self.supply.contour)
 
         return {which: step for which, step in places.items() if not is_checked(which, step)}
 
     def _needs_a_tested_strength(self, value: float, which: int) -> bool:
         """Whether the interpolation misses the data there, or the toys at a band's threshold."""
-        cost = 2 * sum(chunk.size for chunk in self._profiles.chunks_at(value))
-        if self._profiles.fits + cost > self._last_fit:
+        if self._room(value) < 0.5 * self._count_at(value) and self._has_budgets:
             return False
         if not self._is_interpolated_well(value):
             return True
@@ -375,7 +385,8 @@ class PooledCLs(CLsEstimator):
         values = [(self.lattice.value(step), which) for which, step in due.items()]
         tails = [self._influences(*place)[0] for place in values]
         allowed = [self._for_checks * self._allowed(*place) ** 2 for place in values]
-        corrections = self._checks.corrections(tails, allowed, self._checks_of_a_tail)
+        slowness = self._profiles.slowness(max(values)[0]) if self._has_budgets else 1.0
+        corrections = self._checks.corrections(tails, allowed, self._checks_of_a_tail / slowness)
         for (which, step), correction in zip(due.items(), corrections, strict=True):
             kept = {} if which in self._outgrown else self._corrections.get(which, {})
             self._corrections[which] = kept | {step: correction}
@@ -388,8 +399,14 @@ class PooledCLs(CLsEstimator):
             return False
         short = []
         for which, step in places.items():
-            checks = None if which in due else self.nearest_checks(step, which)[1]
-            if factor := self._shortfall(value := self.lattice.value(step), which, checks):
+            value, of_checks = (
+                self.lattice.value(step),
+                self.nearest_checks(step, which)[1].variance,
+            )
+            if self._has_budgets:  # more toys cannot make up for checks that ran out
+                of_checks = min(of_checks, self._for_checks * self._allowed(value, which) ** 2)
+            factor = self._shortfall(value, which, None if which in due else of_checks)
+            if factor > (tuning.MARGIN if which in due else tuning.SLACK_AFTER_CHECKS):
                 short.append((value, which, factor))
         if short and self._grow(short):
             self._outgrown |= self._corrections.keys() - self._finished if may_check else set()

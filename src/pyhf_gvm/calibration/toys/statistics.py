@@ -77,9 +77,9 @@ class TestStatistic(ToyStatistic):
     def local(self, problem: Problem, start: Array, task: Task, level: float = -np.inf) -> Array:
         """The statistic from local fits, which may be the rougher the higher ``level`` is."""
 
-    def checked(self, problem: Problem, start: Array, task: Task, level: float) -> Array:
-        """Refit with the search. Stop once it is clear whether the statistic exceeds ``level``."""
-        return self.searched(problem, start, task, level)
+    def checked(self, problem: Problem, start: Array, task: Task, level: float | None) -> Array:
+        """Refit with the search. Stop once it is clear whether the statistic exceeds any level."""
+        return self.searched(problem, start, task, -np.inf if level is None else level)
 
 
 @dataclass(frozen=True)
@@ -132,7 +132,7 @@ class LikelihoodRatio(TestStatistic):
         rise = np.where(self._is_zero(free.x), 0.0, np.maximum(held.deviance - free.deviance, 0.0))
         return np.where(np.isfinite(free.deviance), rise, np.nan)
 
-    def checked(self, problem: Problem, start: Array, task: Task, level: float) -> Array:
+    def checked(self, problem: Problem, start: Array, task: Task, level: float | None) -> Array:
         """Searching the held fit can only lower the statistic, and the free fit only raise it."""
         descent, fixed = problem.local_descent, self.hypothesis.imposed_on(task)
         free = free_fits(problem, task, start, np.inf)
@@ -140,7 +140,7 @@ class LikelihoodRatio(TestStatistic):
         is_searched = np.zeros((2, len(free.x)), bool)
         while True:
             statistic = np.where(self._is_zero(free.x), ratios(free, free), ratios(free, held))
-            due = ~is_searched & [statistic < level, statistic >= level]
+            due = ~is_searched & (level is None or [statistic < level, statistic >= level])
             if not due.any():
                 return statistic
             is_searched |= due

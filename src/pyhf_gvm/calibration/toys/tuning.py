@@ -48,10 +48,16 @@ class Budget(NamedTuple):
 
 # On the 1Lbb grid these give most limits their precision, and no point takes ten times the median.
 FOR_THE_MAIN_RESULTS = Budget(60.0, 0.4, 0.8)
-FOR_A_BAND = Budget(12.0, 0.15, 0.2)
-FOR_NOTHING = Budget(0.0, FOR_A_BAND.checks_of_a_tail, 0.0)  # only what a value cannot do without
+FOR_A_BAND = Budget(12.0, 0.25, 0.2)
+FOR_NOTHING = Budget(0.0, 0.1, 0.0)  # only what a value cannot do without
 FOR_ALL_SIX = Budget(float("inf"), 1.0, 5.0)  # for a checkpoint that was begun without budgets
-FITS_OF_A_TOY = 3.5  # the free one, and those at the tested strengths on either side of its value
+FITS_OF_A_TOY = (
+    2.5  # at the tested strengths on either side of its value, and half the time one more
+)
+FOR_GOING_FAR = (
+    0.5  # of those fits at most, for higher strengths: 16 times the guess, or twice a band
+)
+UNSETTLED = 2.25  # of a variance over its goal. An estimated error can be 1.5 times too large
 MOST_TOYS = 100.0  # of a pool at 1σ, which is ten times what the hardest published search takes
 MOST_POOL_GROWTH = 48  # at one value, over the first toys. This is what stops a cheap model
 DEAR_WORK = 5e5  # from this work of its derivatives on, a model's toys take a millisecond or more

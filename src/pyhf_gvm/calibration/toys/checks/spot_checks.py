@@ -43,8 +43,6 @@ class _Refit(ToyStatistic):
 
     def __call__(self, draw: Draw) -> Array:
         task = task_for(draw.problem, self.data)
-        if self.level is None:
-            return self.statistic.searched(draw.problem, self.starts, task)[:, None]
         return self.statistic.checked(draw.problem, self.starts, task, self.level)[:, None]
 
 

@@ -56,6 +56,7 @@ class Toys:
             self.seed = self.checkpoint.seed
             self.algorithm = checkpoints.algorithm_of(self.checkpoint)
         self.has_spot_checks = settings.precision is not None and self.algorithm.has_spot_checks
+        self.contour = settings.contour if self.algorithm.has_budgets else None
         self.workers = Workers(problem, settings.parallelism)
         self._likelihood, self._places = problem.likelihood, dict[int, tuple[str, int, ToySet]]()
 
@@ -64,12 +65,6 @@ class Toys:
         """How many times cheaper than a dear one the model is to fit. Its budgets grow by that."""
         slowness = tuning.SLOWER_WITH_MULTIPLIERS if self._likelihood.has_multipliers else 1
         return max(tuning.DEAR_WORK / (slowness * self._likelihood.response.work), 1.0)
-
-    def error_for_its_side(self, cls: float) -> float:
-        """The error of ln CLs that leaves a point of a grid on its side of the contour, or 0."""
-        if not (self.settings.contour and self.algorithm.has_budgets):
-            return 0.0
-        return abs(float(np.log(max(cls, 1e-300) / self.settings.contour))) / tuning.SIDE_ERRORS
 
     def place(self, toys: ToySet) -> tuple[str, int]:
         """The name of a set in the checkpoint, and the size of its chunks."""

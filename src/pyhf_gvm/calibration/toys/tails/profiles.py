@@ -85,12 +85,13 @@ def _interpolated(free: Array, low: Array, high: Array, value: float) -> Array:
 
 
 class ToyProfiles:
-    """``profile`` is that of the data. ``fits`` counts the local fits that were asked for."""
+    """``profile`` is that of the data. ``fits`` counts the local fits, each by its slowness."""
 
     def __init__(self, pool: Pool, profile: Profile) -> None:
         self._pool, self._profile, self._poi = pool, profile, int(profile.tested[0])
         self._competing: dict[float, Array | None] = {}
-        self.strengths, self.fits = list[float](), 0
+        self.strengths, self.fits = list[float](), 0.0
+        self._first_top = np.inf  # the highest of the first tested strengths
         self._fitted = 0, 0  # how many chunks and strengths
 
     def _competing_minima(self) -> tuple[Array, ...]:
@@ -104,6 +105,16 @@ class ToyProfiles:
                 self._competing[strength] = point.x if gain > tuning.ANOTHER_MINIMUM else None
             before = point
         return tuple(x for x in self._competing.values() if x is not None)[: tuning.MOST_COMPETING]
+
+    def slowness(self, value: float) -> float:
+        """How much longer a fit takes there. Far above the guesses, pulls must hide the signal."""
+        starts = 1 + sum(x is not None for x in self._competing.values())
+        return min(starts, 1 + tuning.MOST_COMPETING) * float(
+            np.sqrt(max(value / self._first_top, 1.0))
+        )
+
+    def cost_of_a_toy(self, value: float) -> float:
+        return 1.0 + tuning.FITS_OF_A_TOY * self.slowness(value)
 
     def _around(self, value: float) -> list[float]:
         """The tested strengths on either side; below the first one the free fit serves."""
@@ -121,6 +132,7 @@ class ToyProfiles:
         self.strengths.sort()
         if self._fitted == (now := (len(pool.chunks), len(self.strengths))):
             return
+        self._first_top = min(self._first_top, self.strengths[-1])
         self._fitted, competing = now, self._competing_minima()
         missing = {chunk: wanted for chunk in pool.chunks if (wanted := self._missing(chunk))}
         work = [(c, _LocalProfiles(self._poi, wanted, competing)) for c, wanted in missing.items()]
@@ -131,7 +143,7 @@ class ToyProfiles:
             free = free if before is None else np.where(failed[:, None], np.nan, before)
             chunk.computed |= [("free", free), *zip(wanted, held, strict=True)]
             pool.supply.failures += int(failed.sum())
-            self.fits += chunk.size * (1 + len(wanted))
+            self.fits += chunk.size * (1.0 + sum(map(self.slowness, wanted)))
         require_a_fit(np.concatenate([chunk.computed["free"][:, 0] for chunk in pool.chunks]))
 
     def chunks_at(self, value: float) -> list[PoolChunk]:
