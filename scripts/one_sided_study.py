@@ -13,6 +13,7 @@ import json
 import logging
 from concurrent.futures import ProcessPoolExecutor
 from functools import cache
+from itertools import pairwise
 from pathlib import Path
 
 import numpy as np
@@ -27,7 +28,9 @@ EDGES = (0.0, 0.1, 0.2, 0.5, 1.0, np.inf)  # of the estimate, in σ. The warning
 
 @cache
 def grid(folder):
-    patchset = pyhf_gvm.PatchSet(json.load(gzip.open(folder / "patchset.json.gz")))
+    patchset = pyhf_gvm.PatchSet(
+        json.loads(gzip.decompress((folder / "patchset.json.gz").read_bytes()))
+    )
     return pyhf_gvm.Workspace.read(folder / "BkgOnly.json.gz"), patchset
 
 
@@ -70,7 +73,7 @@ def main():
         with ProcessPoolExecutor(args.jobs) as pool:
             rows = np.array(list(pool.map(point, [(folder, name, args.epsilon) for name in names])))
         kept |= dict(zip(names, rows.tolist(), strict=True))
-        for low, high in zip(EDGES, EDGES[1:], strict=False):
+        for low, high in pairwise(EDGES):
             _, effects, errors, _ = np.abs(rows[(rows[:, 0] >= low) & (rows[:, 0] < high)]).T
             if effects.size:
                 sizes = f"{np.median(effects):.2f} | {effects.max():.2f}"

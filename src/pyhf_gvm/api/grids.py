@@ -24,6 +24,7 @@ from pyhf_gvm.calibration.methods import METHODS
 from pyhf_gvm.errors import GVMError, InputError
 from pyhf_gvm.infer.automatic import answered
 from pyhf_gvm.infer.cls import hypotest as find_cls
+from pyhf_gvm.infer.limit import upper_limit as find_limit
 from pyhf_gvm.numerics.extension import reminding_of_the_kernel
 from pyhf_gvm.numerics.progress import progress
 from pyhf_gvm.parallel.workers import Workers
@@ -40,17 +41,17 @@ class _Job:
     contour: float | None  # the CLs on the contours, if there are any
 
 
-def _cls_of_a_point(
-    contour: float,
-    data: Any,
-    model: Any,
-    poi_test: float,
-    test_stat: str = "qtilde",
-    **options: Any,
-) -> results.HypotestResult:
-    """As :func:`hypotest`. Far from the contour a CLs gets only the toys that tell its side."""
-    with running(data, model, options, contour=contour) as run:
-        return answered(run, lambda run: find_cls(run, poi_test, test_stat))
+def _at_a_point(job: _Job, data: Any, model: Any, options: dict[str, Any]) -> Any:
+    """As the function alone, except that toys need only put a far point on its side."""
+    if not job.contour:
+        return job.function(data=data, model=model, **options)
+    shared = dict(options)
+    question: Callable[..., Any] = partial(find_cls, value=shared.pop("poi_test", None))
+    if job.function is upper_limit:
+        question = partial(find_limit, cl=shared.pop("cl", 0.95), only=shared.pop("only", None))
+    question = partial(question, test_stat=shared.pop("test_stat", "qtilde"))
+    with running(data, model, shared, contour=job.contour) as run:
+        return answered(run, question)
 
 
 def _significances(job: _Job, result: Any, arguments: Any, options: Any) -> tuple[float, ...]:
@@ -75,10 +76,7 @@ def _point(job: _Job, point: GridPoint) -> GridPoint:
     try:
         with quiet():
             data, model = job.subject.arguments(point.name)
-            function = job.function
-            if job.contour and function is hypotest:
-                function = partial(_cls_of_a_point, job.contour)
-            point = replace(point, result=function(data=data, model=model, **options))
+            point = replace(point, result=_at_a_point(job, data, model, options))
             if job.contour:
                 with suppress(GVMError):
                     found = _significances(job, point.result, (data, model), options)
@@ -166,8 +164,8 @@ def signal_grid(
     Args:
         workspace: the background-only :class:`Workspace`. Its ε rules reach the signals too.
         patchset: a :class:`PatchSet`, or the content of its file.
-        quantity: ``"limit"`` for :func:`upper_limit` at each point, or ``"cls"``, which is faster:
-            a point far from the contours then gets only the toys that put it on its side.
+        quantity: ``"limit"`` for :func:`upper_limit` at each point, or ``"cls"``, which is faster.
+            A band or a CLs that is far from its contour gets only the toys that tell its side.
         cl: the confidence level.
         axes: what the contours are interpolated and drawn in, as in ``["m1", "log(m1-m2)"]``. By
             default that follows from how the points are spaced.

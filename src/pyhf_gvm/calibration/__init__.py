@@ -1,15 +1,12 @@
 """From a test statistic to a probability.
 
-``run`` holds the method that the user chose, and the toys and warnings of one computation. The
-methods are:
+``methods`` has one class for each way to do that. They rest on these modules:
 
-- ``bartlett``: divide the statistic by its mean, known to order ε², and compare it with χ².
-- ``rstar``: the modified likelihood root r*.
-- ``asymptotic_cls``: CLs from Asimov data, whose statistic ``asimov`` tabulates.
-- ``toys``: the distribution of the statistic, simulated.
+- ``bartlett`` divides the statistic by its mean, which is known to order ε².
+- ``rstar`` gives the modified likelihood root r*.
+- ``asymptotic_cls`` gives CLs from Asimov data, whose statistic ``asimov`` tabulates.
+- ``toys`` simulates the distribution of the statistic, from its ``generating_values``.
+- ``confidence_sets`` finds where a profile lies below a threshold.
 
-``few_events`` and ``doubts`` say when the analytic methods are not to be trusted.
-
-They share ``generating_values``, from which toys and Asimov data are made; ``distributions``, for
-tail probabilities; and ``confidence_sets``, which finds where a profile lies below a threshold.
+``few_events``, ``even_parts`` and ``doubts`` say when the analytic methods are not to be trusted.
 """

@@ -22,7 +22,7 @@ from pyhf_gvm.numerics.distributions import BAND_SIGMAS, NoncentralT, log_normal
 
 # Below this distance the two hypotheses differ by less than the rounding of a fit.
 _INDISTINGUISHABLE = 1e-6
-_STEPS_PER_BAND = 12
+_STEPS_PER_BAND = 12  # of the grid on which a CLs that is not monotonic gets its percentiles
 
 
 class LogTails(NamedTuple):
@@ -72,10 +72,8 @@ class AsymptoticCLs:
         else:
             t = _first_root(lambda t: self._statistic(t) - statistic, 0.0, np.sqrt(statistic))
         z = np.sqrt(statistic / factor)
-        return LogTails(
-            float(self._log_signal_tail(np.array(t), z)),
-            float(self._background.log_tail(np.array(t))),
-        )
+        signal = self._log_signal_tail(np.array(t), z)
+        return LogTails(float(signal), float(self._background.log_tail(np.array(t))))
 
     def _distance_on_bound(self, statistic: float) -> float:
         def excess(t: float) -> float:
@@ -87,7 +85,7 @@ class AsymptoticCLs:
         """ln CLs of the five bands: percentiles over the background-only distribution of t."""
         if self.distance < _INDISTINGUISHABLE:
             return np.zeros(5)
-        # A grid through the bands' own quantiles, on to 3σ at either end.
+        # A grid through the bands' quantiles, on to 3σ at either end.
         knots = np.arcsinh(self._background.quantile(np.arange(3.0, -3.5, -1.0)))
         places = np.arange(6 * _STEPS_PER_BAND + 1) / _STEPS_PER_BAND
         t = np.sinh(np.interp(places, np.arange(7), knots))

@@ -40,9 +40,8 @@ class Bartlett:
         """The fit and its covariance. Where the yields have no slope, a point beside it serves."""
         problem, x = self.problem, self.x
         covariance = problem.likelihood.covariance(x, self.fitted_variances, problem.floating)
-        if (flat := covariance.undetermined).any() and flat[
-            problem.nonlinear.curved.parameter
-        ].any():
+        flat = covariance.undetermined
+        if flat.any() and flat[problem.nonlinear.curved.parameter].any():
             x = problem.nonlinear.beside(problem.task, x)
             covariance = problem.likelihood.covariance(x, self.fitted_variances, problem.floating)
         return x, covariance
@@ -60,20 +59,19 @@ class Bartlett:
 
     def first_step(self, index: int) -> float:
         """The resolution, but no more than a step that cannot cross far beyond a vertex."""
-        return min(
-            self.resolution(index), _NEAR_A_VERTEX * self.problem.nonlinear.resolution_of(index)
-        )
+        alone = self.problem.nonlinear.resolution_of(index)
+        return min(self.resolution(index), _NEAR_A_VERTEX * alone)
 
     @cached_property
     def response_at_the_fit(self) -> Expansion:
         return self.problem.likelihood.response.expand(self._linearisation[0])
 
+    def column(self, index: int) -> Array:
+        return self.covariance.times(np.arange(self.x.size) == index)
+
     def steps_of(self, index: int) -> Array:
         """By how many σ one more event in each bin moves the estimate of a parameter."""
-        point, column = (
-            self.response_at_the_fit,
-            self.covariance.times(np.arange(self.x.size) == index),
-        )
+        point, column = self.response_at_the_fit, self.column(index)
         variance = self.problem.likelihood.noise.variance(point.expected[0])
         return point.jacobian.push_forward(column)[0] / variance / np.sqrt(column[index])
 
@@ -151,19 +149,15 @@ class Bartlett:
 
     def effective_epsilon(self, index: int) -> float:
         """The error on a parameter's error: each ε times its source's share, in quadrature."""
-        return (
-            float(np.linalg.norm(self._epsilon * self.shares(index)))
-            if self._epsilon.any()
-            else 0.0
-        )
+        terms = self._epsilon * self.shares(index) if self._epsilon.any() else self._epsilon
+        return float(np.linalg.norm(terms))
 
     def unbiased_variances(self, held: Sequence[int]) -> Array:
         """σ*² of each source (Eq. 63), for a fit in which the ``held`` parameters were fixed."""
         if not self._epsilon.any():
             return self.fitted_variances
-        return self.fitted_variances * (
-            1.0 + gvm.tail_weight(self._epsilon) * self._traces(held)[0]
-        )
+        bias = gvm.tail_weight(self._epsilon) * self._traces(held)[0]
+        return self.fitted_variances * (1.0 + bias)
 
 
 def gaussian_mean(problem: Problem, x: Array, tested: Sequence[int]) -> float:

@@ -16,8 +16,7 @@ from pyhf_gvm.numerics.roots import root_between, walk_out
 
 ConfidenceSet = list[tuple[float, float]]
 
-# Points between two minima at which a gap is looked for.
-_BETWEEN_MINIMA = 8
+_BETWEEN_MINIMA = 8  # points for each σ at which a gap is looked for, and the most of them
 _NEAR_A_GAP = 0.5  # in σ: by about this much a barrier can rise between two of those points
 # In standard deviations: a set that is still open this far out is taken to be unbounded.
 _FARTHEST = 1e8
@@ -34,15 +33,17 @@ def wide_profile(problem: Problem, tested: list[int], threshold: float) -> Profi
 
 def _tops_of_barriers(excess: Callable[[float], float], points: list[float]) -> list[float]:
     """Where the excess peaks between points that are inside, if it comes near enough to zero."""
-    found = []
+
+    def depth(value: float) -> float:
+        return -min(excess(value), 1e3)
+
+    tops = []
     for left, middle, right in zip(points, points[1:], points[2:], strict=False):
         if max(excess(left), excess(right), -_NEAR_A_GAP) < excess(middle) < 0.0:
             options = {"xatol": 0.01 * (right - left)}
-            top = minimize_scalar(
-                lambda value: -min(excess(value), 1e3), bounds=(left, right), options=options
-            )
-            found.append(float(top.x))
-    return found
+            top = minimize_scalar(depth, bounds=(left, right), options=options)
+            tops.append(float(top.x))
+    return tops
 
 
 def confidence_set(
@@ -68,9 +69,8 @@ def confidence_set(
     seeds = sorted({fitted, *(value for value in points if excess(value) < 0.0)})
     for seed, sign, bound in ((seeds[0], -1.0, low), (seeds[-1], 1.0, high)):
         end = bound if abs(bound - seed) <= _FARTHEST * step else seed + sign * _FARTHEST * step
-        points.update(
-            point for point in walk_out(excess, seed, 1.1 * sign * step, end) if point is not None
-        )
+        steps = walk_out(excess, seed, 1.1 * sign * step, end)
+        points.update(point for point in steps if point is not None)
 
     ordered = sorted(points)
     ends = [low] if excess(ordered[0]) < 0.0 else []
@@ -84,14 +84,10 @@ def confidence_set(
 def below_threshold(profile: Profile, threshold: float) -> ConfidenceSet:
     """Where the statistic is below ``threshold``."""
     root = float(np.sqrt(threshold))
-    return confidence_set(
-        profile, lambda value: float(np.sqrt(profile.statistic(value))) - root, root
-    )
+    return confidence_set(profile, lambda v: float(np.sqrt(profile.statistic(v))) - root, root)
 
 
-def shifts_between(found: ConfidenceSet, wider: ConfidenceSet) -> ConfidenceSet:
+def shifts_between(pieces: ConfidenceSet, wider: ConfidenceSet) -> ConfidenceSet:
     """How far each end moves when the threshold rises by its Monte Carlo error."""
     lows, highs = np.array(wider).T
-    return [
-        (float(np.abs(lows - low).min()), float(np.abs(highs - high).min())) for low, high in found
-    ]
+    return [(float(np.abs(lows - a).min()), float(np.abs(highs - b).min())) for a, b in pieces]

@@ -26,15 +26,12 @@ def _unabsorbed(expansion: Bartlett, shift: Array) -> Array:
 
 def shift_of_a_test(expansion: Bartlett, index: int, sides: int) -> tuple[float, str]:
     """The shift of a test of one parameter, and the sample that adds most to it."""
-    covariance, response, x = (
-        expansion.covariance,
-        expansion.problem.likelihood.response,
-        expansion.x,
-    )
+    covariance, x = expansion.covariance, expansion.x
+    response = expansion.problem.likelihood.response
     if covariance.undetermined[index]:
         return 0.0, ""
     sigma, unit = expansion.resolution(index), 1.0 * (np.arange(x.size) == index)
-    variances = covariance.variances - (covariance.times(unit) / sigma) ** 2
+    variances = covariance.variances - (expansion.column(index) / sigma) ** 2
     by_sample, labels = response.even_shifts(x, variances)
     # The even parts of a signal grow with its strength, and so change the shape that is fitted.
     further = response.even_shifts(x + _STEP * sigma * unit, variances)[0]

@@ -21,10 +21,8 @@ _NOTICEABLE_STEP = 0.1  # in σ, which is what "auto" lets a result be off
 
 def _steps(expansion: Bartlett, index: int) -> tuple[Array, Array]:
     """The size of a parameter's step for each bin, and the expected counts; or none if moot."""
-    noise, expected = (
-        expansion.problem.likelihood.noise,
-        expansion.problem.likelihood.response.expected,
-    )
+    likelihood = expansion.problem.likelihood
+    noise, expected = likelihood.noise, likelihood.response.expected
     are_few = noise.counts_events and (counts := expected(expansion.x)[0]).min() < _MANY_EVENTS
     if not are_few or expansion.covariance.undetermined[index]:
         return np.zeros(0), np.zeros(0)

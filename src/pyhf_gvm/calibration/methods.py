@@ -19,6 +19,7 @@ from pyhf_gvm.calibration.generating_values import GeneratingValues, has_a_densi
 from pyhf_gvm.calibration.toys import tuning
 from pyhf_gvm.calibration.toys.cls import cls_by_toys
 from pyhf_gvm.calibration.toys.intervals import Construction
+from pyhf_gvm.calibration.toys.lattice import Profiles
 from pyhf_gvm.calibration.toys.limits import Limits, limits_by_toys
 from pyhf_gvm.calibration.toys.running.supply import Toys, ToySettings
 from pyhf_gvm.calibration.toys.statistics import LikelihoodRatio, SaturatedRatio
@@ -32,6 +33,7 @@ from pyhf_gvm.fitting.profile import Profile
 from pyhf_gvm.numerics.arrays import Array
 from pyhf_gvm.numerics.distributions import Estimate, PValue, chi2_quantile
 
+Scan = tuple[Array, Estimate | None]  # statistics on the scale of χ², and their Bartlett factor
 InnerToys = Callable[[Array, bool], Array]  # w in toys from a fit, which was held or free
 
 
@@ -44,7 +46,7 @@ class Interval(NamedTuple):
 class Exclusion(Protocol):
     """The fits behind CLs, and what the asymptotic formulas make of them."""
 
-    def profiles(self) -> tuple[Profile, Profile]: ...
+    def profiles(self) -> Profiles: ...
     def other_minima(self, wanted: Sequence[int]) -> dict[int, list[float]] | None: ...
     def asymptotic_cls(self, value: float) -> list[Estimate]: ...
 
@@ -80,9 +82,8 @@ class Method(ExitStack):
     def expansion(self, problem: Problem, x: Array) -> Bartlett:
         """The last one is kept, as the factor and the warnings mostly need the same."""
         last = self._expansion
-        self._expansion = (
-            last if last and last.problem is problem and last.x is x else Bartlett(problem, x)
-        )
+        is_known = last and last.problem is problem and last.x is x
+        self._expansion = last if last and is_known else Bartlett(problem, x)
         return self._expansion
 
     def ratio_toys(self, problem: Problem, x: Array, tested: Sequence[int], held: bool) -> Ensemble:
@@ -94,18 +95,13 @@ class Method(ExitStack):
         return self._toys_from[2]
 
     def tail(
-        self,
-        profile: Profile,
-        hypothesis: Hypothesis,
-        statistic: float,
-        sides: int,
-        precision: float | None = None,
+        self, profile: Profile, null: Hypothesis, w: float, sides: int, precision: float | None
     ) -> Estimate:
-        """The probability of that statistic or more, in toys under the hypothesis."""
-        at = profile.problem, profile.at(*hypothesis.values).x, hypothesis.tested
-        (toys := self.ratio_toys(*at, held=True)).announce(statistic)
-        rare = tuning.RARE**2 if len(hypothesis.tested) == 1 else np.inf
-        return toys.tail(statistic, sides, precision, statistic / self.analytic_factor(*at) > rare)
+        """The probability of the statistic ``w`` or more, in toys under the hypothesis ``null``."""
+        at = profile.problem, profile.at(*null.values).x, null.tested
+        (toys := self.ratio_toys(*at, held=True)).announce(w)
+        is_rare = len(null.tested) == 1 and w / self.analytic_factor(*at) > tuning.RARE**2
+        return toys.tail(w, sides, precision, is_rare)
 
     def _goodness_toys(self, problem: Problem, x: Array) -> Ensemble:
         generating = GeneratingValues.at(problem, x, [])
@@ -120,29 +116,23 @@ class Method(ExitStack):
         return Estimate(self.analytic_factor(problem, x, tested))
 
     def p_value(
-        self,
-        profile: Profile,
-        hypothesis: Hypothesis,
-        sides: int,
-        notices: Notices,
-        of: Profile | None = None,
+        self, profile: Profile, hypothesis: Hypothesis, sides: int, of: Profile, notices: Notices
     ) -> PValue:
-        """Test the hypothesis, with one side against an excess. ``of`` is Asimov data to test."""
-        (tested, values), data = hypothesis, of or profile
-        factor = self.factor(profile.problem, profile.at(*values).x, tested, held=True)
-        here, there = (
-            self.analytic_factor(p.problem, p.at(*values).x, tested) for p in (profile, data)
-        )
-        return PValue.of_chi2(data.statistic(*values) * here / there, len(tested), sides, factor)
+        """Test a hypothesis of the ``profile``, with one side only against an excess.
+
+        The data are those ``of`` the same profile, or Asimov data that stand for them.
+        """
+        tested, values = hypothesis
+        fits = [(data.problem, data.at(*values).x, tested) for data in (profile, of)]
+        factor = self.factor(*fits[0], held=True)
+        scale = self.analytic_factor(*fits[0]) / self.analytic_factor(*fits[1])
+        return PValue.of_chi2(of.statistic(*values) * scale, len(tested), sides, factor)
 
     def goodness_of_fit(self, problem: Problem, x: Array, statistic: float, ndof: int) -> PValue:
         excess = self.expansion(problem, x).goodness_excess() if self.corrects else 0.0
         return PValue.of_chi2(statistic, ndof, 2, Estimate(1.0 + excess / ndof))
 
-    def corrected(
-        self, profile: Profile, values: list[float], notices: Notices
-    ) -> tuple[Array, Estimate | None]:
-        """The statistic at those values on the scale of χ², and the factor that took it there."""
+    def corrected(self, profile: Profile, values: list[float], notices: Notices) -> Scan:
         factor = self.factor(profile.problem, profile.best.x, profile.tested.tolist(), held=False)
         return np.array([profile.statistic(value) for value in values]) / factor.value, factor
 
@@ -192,11 +182,8 @@ class MonteCarloBartlett(Method):
     @staticmethod
     def of_a_toy(toy: FittedHypothesis, inner: InnerToys) -> float:
         mean = gaussian_mean(toy.problem, toy.best, toy.hypothesis.tested)
-        return (
-            toy.statistic * mean / float(w.mean())
-            if (w := inner(toy.best, False)).any()
-            else np.nan
-        )
+        w = inner(toy.best, False)
+        return toy.statistic * mean / float(w.mean()) if w.any() else np.nan
 
 
 class ModifiedRoot(Method):
@@ -206,21 +193,14 @@ class ModifiedRoot(Method):
     lacks = "CLs", "the goodness of fit", "a region", "a ranking"
 
     def p_value(
-        self,
-        profile: Profile,
-        hypothesis: Hypothesis,
-        sides: int,
-        notices: Notices,
-        of: Profile | None = None,
+        self, profile: Profile, hypothesis: Hypothesis, sides: int, of: Profile, notices: Notices
     ) -> PValue:
-        test, root = (data := of or profile).fitted(hypothesis), 0.0
-        if sides == 2 or test.signed_root > 0.0:
-            [root] = rstar.RStar(data).at(hypothesis.values, notices)
+        root = 0.0
+        if sides == 2 or of.fitted(hypothesis).signed_root > 0.0:
+            [root] = rstar.RStar(of).at(hypothesis.values, notices)
         return PValue.of_chi2((max(root, 0.0) if sides == 1 else root) ** 2, 1, sides, None)
 
-    def corrected(
-        self, profile: Profile, values: list[float], notices: Notices
-    ) -> tuple[Array, Estimate | None]:
+    def corrected(self, profile: Profile, values: list[float], notices: Notices) -> Scan:
         return np.square(rstar.RStar(profile).at(values, notices)), None
 
     def interval(self, profile: Profile, cl: float, notices: Notices) -> Interval:
@@ -244,15 +224,10 @@ class ProfileConstruction(Method):
             raise InputError(f"{purpose} needs --ntoys {needed} or more, or --precision.")
 
     def p_value(
-        self,
-        profile: Profile,
-        hypothesis: Hypothesis,
-        sides: int,
-        notices: Notices,
-        of: Profile | None = None,
+        self, profile: Profile, hypothesis: Hypothesis, sides: int, of: Profile, notices: Notices
     ) -> PValue:
-        statistic = (of or profile).statistic(*hypothesis.values)
-        return PValue.of_a_tail(self.tail(profile, hypothesis, statistic, sides), sides)
+        statistic = of.statistic(*hypothesis.values)
+        return PValue.of_a_tail(self.tail(profile, hypothesis, statistic, sides, None), sides)
 
     def goodness_of_fit(self, problem: Problem, x: Array, statistic: float, ndof: int) -> PValue:
         tail = self._goodness_toys(problem, x).tail(statistic + problem.constant_terms(), sides=2)
@@ -263,15 +238,12 @@ class ProfileConstruction(Method):
         problem, tested = profile.problem, profile.tested.tolist()
         if self.settings.precision:
             profile.confirm()
-        construction = Construction(
-            self.toys,
-            profile,
-            cl,
-            lambda v: self.ratio_toys(problem, profile.at(v).x, tested, True),
-        )
-        return Interval(
-            *construction.find(self.analytic_factor(problem, profile.best.x, tested), notices)
-        )
+
+        def toys_at(value: float) -> Ensemble:
+            return self.ratio_toys(problem, profile.at(value).x, tested, held=True)
+
+        factor = self.analytic_factor(problem, profile.best.x, tested)
+        return Interval(*Construction(self.toys, profile, cl, toys_at).find(factor, notices))
 
     def _can_pool(self, test: Exclusion) -> bool:
         """One pool serves all hypotheses if toys have a density, and their profiles only rise."""

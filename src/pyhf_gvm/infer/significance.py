@@ -58,7 +58,7 @@ class _Discovery:
     def _tested(self, asimov: Profile | None = None) -> PValue:
         """By the method, for the data or for Asimov data."""
         run, profile = self.run, asimov or self.profile
-        outcome = run.method.p_value(self.profile, self._null, 1, run.notices, asimov)
+        outcome = run.method.p_value(self.profile, self._null, 1, profile, run.notices)
         # Without an excess the significance is zero by any method.
         if profile.statistic(0.0) > 0.0 and not run.method.by_toys:
             run.count_events(profile.problem, profile.at(0.0).x, [self._poi])

@@ -27,7 +27,8 @@ class GridPoint(PickledByName):
     Attributes:
         name: its name in the patchset.
         values: its values of the labels.
-        result: what the function gives for it alone; None if it failed.
+        result: what the function gives for it, with fewer toys far from a contour; None if it
+            failed.
         error: why it failed.
         status: the exit status that it would have had alone.
         significances: of the exclusion, Φ⁻¹(1 − CLs) within ±5: the observed one, and the five

@@ -8,7 +8,7 @@ import numpy as np
 
 from pyhf_gvm.calibration.toys import tuning
 from pyhf_gvm.calibration.toys.counted_cls import CountedTest, in_order
-from pyhf_gvm.calibration.toys.lattice import Lattice, stages
+from pyhf_gvm.calibration.toys.lattice import Lattice, Profiles, stages
 from pyhf_gvm.calibration.toys.pooled_cls import PooledCLs
 from pyhf_gvm.calibration.toys.running.supply import Toys
 from pyhf_gvm.fitting.profile import Profile
@@ -27,11 +27,8 @@ def _within_reach(pool: PooledCLs, wanted: Collection[int]) -> dict[int, float]:
 
 def _read_off(pool: PooledCLs, which: int) -> dict[int, Estimate]:
     value = pool.lattice.origin
-    tails, checks, unseen = (
-        pool.tails(value),
-        pool.nearest_checks(0.0, which)[1],
-        pool.unseen(value, which),
-    )
+    tails, checks = pool.tails(value), pool.nearest_checks(0.0, which)[1]
+    unseen = pool.unseen(value, which)
     cls = float(np.exp(min(tails.log_cls[0, which] + checks.of_a_logarithm, 0.0)))
     signal, background = tails.signal[:, which], tails.background[:, which]
     clsb, clb = cls * float(background[0]), float(background[0])
@@ -50,15 +47,13 @@ def _of_one_profile(
     supply: Toys, profile: Profile, value: float, groups: list[list[int]], can_pool: bool
 ) -> dict[int, Estimate]:
     counted, estimates = CountedTest(supply, profile, value), dict[int, Estimate]()
-    pool = (
-        PooledCLs(supply, profile, Lattice(value, tuning.POOLED_RATIO), 0.0, 0, 0)
-        if can_pool
-        else None
-    )
+    lattice = Lattice(value, tuning.POOLED_RATIO)
+    pool = PooledCLs(supply, profile, lattice, 0.0, 0, 0) if can_pool else None
     for wanted in groups:
         for stage, budget in stages(supply, wanted) if pool else ():
             assert pool
             pool.begin(budget)
+            pool.side_of = supply.contour
             while pool.improve(places := _within_reach(pool, stage)):
                 pass
             estimates |= {key: cls for w in places for key, cls in _read_off(pool, w).items()}
@@ -70,16 +65,9 @@ def _of_one_profile(
 
 
 def cls_by_toys(
-    supply: Toys,
-    profiles: tuple[Profile, Profile],
-    value: float,
-    wanted: Collection[int],
-    can_pool: bool,
+    supply: Toys, profiles: Profiles, value: float, wanted: Collection[int], can_pool: bool
 ) -> list[Estimate]:
-    """The six values of CLs, and then the observed CLs+b and CLb. Those not wanted are NaN.
-
-    The two ``profiles``, for the observed value and for the bands, are mostly the same.
-    """
+    """The six values of CLs, and then the observed CLs+b and CLb. Those not wanted are NaN."""
     parts, bands = [(profiles[0], [list(wanted)])], [which for which in wanted if which]
     if profiles[0] is not profiles[1]:
         groups = [bands] if supply.algorithm.has_budgets else [[which] for which in bands]

@@ -7,13 +7,14 @@ from __future__ import annotations
 
 from collections.abc import Collection
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from pyhf_gvm.calibration.few_events import typical_strength
 from pyhf_gvm.calibration.generating_values import GeneratingValues
 from pyhf_gvm.calibration.toys import tuning
-from pyhf_gvm.calibration.toys.lattice import CLsEstimator, Crossing, Lattice, error_for_its_side
+from pyhf_gvm.calibration.toys.lattice import CLsEstimator, Crossing, error_for_its_side
 from pyhf_gvm.calibration.toys.running.supply import Toys
 from pyhf_gvm.calibration.toys.statistics import LikelihoodRatio
 from pyhf_gvm.calibration.toys.tails import counting
@@ -39,9 +40,8 @@ def _ratio(signal: Estimate, background: Estimate) -> Estimate:
     if background.error is None:
         return Estimate(1.0)
     value, share = min(signal.value / background.value, 1.0), background.error / background.value
-    return Estimate(
-        value, signal.error and value * float(np.hypot(signal.error / signal.value, share))
-    )
+    relative = float(np.hypot((signal.error or 0.0) / signal.value, share))
+    return Estimate(value, signal.error and value * relative)
 
 
 def in_order(six: list[Estimate]) -> list[Estimate]:
@@ -65,10 +65,8 @@ class CountedTest:
         self._percentiles: dict[int, tuple[float, Estimate]] = {}
 
     def _toys(self, strength: float, stream: str) -> Ensemble:
-        profile = self._profile
-        generating = GeneratingValues.at(
-            profile.problem, possible(profile, strength).x, profile.tested
-        )
+        profile, fit = self._profile, possible(self._profile, strength)
+        generating = GeneratingValues.at(profile.problem, fit.x, profile.tested)
         statistic = LikelihoodRatio(profile.hypothesis(self._value), upper=True)
         return ensemble(self._supply, profile.problem, generating, statistic, stream)
 
@@ -82,10 +80,8 @@ class CountedTest:
     @cached_property
     def tails(self) -> tuple[Estimate, Estimate]:
         """The observed CLs+b and CLb."""
-        observed, precision = self._observed, self._precision_of(0)
-        return self._signal.tail(observed, 1, precision), self._background.tail(
-            observed, 1, precision
-        )
+        at = self._observed, 1, self._precision_of(0)
+        return self._signal.tail(*at), self._background.tail(*at)
 
     @cached_property
     def _counted(self) -> list[Estimate]:
@@ -114,10 +110,8 @@ class CountedTest:
 
     def _band(self, which: int) -> Estimate:
         statistic, clb = self._percentile(which)
-        has_a_budget = which != MEDIAN and self._supply.algorithm.has_budgets
-        signal = self._signal.tail(
-            statistic, 1, self._precision_of(which), has_a_budget=has_a_budget
-        )
+        self._signal.has_a_budget = which != MEDIAN and self._supply.algorithm.has_budgets
+        signal = self._signal.tail(statistic, 1, self._precision_of(which))
         # An error in the percentile moves both tails, and part of that cancels in their ratio.
         shift = error_in_sigmas(clb) * max(hazard(signal.value) - hazard(clb.value), 0.0)
         return _ratio(signal, Estimate(clb.value, clb.value * shift))
@@ -150,15 +144,8 @@ class CountedTest:
 class CountedCLs(CLsEstimator):
     """The searches for several limits may share their ``tests``."""
 
-    def __init__(
-        self,
-        supply: Toys,
-        profile: Profile,
-        lattice: Lattice,
-        level: float,
-        tests: dict[float, CountedTest],
-    ) -> None:
-        super().__init__(supply, profile, lattice, level)
+    def __init__(self, *arguments: Any, tests: dict[float, CountedTest]) -> None:
+        super().__init__(*arguments)
         self._tests = tests
 
     def at(self, value: float) -> CountedTest:

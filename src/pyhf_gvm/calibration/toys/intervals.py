@@ -104,9 +104,8 @@ class Construction:
     def _is_close(self, end: float, known: float) -> bool:
         minima = (self._profile.best, *self._profile.best.others) if self._surveyed else ()
         nearest = min((abs(end - minimum.x[0, self._index]) for minimum in minima), default=np.inf)
-        return abs(end - known) <= tuning.CLOSE_TO_AN_END * min(
-            abs(end - self._fitted), 3.0 * nearest
-        )
+        scale = min(abs(end - self._fitted), 3.0 * nearest)
+        return abs(end - known) <= tuning.CLOSE_TO_AN_END * scale
 
     def _is_discrete(self, toys: Ensemble, value: float) -> bool:
         values, x = toys.values(), self._profile.at(value).x
@@ -144,27 +143,19 @@ class Construction:
         if np.isfinite(statistic := profile.statistic(value)) and problem.stand_in:
             one_sided = LikelihoodRatio(profile.hypothesis(value), is_above, not is_above)
             generating = GeneratingValues.at(problem, profile.best.x, [])
-            statistic = (
-                ensemble(self._supply, problem, generating, one_sided, "stand-in").median().value
-            )
-        return (
-            Estimate(0.0) if np.isinf(statistic) else self._toys_at(value).tail(statistic, sides=2)
-        )
+            toys = ensemble(self._supply, problem, generating, one_sided, "stand-in")
+            statistic = toys.median().value
+        return Estimate(0.0) if np.isinf(statistic) else self._toys_at(value).tail(statistic, 2)
 
     def _accepted_ranges(self, asymptotic: ConfidenceSet) -> tuple[ConfidenceSet, list[float]]:
         """Guesses for the pieces, and the most firmly rejected value in each gap between them."""
         values = sorted({*self._surveyed, self._fitted, *_finite_ends(asymptotic)})
         p_values = {value: self._p_value(value).value for value in values} | {self._fitted: 1.0}
-        runs = [
-            (ok, list(run)) for ok, run in groupby(values, lambda v: p_values[v] > 1 - self._cl)
-        ]
-        gaps = [
-            min(run, key=p_values.__getitem__) for is_accepted, run in runs[1:-1] if not is_accepted
-        ]
-        room, (low, high) = (
-            0.5 * float(np.median(np.diff(values))),
-            self._problem.bounds(self._index),
-        )
+        groups = groupby(values, lambda value: p_values[value] > 1 - self._cl)
+        runs = [(ok, list(run)) for ok, run in groups]
+        gaps = [min(run, key=p_values.__getitem__) for ok, run in runs[1:-1] if not ok]
+        room = 0.5 * float(np.median(np.diff(values)))
+        low, high = self._problem.bounds(self._index)
         return [(max(v[0] - room, low), min(v[-1] + room, high)) for ok, v in runs if ok], gaps
 
     def _discrete(self, guessed: ConfidenceSet) -> tuple[ConfidenceSet, ConfidenceSet]:
@@ -172,14 +163,11 @@ class Construction:
         guessed, gaps = self._accepted_ranges(guessed) if self._surveyed else (guessed, [])
         (lowest, highest), pieces = self._problem.bounds(self._index), list[list[Estimate]]()
         for guesses in guessed:
-            inside = (
-                self._fitted if guesses[0] <= self._fitted <= guesses[1] else 0.5 * sum(guesses)
-            )
+            holds_the_fit = guesses[0] <= self._fitted <= guesses[1]
+            inside = self._fitted if holds_the_fit else 0.5 * sum(guesses)
             below = max((gap for gap in gaps if gap < inside), default=lowest)
             above = min((gap for gap in gaps if gap > inside), default=highest)
-            low, high = (
-                self._discrete_end(inside, guesses, *end) for end in enumerate((below, above))
-            )
+            low, high = (self._discrete_end(inside, guesses, *e) for e in enumerate((below, above)))
             if pieces and low.value <= pieces[-1][1].value:
                 pieces[-1][1] = max(pieces[-1][1], high, key=lambda end: end.value)
             else:

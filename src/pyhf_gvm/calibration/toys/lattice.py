@@ -17,6 +17,8 @@ from pyhf_gvm.fitting.profile import Profile
 from pyhf_gvm.numerics.arrays import Array
 from pyhf_gvm.numerics.distributions import MEDIAN, Estimate, two_sided_sigmas
 
+Profiles = tuple[Profile, Profile]  # for the observed CLs and for the bands; mostly the same
+
 
 class Lattice(NamedTuple):
     """Signal strengths whose distances from ``offset`` rise by a constant ratio with each step."""
@@ -75,7 +77,7 @@ class CLsEstimator(ABC):
     def __init__(self, supply: Toys, profile: Profile, lattice: Lattice, level: float) -> None:
         self.supply, self.profile, self.lattice, self.level = supply, profile, lattice, level
         self.visited: set[float] = set()
-        self.side_of = supply.contour  # a level, if only the side of that is wanted
+        self.side_of: float | None = None  # a level, if only the side of that is wanted
 
     def is_possible(self, step: float) -> bool:
         return bool(np.isfinite(self.profile.statistic(self.lattice.value(step))))

@@ -13,15 +13,16 @@
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Callable, Collection, Mapping
-from typing import NamedTuple
+from collections.abc import Callable, Collection, Iterator, Mapping
+from itertools import takewhile
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import special
 
 from pyhf_gvm.calibration.toys import tuning
 from pyhf_gvm.calibration.toys.counted_cls import CountedCLs, CountedTest
-from pyhf_gvm.calibration.toys.lattice import CLsEstimator, Crossing, Lattice, stages
+from pyhf_gvm.calibration.toys.lattice import CLsEstimator, Crossing, Lattice, Profiles, stages
 from pyhf_gvm.calibration.toys.pooled_cls import PooledCLs
 from pyhf_gvm.calibration.toys.running.supply import Toys
 from pyhf_gvm.fitting.profile import Profile
@@ -44,15 +45,11 @@ class LimitSearch:
     """``guesses`` are analytic limits, which are infinite where the formulas find none."""
 
     def __init__(
-        self,
-        guesses: Mapping[int, float],
-        lattice: Lattice,
-        estimator: Callable[[int, int], CLsEstimator],
+        self, guesses: Mapping[int, float], lattice: Lattice, estimator: Callable[..., CLsEstimator]
     ) -> None:
         """The ``estimator`` is made for the lowest and the highest step that are expected."""
-        steps = {
-            w: round(lattice.step(v)) for w, v in guesses.items() if lattice.offset < v < np.inf
-        }
+        usable = {which: v for which, v in guesses.items() if lattice.offset < v < np.inf}
+        steps = {which: round(lattice.step(guess)) for which, guess in usable.items()}
         # An analytic upper band can run away, so it does not set the range by itself.
         lowest = min(steps.values(), default=0)
         central = max((step for which, step in steps.items() if which <= MEDIAN), default=lowest)
@@ -76,17 +73,18 @@ class LimitSearch:
         return now < min(before + tuning.PLATEAU_FALL, -tuning.PLATEAU_FALL)
 
     def _walk(self, which: int) -> Crossing | None:
-        excess, low, guess = (
-            self.cls.excess,
-            float(np.floor(self._starts[which])),
-            self._guesses[which],
-        )
+        excess, guess = self.cls.excess, self._guesses[which]
+        low = float(np.floor(self._starts[which]))
         farthest = self._lattice.steps_for(tuning.FARTHEST_LIMIT)
         bottom = min(low, guess) - farthest  # a dip can lie far below the guess
         is_new = not self._crossings.get(which)  # a crossing that only moves is never given up
+        is_a_band_of_a_grid = self.cls.supply.contour and which not in (0, MEDIAN)
         while True:
             is_allowed, high = excess(low, which) < 0.0, low + 1.0
-            if is_allowed and is_new and not self.cls.can_afford(high, self._goes_far):
+            # In a grid, a band that is allowed beyond μ = 1 has shown its side.
+            has_its_side = is_a_band_of_a_grid and self._lattice.value(low) > 1.0
+            may_spend = self._goes_far and not has_its_side
+            if is_allowed and is_new and not self.cls.can_afford(high, may_spend):
                 return None
             if is_allowed and excess(high, which) >= 0.0:
                 break
@@ -129,9 +127,7 @@ class LimitSearch:
         """Return whether a dip has become the start of a limit's next walk, or has got toys."""
         dips = {which: step for which in wanted if (step := self._dip(which)) is not None}
         self._looks.update(dips.keys())
-        excluded = {
-            which: step for which, step in dips.items() if self.cls.excess(step, which) >= 0.0
-        }
+        excluded = {w: step for w, step in dips.items() if self.cls.excess(step, w) >= 0.0}
         self._starts |= excluded
         return bool(excluded) or self.cls.improve(dips, may_check=False)
 
@@ -147,25 +143,26 @@ class LimitSearch:
                 break
 
     def _lower_bound(self, which: int, least: float) -> float:
-        """The signal strength up to which CLs is clearly above the level, after checks there."""
+        """The signal strength up to which CLs is clearly above the level, or else ``least``."""
+        cls, value = self.cls, self._lattice.value
 
-        def last_clear_step(end: float) -> float:
-            last = min(self.cls.visited) - tuning.STEPS_APART * self.cls.knows_every_value
-            for step in sorted(step for step in self.cls.visited if step <= end):
-                cls, error = self.cls.known(self._lattice.value(step))[which]
-                if error is not None and cls - tuning.CLEARLY * error <= self.cls.level:
-                    break
-                last = last if error is None else step
-            return last
+        def clear_steps(steps: list[float]) -> dict[float, float]:
+            known: Iterator[Any] = ((step, *cls.known(value(step))[which]) for step in steps)
+            known = (row for row in known if row[2] is not None)
+            rows = takewhile(lambda row: row[1] - tuning.CLEARLY * row[2] > cls.level, known)
+            return {step: cls_there for step, cls_there, _ in rows}
 
         # Further out than a plateau is looked for, a single check can take seconds.
-        farthest = self._guesses[which] + self._lattice.steps_for(tuning.PLATEAU_FROM)
-        if self._lattice.value(step := last_clear_step(farthest)) <= least:
-            return least
-        self.cls.side_of = self.cls.level
-        self.cls.improve({which: step})
-        self.cls.side_of = None
-        return max(self._lattice.value(last_clear_step(step)), least)
+        end = self._guesses[which] + self._lattice.steps_for(tuning.PLATEAU_FROM)
+        below = [min(cls.visited) - tuning.STEPS_APART] * cls.knows_every_value
+        clear = clear_steps(
+            sorted(s for s in (*below, *cls.visited) if s <= end and cls.is_possible(s))
+        )
+        if clear and value(max(clear)) > least:  # it is checked where it is most in doubt
+            cls.side_of = cls.level
+            cls.improve({which: min(clear, key=clear.__getitem__)})
+            cls.side_of, clear = None, clear_steps(list(clear))
+        return max([least, *map(value, clear)])
 
     def run(self, results: Limits) -> None:
         """Enter the limits into the ``results``."""
@@ -182,15 +179,13 @@ class LimitSearch:
         for which, crossing in sorted(crossings.items()):
             results.limits[which] = Estimate(np.inf)
             if crossing:
-                limit = value(crossing.low) + crossing.share * (
-                    value(crossing.high) - value(crossing.low)
-                )
+                low, high = map(value, crossing[:2])
+                limit = low + crossing.share * (high - low)
                 error, deviations = self.cls.error_of_a_limit(which, crossing)
             if crossing and (which in (0, MEDIAN) or error < useful * limit or not has_bounds):
                 results.limits[which] = Estimate(limit, error)
-                results.deviations.update(
-                    {} if deviations is None else {which: tuple(deviations.tolist())}
-                )
+                if deviations is not None:
+                    results.deviations[which] = tuple(deviations.tolist())
                 if self.cls.lacks_precision(crossing.nearest, which):
                     supply.unsettled[f"the {NAMES_OF_THE_SIX[which]} limit"] = None
             elif has_bounds and self.cls.visited:
@@ -213,14 +208,13 @@ def _with_its_dips(limit: Estimate, curve: Mapping[float, Estimate], level: floa
         for value, (cls, error) in curve.items()
         if error and value < limit.value / tuning.POOLED_RATIO**tuning.WELL_BELOW
     ]
-    return Estimate(
-        limit.value, float(np.sqrt((limit.error or 0.0) ** 2 + max(variances, default=0.0)))
-    )
+    variance = (limit.error or 0.0) ** 2 + max(variances, default=0.0)
+    return Estimate(limit.value, float(np.sqrt(variance)))
 
 
 def limits_by_toys(
     supply: Toys,
-    profiles: tuple[Profile, Profile],
+    profiles: Profiles,
     level: float,
     guesses: Mapping[int, float],
     sensitivity: float,
@@ -229,27 +223,24 @@ def limits_by_toys(
 ) -> Limits:
     """Those of the six limits that have a guess. ``sensitivity`` is about the median one.
 
-    The two ``profiles``, for the observed limit and for the bands, are mostly the same. Where the
-    yields turn round, each limit lies beyond the highest of its ``other_minima`` that toys allow.
+    Where the yields turn round, each lies beyond the last of its ``other_minima`` that is allowed.
     """
     tests: dict[Profile, dict[float, CountedTest]] = {profile: {} for profile in profiles}
-    lattice = Lattice(
-        float(f"{sensitivity:.2g}"), tuning.POOLED_RATIO if can_pool else tuning.COUNTED_RATIO
-    )
+    ratio = tuning.POOLED_RATIO if can_pool else tuning.COUNTED_RATIO
+    lattice = Lattice(float(f"{sensitivity:.2g}"), ratio)
 
     def search_for(wanted: dict[int, float], lattice: Lattice) -> LimitSearch:
         arguments = supply, (profile := profiles[min(wanted) > 0]), lattice, level
         if can_pool:
             return LimitSearch(wanted, lattice, lambda *steps: PooledCLs(*arguments, *steps))
-        return LimitSearch(wanted, lattice, lambda *_: CountedCLs(*arguments, tests[profile]))
+        return LimitSearch(wanted, lattice, lambda *_: CountedCLs(*arguments, tests=tests[profile]))
 
     def beyond_every_minimum(which: int, minima: list[float]) -> LimitSearch:
-        at = CountedCLs(supply, profiles[which > 0], lattice, level, tests[profiles[which > 0]]).at
+        profile = profiles[which > 0]
+        at = CountedCLs(supply, profile, lattice, level, tests=tests[profile]).at
         start = next((v for v in minima if at(v).estimates([which])[which].value > level), 0.0)
-        is_from_there = (
-            start < guesses[which] < min((v for v in minima if v > start), default=np.inf)
-        )
-        guess = guesses[which] if is_from_there else start + sensitivity
+        end = min((value for value in minima if value > start), default=np.inf)
+        guess = guesses[which] if start < guesses[which] < end else start + sensitivity
         return search_for({which: guess}, lattice._replace(offset=start))
 
     if other_minima is not None:

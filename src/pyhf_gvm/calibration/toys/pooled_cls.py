@@ -36,7 +36,7 @@ from pyhf_gvm.calibration.toys.tails.pool import Pool
 from pyhf_gvm.calibration.toys.tails.profiles import ToyProfiles
 from pyhf_gvm.fitting.profile import Profile, possible
 from pyhf_gvm.numerics.arrays import Array
-from pyhf_gvm.numerics.distributions import BAND_TAILS, Estimate, hazard
+from pyhf_gvm.numerics.distributions import BAND_TAILS, MEDIAN, Estimate, hazard
 
 
 class PooledCLs(CLsEstimator):
@@ -48,10 +48,8 @@ class PooledCLs(CLsEstimator):
         self, supply: Toys, profile: Profile, lattice: Lattice, level: float, lowest: int, top: int
     ) -> None:
         super().__init__(supply, profile, lattice, level)
-        self._precision, self._has_budgets = (
-            supply.settings.precision or 0.0,
-            supply.algorithm.has_budgets,
-        )
+        self._precision = supply.settings.precision or 0.0
+        self._has_budgets = supply.algorithm.has_budgets
         self._pool = Pool(supply, profile.problem)
         self._profiles, self._checks = ToyProfiles(self._pool, profile), SpotChecks(self._pool)
         self._hypotheses: dict[float, GeneratingValues] = {}
@@ -86,11 +84,9 @@ class PooledCLs(CLsEstimator):
     # Reading CLs off the pool.
 
     def _hypothesis(self, value: float) -> GeneratingValues:
-        x = possible(self.profile, value).x
+        profile, x = self.profile, possible(self.profile, value).x
         if value not in self._hypotheses or self._hypotheses[value].x is not x:
-            self._hypotheses[value] = GeneratingValues.at(
-                self.profile.problem, x, self.profile.tested
-            )
+            self._hypotheses[value] = GeneratingValues.at(profile.problem, x, profile.tested)
         return self._hypotheses[value]
 
     def _weights(self, of: float, at: float) -> Array:
@@ -161,9 +157,7 @@ class PooledCLs(CLsEstimator):
         of_checks = shares * np.sqrt([self.nearest_checks(step, w)[1].variance for w in range(6)])
         errors = six * np.hypot([tails.error(which) for which in range(6)], of_checks)
         rows = zip(six.tolist(), errors.tolist(), tails.is_known, strict=True)
-        return [
-            Estimate(min(cls, 1.0), error if is_known else None) for cls, error, is_known in rows
-        ]
+        return [Estimate(min(cls, 1.0), error if known else None) for cls, error, known in rows]
 
     def jumps(self, low: float, high: float) -> bool:
         """It does where the fit to the data changes its minimum, and with it the hypothesis."""
@@ -229,10 +223,8 @@ class PooledCLs(CLsEstimator):
         if distances.min(initial=np.inf) < np.log(tuning.SERVED_BY_SAMPLING):
             return False
         self._sampled[name].append(value)
-        hypotheses, threshold = (
-            map(self._hypothesis, (value, 0.0)),
-            self.tails(value).thresholds[which],
-        )
+        hypotheses = self._hypothesis(value), self._hypothesis(0.0)
+        threshold = self.tails(value).thresholds[which]
         if density := density_for(self.profile.problem, *hypotheses, float(threshold)):
             serves = [value] * (density_for is in_a_tail)
             count = tuning.FIRST_SAMPLED_TOYS / self._precision**2
@@ -256,20 +248,19 @@ class PooledCLs(CLsEstimator):
         return self._has_a_heavy_tail * tuning.PLAIN_IN_A_HEAVY_TAIL / max(expected, 1e-3)
 
     def _allowed(self, value: float, which: int) -> float:
-        """The error that ln CLs may have."""
-        tails = self.tails(value)
+        """The error that ln CLs may have. In a grid of limits the contour is at μ = 1."""
+        tails, coarser = self.tails(value), 1.0
+        if self.supply.contour and not self.side_of and which not in (0, MEDIAN):
+            errors = abs(np.log(value)) / (tuning.SIDE_ERRORS * self._precision)
+            coarser = float(np.clip(errors, 1.0, tuning.COARSER_BANDS))
         for_its_side = error_for_its_side(np.exp(tails.log_cls[0, which]), self.side_of)
-        return max(tails.allowed(which, self._precision), for_its_side)
+        return max(tails.allowed(which, coarser * self._precision), for_its_side)
 
-    def _shortfall(self, value: float, which: int, of_checks: float | None) -> float:
+    def _shortfall(self, value: float, which: int, checks: float | None) -> float:
         """The factor by which the toys of one CLs fall short, given the variance of any checks."""
         tails, allowed = self.tails(value), self._allowed(value, which) ** 2
         variance = tails.error(which) ** 2
-        variance += (
-            variance * self._for_checks / (1.0 - self._for_checks)
-            if of_checks is None
-            else of_checks
-        )
+        variance = variance / (1.0 - self._for_checks) if checks is None else variance + checks
         thin = tuning.FEWEST_IN_A_TAIL / max(tails.effective[which], 1e-3)
         thin = max(thin, self._lacking(value, which)) * tails.allowed(which, self._precision) ** 2
         return max(variance, thin) / allowed
@@ -296,20 +287,17 @@ class PooledCLs(CLsEstimator):
                 is_grown |= self._sample(f"leaning pool {which}.", in_a_tail, value, which)
         for value, which, _ in () if is_grown else short:
             if (factor := self._lacking(value, which)) > 1.0 and (room := self._room(value)) > 0.0:
-                count = self.tails(value).signal_toys * (
-                    min(tuning.PLAIN_MARGIN * factor, most) - 1.0
-                )
+                growth = min(tuning.PLAIN_MARGIN * factor, most) - 1.0
+                count = self.tails(value).signal_toys * growth
                 stream, is_grown = f"signal pool for {value:.6g}", True
                 self._add(stream, self._hypothesis(value), min(count, room), value)
         if is_grown:
             return True
-        plans = [
-            (v, self._plan(v, w, min(factor, most))) for v, w, factor in short if self._room(v) > 0
-        ]
-        room = tuning.MOST_TOYS * self._allowance - len(self._pool)
-        if not plans or (room := min(room, self._room(plans[0][0]))) <= 0.0:
+        plans = [(v, self._plan(v, w, min(f, most))) for v, w, f in short if self._room(v) > 0.0]
+        if not plans:
             return False
         wanted = {stream: max(plan[stream] for _, plan in plans) for stream in plans[0][1]}
+        room = self._room(plans[0][0])
         for stream, count in wanted.items():
             added, density = 0, self._pool.streams[stream].generating
             count = self._pool.count(stream) + count * min(room / sum(wanted.values()), 1.0)
@@ -350,7 +338,7 @@ class PooledCLs(CLsEstimator):
             reach = {at: 1.0 * (abs(c.shift) < tuning.SMALL_SHIFT) for at, c in known.items()}
             is_far = self.tails(self.lattice.value(step)).signal[0, which] <= tuning.FAR_TAIL
             is_near = any(abs(step - at) <= steps for at, steps in reach.items())
-            return is_near or bool(is_far and self.supply.contour)
+            return is_near or bool(is_far and self.side_of)
 
         return {which: step for which, step in places.items() if not is_checked(which, step)}
 
@@ -363,10 +351,8 @@ class PooledCLs(CLsEstimator):
         distance = np.abs(np.log(np.divide(self._profiles.strengths, value))).min()
         if not which or distance < tuning.BESIDE_A_TESTED_STRENGTH:
             return False
-        tail, allowed = (
-            self._influences(value, which)[0],
-            self._for_checks * self._allowed(value, which) ** 2,
-        )
+        allowed = self._for_checks * self._allowed(value, which) ** 2
+        tail = self._influences(value, which)[0]
         [tail] = self._checks.with_exact_thresholds([tail], [allowed], 0.0)
         return exact_quantiles.is_in_doubt(tail, allowed)
 
@@ -399,10 +385,8 @@ class PooledCLs(CLsEstimator):
             return False
         short = []
         for which, step in places.items():
-            value, of_checks = (
-                self.lattice.value(step),
-                self.nearest_checks(step, which)[1].variance,
-            )
+            value = self.lattice.value(step)
+            of_checks = self.nearest_checks(step, which)[1].variance
             if self._has_budgets:  # more toys cannot make up for checks that ran out
                 of_checks = min(of_checks, self._for_checks * self._allowed(value, which) ** 2)
             factor = self._shortfall(value, which, None if which in due else of_checks)

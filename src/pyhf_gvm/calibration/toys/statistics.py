@@ -103,9 +103,8 @@ class LikelihoodRatio(TestStatistic):
 
     def label_in_version_1(self) -> str:
         tested, values = self.hypothesis
-        return (
-            "" if self.lower else f"Ratio({tested}, {[f'{v:.13g}' for v in values]}, {self.upper})"
-        )
+        texts = [f"{value:.13g}" for value in values]
+        return "" if self.lower else f"Ratio({tested}, {texts}, {self.upper})"
 
     def _is_zero(self, best: Array) -> Array:
         offsets = self.hypothesis.offsets(best)
@@ -118,9 +117,8 @@ class LikelihoodRatio(TestStatistic):
         if (rows := np.flatnonzero(~(self.upper & self._is_zero(free.x)))).size:
             free, start = take(free, rows), toy_fits.starts_of(start, rows)
             held = held_fits(problem, take(task, rows), start, free, self.hypothesis, level)
-            statistic[rows] = np.where(
-                self._is_zero(free.x), ratios(free, free), ratios(free, held)
-            )
+            zero = ratios(free, free)
+            statistic[rows] = np.where(self._is_zero(free.x), zero, ratios(free, held))
         return statistic
 
     def local(self, problem: Problem, start: Array, task: Task, level: float = -np.inf) -> Array:

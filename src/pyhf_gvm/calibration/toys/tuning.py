@@ -50,27 +50,19 @@ class Budget(NamedTuple):
 FOR_THE_MAIN_RESULTS = Budget(60.0, 0.4, 0.8)
 FOR_A_BAND = Budget(12.0, 0.25, 0.2)
 FOR_NOTHING = Budget(0.0, 0.1, 0.0)  # only what a value cannot do without
-FOR_ALL_SIX = Budget(float("inf"), 1.0, 5.0)  # for a checkpoint that was begun without budgets
-FITS_OF_A_TOY = (
-    2.5  # at the tested strengths on either side of its value, and half the time one more
-)
-FOR_GOING_FAR = (
-    0.5  # of those fits at most, for higher strengths: 16 times the guess, or twice a band
-)
+FOR_ALL_SIX = Budget(1000.0, 1.0, 5.0)  # for an earlier checkpoint: more than its release spent
+FITS_OF_A_TOY = 2.5  # at the tested strengths on either side of its value, and often one more
+FOR_GOING_FAR = 0.5  # of the fits, for higher strengths: about four doublings, or one for a band
 UNSETTLED = 2.25  # of a variance over its goal. An estimated error can be 1.5 times too large
-MOST_TOYS = 100.0  # of a pool at 1σ, which is ten times what the hardest published search takes
 MOST_POOL_GROWTH = 48  # at one value, over the first toys. This is what stops a cheap model
 DEAR_WORK = 5e5  # from this work of its derivatives on, a model's toys take a millisecond or more
 SLOWER_WITH_MULTIPLIERS = 10  # is the search, where it has to try a sample scaled up
 REPLICAS_OF_A_BAND = 0.04  # as a share of MOST_REPLICAS, which is about what 4σ takes
 
 # A point of a grid.
-SIDE_ERRORS = (
-    4.0  # between CLs and the contour, so that one value in 30,000 lands on the wrong side
-)
-LOG_CLS_PER_SIGMA = (
-    4.0  # the error of ln CLs for each σ of precision in its tails, near the contour
-)
+SIDE_ERRORS = 4.0  # between CLs and the contour: one value in 30,000 lands on the wrong side
+LOG_CLS_PER_SIGMA = 4.0  # at most the error of ln CLs near the contour, for each σ of precision
+COARSER_BANDS = 2.0  # at most, for a limit far from the contour: its error stays near a tenth
 COARSEST_IN_A_GRID = 0.3  # a coarser precision would save no toys, as the first ones give it
 
 # The toys of one hypothesis.
@@ -107,31 +99,16 @@ FOR_ENSEMBLE_CHECKS, FOR_POOL_CHECKS = 0.15, 0.2  # their share of the variance:
 FOR_DEAR_CHECKS = 0.45  # the same where the search is SLOWER_WITH_MULTIPLIERS
 STUCK = 0.005  # the share of stuck toys, as assumed before any check. It is that of most searches
 STUCK_FREE_FITS = 0.1  # the same for free fits, where the statistic has a heavy tail
-ROUNDING, CROSSES_BY_ROUNDING = (
-    0.005,
-    0.3,
-)  # the error of a local fit's root, and its effect at a tie
+ROUNDING, CROSSES_BY_ROUNDING = 0.005, 0.3  # the error of a local root, and its effect at a tie
 USUAL_RISE = 0.1  # of a root by the search, which mostly lowers it
 WEIGHT_OF_A_GUESS = 30  # in checks: enough that one stuck toy does not call for hundreds more
 CLASS_WIDTH, LAST_CLASS = 0.4, 12  # of roots that are alike. Beyond 5σ there are too few to split
 LEAST_PROBABILITY = 1e-3  # of a check, so that no kind of toy is left out for good
 LEAST_LEFT = 0.1  # of a tail after its checks, which one unlucky toy could make negative
 USUAL_PASSES = 4  # to set the probabilities. After a deep deficit the influences span many decades,
-MOST_PASSES, FAR_TOO_MUCH = (
-    100,
-    3.0,
-)  # and passes go on while the variance is so many times too large
-LEEWAY_FOR_LEARNING = (
-    8.0  # on the variance in the first round, which shows how many checks it takes
-)
-LEEWAYS = (
-    2.0,
-    1.0,
-    1.0,
-    0.5,
-    0.2,
-    0.05,
-)  # in later rounds: tighter, as checks keep finding stuck toys
+MOST_PASSES, FAR_TOO_MUCH = 100, 3.0  # and passes go on while the variance is this far too large
+LEEWAY_FOR_LEARNING = 8.0  # on the variance of the first round, which shows how many are needed
+LEEWAYS = 2.0, 1.0, 1.0, 0.5, 0.2, 0.05  # later: tighter, while checks keep finding stuck toys
 SMALL_SHIFT = 0.2  # of ln CLs by checks. A larger one can change within a step of the lattice
 TOYS_AT_A_QUANTILE = 5, 15, 60, 240  # for a median that two stuck toys cannot move; then more
 CHECKS_AT_A_QUANTILE, FOR_A_QUANTILE = 0.25, 0.3  # their share of the checks, and of that variance
@@ -153,10 +130,7 @@ FAR_TAIL = 2e-4  # below it a second way into the tail could go unseen, however 
 PLAIN_IN_A_HEAVY_TAIL = 5.0  # toys, which miss a second way that holds half the tail one time in 12
 PLAIN_MARGIN = 1.1  # on those toys, whose number is planned from a noisy tail
 UNSEEN_TOYS = 0.5  # plain toys, as an error where they lack: a second way with more mostly shows
-ERROR_OF_A_RATIO = (
-    1.15,
-    2.5,
-)  # over that of one tail: CLb always adds some, and a plateau any amount
+ERROR_OF_A_RATIO = 1.15, 2.5  # over that of one tail: CLb always adds some, and a plateau much
 NUDGE = 0.3  # in σ, by which a band is moved to find its steepness: a few toys at ±2σ
 MOST_POOL_STEP = 3.0  # by which a variance is divided in one round, as it is noisy at first
 PLANNING_STEP, MOST_PLANNED = 0.03, 1.5  # shares of the pool: one chunk; and more than plain growth
@@ -168,9 +142,7 @@ LEAST_OVERLAP = 0.6  # of neighbouring hypotheses. It is over 0.8 unless their f
 # The profiles of the toys.
 STEPS_APART = 6  # are the tested strengths: a factor of 2, over which a cubic gives a root to 0.02
 BESIDE_A_TESTED_STRENGTH = 0.07  # in ln μ, half a step, within which interpolation is not to blame
-SERVED_NEARBY = (
-    1.2  # the factor by which a limit can move, and keep the toys that were drawn for it
-)
+SERVED_NEARBY = 1.2  # the factor by which a limit can move, and keep the toys drawn for it
 SIMPLIFIED_TOLERANCE = 0.01  # of local fits, in a model that is large enough to have no ties
 ANOTHER_MINIMUM, MOST_COMPETING = 0.1, 2  # in the deviance, far above rounding; each costs a fit
 

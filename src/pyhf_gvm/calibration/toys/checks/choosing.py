@@ -91,9 +91,8 @@ class CrossingChances:
         needed, classes = root_of(least_tied(tail.threshold)) - roots, _size_class(roots)
         # A stuck fit can give any large statistic, but the search seldom raises one by much.
         chances = tuning.CROSSES_BY_ROUNDING * np.exp(-np.abs(needed) / tuning.ROUNDING)
-        chances += tuning.STUCK * np.where(
-            is_beyond, 1.0, np.exp(-np.abs(needed) / tuning.USUAL_RISE)
-        )
+        rises = np.exp(-np.abs(needed) / tuning.USUAL_RISE)
+        chances += tuning.STUCK * np.where(is_beyond, 1.0, rises)
         chances += tail.rising * ~is_beyond
         for is_this_tail in (False, True):
             known = [pair for key, pair in self._moves.items() if (key == tail.key) == is_this_tail]

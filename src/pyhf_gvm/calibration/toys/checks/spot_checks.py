@@ -77,15 +77,11 @@ class SpotChecks:
         pool = self._pool
         firsts = np.cumsum([0, *(chunk.size for chunk in pool.chunks)])
         owners = np.searchsorted(firsts, toys, side="right") - 1
-        data = [
-            take(pool.data(pool.chunks[n]), toys[owners == n] - firsts[n])
-            for n in np.unique(owners)
-        ]
+        rows = {n: toys[owners == n] - firsts[n] for n in np.unique(owners).tolist()}
+        data = [take(pool.data(pool.chunks[n]), rows[n]) for n in rows]
         starts = np.array([pool.streams[chunk.stream].generating.x[0] for chunk in pool.chunks])
-        layout = [
-            (chunk.stream, chunk.number, f"{start[pool.problem.poi or 0]:.3g}")
-            for chunk, start in zip(pool.chunks[: owners[-1] + 1], starts, strict=False)
-        ]
+        strengths = [f"{value:.3g}" for value in starts[: owners[-1] + 1, pool.problem.poi or 0]]
+        layout = [(c.stream, c.number, mu) for c, mu in zip(pool.chunks, strengths, strict=False)]
         return _Refit(statistic, level, join(data), starts[owners], repr((layout, toys.tolist())))
 
     def _searched(self, wanted: Sequence[tuple[TestStatistic, float | None, Array]]) -> list[Array]:
@@ -133,16 +129,11 @@ class SpotChecks:
         for leeway in (tuning.LEEWAY_FOR_LEARNING, *tuning.LEEWAYS):
             chosen = {i: chances.probabilities(tails[i], leeway * variances[i], most) for i in due}
             picked = {i: np.flatnonzero(self._pool.lots() < chosen[i]) for i in due}
-            searched = self._searched(
-                [(tails[i].statistic, tails[i].level, picked[i]) for i in due]
-            )
-            for i, exact in [
-                *zip(due, searched, strict=True)
-            ] * 2:  # each learns from all the others
-                result[i] = chances.correction(tails[i], chosen[i], picked[i], exact)
+            wanted = [(tails[i].statistic, tails[i].level, picked[i]) for i in due]
+            searched = dict(zip(due, self._searched(wanted), strict=True))
+            for i in due * 2:  # twice, so that each learns from all the others
+                result[i] = chances.correction(tails[i], chosen[i], picked[i], searched[i])
             if leeway != tuning.LEEWAY_FOR_LEARNING:
                 due = [i for i in due if result[i].variance > tuning.SLACK * variances[i]]
         pairs = zip(result, tails, strict=True)
-        return [
-            Correction(shift, variance + tail.added_variance) for (shift, variance), tail in pairs
-        ]
+        return [Correction(c.shift, c.variance + tail.added_variance) for c, tail in pairs]

@@ -80,24 +80,18 @@ def fingerprint(problem: Problem) -> Fingerprint:
         for names in dict.fromkeys([problem.names, numbered])
         for optimizer in ("newton", "compiled", "minuit")
     ]
-    return Fingerprint(
-        {1: of_version_1, 2: [digest], 3: [digest]}, [*numbers[:8], sum(numbers[8:])]
-    )
+    digests = {1: of_version_1, 2: [digest], 3: [digest]}
+    return Fingerprint(digests, [*numbers[:8], sum(numbers[8:])])
 
 
 def _coordinates(toys: ToySet, version: int) -> Array:
     """All the fitted numbers that the rows of a set depend on, in about standard deviations."""
     likelihood, x = toys.problem.likelihood, toys.generating.x
     expected, constraints = toys.generating.expected(toys.problem)[0], likelihood.constraints
-    return np.concatenate(
-        [
-            expected / np.sqrt(likelihood.noise.variance(expected)),
-            x[0, constraints.index] / constraints.width,
-            np.log(toys.generating.variances),
-            10.0 * np.array(toys.thresholds),
-            toys.statistic.fitted_inputs() if version > 2 else [],
-        ]
-    )
+    yields = expected / np.sqrt(likelihood.noise.variance(expected))
+    pulls, logs = x[0, constraints.index] / constraints.width, np.log(toys.generating.variances)
+    inputs = toys.statistic.fitted_inputs() if version > 2 else []
+    return np.concatenate([yields, pulls, logs, 10.0 * np.array(toys.thresholds), inputs])
 
 
 def place_in(checkpoint: Checkpoint, toys: ToySet, variation: str) -> tuple[str, int]:
@@ -129,9 +123,8 @@ def _by_hash(stored: dict[str, dict[int, int]], toys: ToySet) -> tuple[str, int]
     rounded = [f"{value:.6g}" for value in (*generating.x[0], *generating.variances)]
     label, bounds = toys.statistic.label_in_version_1(), problem.bounds(problem.poi or 0)
     for size in range(1, tuning.CHUNK_SIZES[1] + 1):
-        if (
-            name := _digest(f"({label}, {toys.stream!r}, {size}, {rounded}, {bounds})")[:20]
-        ) in stored:
+        name = _digest(f"({label}, {toys.stream!r}, {size}, {rounded}, {bounds})")[:20]
+        if name in stored:
             return name, size
     return None
 

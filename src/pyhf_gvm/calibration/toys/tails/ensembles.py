@@ -26,6 +26,7 @@ from pyhf_gvm.numerics.distributions import Estimate, error_in_sigmas, slope_of_
 class Ensemble:
     """The distribution of a statistic under one hypothesis. Every toy has the whole search."""
 
+    has_a_budget = False  # for subset simulation, as the tail of a band has
     _left_for_counting = 1.0  # the part of the precision that is left for the number of toys
 
     def __init__(self, supply: Toys, toys: ToySet, statistic: TestStatistic) -> None:
@@ -73,24 +74,19 @@ class Ensemble:
             self._announced.add(threshold)
 
     def tail(
-        self,
-        threshold: float,
-        sides: int = 1,
-        precision: float | None = None,
-        is_rare: bool = False,
-        has_a_budget: bool = False,
+        self, threshold: float, sides: int = 1, precision: float | None = None, rare: bool = False
     ) -> Estimate:
         """The probability of the threshold or more. Without an error it is an upper bound.
 
-        ``is_rare`` says that plain toys are not worth trying.
+        If the tail is known to be ``rare``, plain toys are not tried first.
         """
         if not (precision := precision or self._precision):
             return self.counted(self.values(), threshold)
-        has_a_pilot = not self._needs_no_pilot(threshold, is_rare)
+        has_a_pilot = not self._needs_no_pilot(threshold, rare)
         tail = self._plain_tail(threshold, sides, precision) if has_a_pilot else None
         spent = self._drawn * has_a_pilot
         if tail is None:
-            tail, in_replicas = self._rare_tail(threshold, sides, precision, has_a_budget)
+            tail, in_replicas = self._rare_tail(threshold, sides, precision)
             spent += in_replicas
         self._supply.most_for_a_tail = max(self._supply.most_for_a_tail, spent)
         return tail
@@ -100,11 +96,9 @@ class Ensemble:
 
     def _plain_tail(self, threshold: float, sides: int, precision: float) -> Estimate | None:
         """Add plain toys until the precision is met. Give up if subset simulation is cheaper."""
-        values, goal, fewest = (
-            self.values(),
-            precision * self._left_for_counting,
-            tuning.FEWEST_BEYOND,
-        )
+        values, fewest = self.values(), tuning.FEWEST_BEYOND
+        goal = precision * self._left_for_counting
+        for_subsets = tuning.FOR_SUBSETS * counting.toys_for(tuning.SMALL_P_VALUE, goal)
         while (tail := self.counted(values, threshold)).error is not None:
             if tail.value * (count := len(values)) < fewest - 0.5:
                 if precision < tuning.COARSE or tail.value * tuning.CHEAP_TOYS <= fewest:
@@ -112,9 +106,7 @@ class Ensemble:
                 wanted = tuning.SLACK * fewest / tail.value
             elif (needed := count * (error_in_sigmas(tail, sides) / goal) ** 2) <= count:
                 return tail
-            elif (
-                needed - count > counting.toys_for(tuning.SMALL_P_VALUE, goal) * tuning.FOR_SUBSETS
-            ):
+            elif needed - count > for_subsets:
                 break
             else:
                 wanted = min(tuning.MARGIN * needed, tuning.MOST_ENSEMBLE_GROWTH * count)
@@ -133,22 +125,20 @@ class Ensemble:
         self._supply.failures += int(rows[before:, 3].sum())
         return rows
 
-    def _replicas(self, threshold: float, count: int, expected: int, has_a_budget: bool) -> Array:
+    def _replicas(self, threshold: float, count: int, expected: int) -> Array:
         return self._simulated(Replicas(self._statistic, (threshold,), False), count, expected)
 
-    def _rare_tail(
-        self, threshold: float, sides: int, precision: float, has_a_budget: bool
-    ) -> tuple[Estimate, int]:
+    def _rare_tail(self, threshold: float, sides: int, precision: float) -> tuple[Estimate, int]:
         """Add replicas until the precision is met. Also return how many toys they took."""
         most = max(tuning.MOST_REPLICAS / precision**2, 5 * tuning.FEWEST_REPLICAS)
-        if has_a_budget:
+        if self.has_a_budget:
             most *= min(tuning.REPLICAS_OF_A_BAND * self._supply.cheapness, 1.0)
         is_coarse = max(precision, self._precision or 0.0) >= tuning.COARSE
         count = needed = tuning.FEWEST_REPLICAS // (1 + is_coarse)
         # Two replicas are enough to show that the threshold is out of reach.
-        rows = self._replicas(threshold, 2, count, has_a_budget)
+        rows = self._replicas(threshold, 2, count)
         while rows[:, 0].any():
-            rows = self._replicas(threshold, count, needed, has_a_budget)
+            rows = self._replicas(threshold, count, needed)
             tail, count = mean_of_replicas(rows[:, 0]), len(rows)
             needed = int(np.ceil(count * (error_in_sigmas(tail, sides) / precision) ** 2))
             if needed <= count or count >= most:
@@ -163,9 +153,7 @@ class Ensemble:
 class CheckedEnsemble(Ensemble):
     """Its ``values`` are from local fits. Spot checks correct whatever is read off them."""
 
-    _left_for_counting = float(
-        np.sqrt(1.0 - tuning.SLACK_AFTER_CHECKS * tuning.FOR_ENSEMBLE_CHECKS)
-    )
+    _left_for_counting = (1.0 - tuning.SLACK_AFTER_CHECKS * tuning.FOR_ENSEMBLE_CHECKS) ** 0.5
 
     def __init__(self, supply: Toys, toys: ToySet, statistic: TestStatistic) -> None:
         super().__init__(supply, toys, statistic)
@@ -189,10 +177,8 @@ class CheckedEnsemble(Ensemble):
         return Tail(self._statistic, local, influence, threshold, exact, threshold)
 
     def _checked(self, tail: Tail, probability: float, sides: int, precision: float) -> Correction:
-        allowed = (
-            tuning.FOR_ENSEMBLE_CHECKS * (precision * slope_of_a_tail(probability, sides)) ** 2
-        )
-        return self._checks.corrections([tail], [allowed])[0]
+        error = precision * slope_of_a_tail(probability, sides)
+        return self._checks.corrections([tail], [tuning.FOR_ENSEMBLE_CHECKS * error**2])[0]
 
     def _plain_tail(self, threshold: float, sides: int, precision: float) -> Estimate | None:
         if (tail := super()._plain_tail(threshold, sides, precision)) is None:
@@ -210,14 +196,13 @@ class CheckedEnsemble(Ensemble):
 
     def _passing(self, threshold: float) -> Replicas | None:
         """The simulation on local fits that serves this threshold, if one has been begun."""
-        return next(
-            (r for r in self._simulations if r.is_local and threshold in r.thresholds), None
-        )
+        local = (replicas for replicas in self._simulations if replicas.is_local)
+        return next((replicas for replicas in local if threshold in replicas.thresholds), None)
 
     def _needs_no_pilot(self, threshold: float, is_rare: bool) -> bool:
         return is_rare or (threshold > tuning.FIRST_LEVEL and self._passing(threshold) is not None)
 
-    def _replicas(self, threshold: float, count: int, expected: int, has_a_budget: bool) -> Array:
+    def _replicas(self, threshold: float, count: int, expected: int) -> Array:
         if (replicas := self._passing(threshold)) is None:
             thresholds, self._announced = tuple(sorted({threshold, *self._announced})), set()
             replicas = Replicas(self._statistic, thresholds, True)
@@ -226,18 +211,14 @@ class CheckedEnsemble(Ensemble):
         # Toys that are stuck can take over the chains. Then every toy must be searched.
         is_stuck = np.abs(checked - unchecked).sum() > tuning.MOSTLY_RIGHT * unchecked.sum()
         is_begun = Replicas(self._statistic, (threshold,), False) in self._simulations
-        if is_begun or (is_stuck and not (has_a_budget and self._supply.cheapness == 1.0)):
-            return super()._replicas(threshold, count, expected, has_a_budget)
+        if is_begun or (is_stuck and not (self.has_a_budget and self._supply.cheapness == 1.0)):
+            return super()._replicas(threshold, count, expected)
         return np.column_stack([checked, rows[:, 1:4]])
 
 
 def ensemble(
-    supply: Toys,
-    problem: Problem,
-    generating: GeneratingValues,
-    statistic: TestStatistic,
-    stream: str,
+    supply: Toys, problem: Problem, truth: GeneratingValues, statistic: TestStatistic, stream: str
 ) -> Ensemble:
     """An ensemble of the kind that the run's algorithm takes. Toys are drawn as they are needed."""
     kind = CheckedEnsemble if supply.has_spot_checks else Ensemble
-    return kind(supply, ToySet(problem, generating, statistic, stream), statistic)
+    return kind(supply, ToySet(problem, truth, statistic, stream), statistic)

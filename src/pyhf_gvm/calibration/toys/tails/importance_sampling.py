@@ -42,10 +42,8 @@ class _Direction(NamedTuple):
 
 def _direction(problem: Problem, mean_of: GeneratingValues, signal: GeneratingValues) -> _Direction:
     """Fit the mean data of a density freely, and with the strength of the ``signal``."""
-    task, hypothesis = (
-        mean_of.asimov(problem).task,
-        Hypothesis.true_at(signal.x, [problem.tested()]),
-    )
+    task = mean_of.asimov(problem).task
+    hypothesis = Hypothesis.true_at(signal.x, [problem.tested()])
     free = local_fits(problem, task, mean_of.x)
     held = local_fits(problem, hypothesis.imposed_on(task), free.x, signal.x)
     variances = problem.likelihood.constraints.fitted_variances

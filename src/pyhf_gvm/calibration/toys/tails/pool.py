@@ -66,9 +66,8 @@ class Pool:
         largest = tuning.NUMBERS_IN_A_CHUNK // self.streams[stream].dimensions
         largest = int(np.clip(largest, *tuning.POOL_CHUNK_SIZES)) // 2 * 2  # toys go in pairs
         while self.count(stream) < count:
-            size = min(
-                tuning.POOL_CHUNK_SIZES[0] * 2 ** (number // tuning.CHUNKS_OF_A_SIZE), largest
-            )
+            doublings = number // tuning.CHUNKS_OF_A_SIZE
+            size = min(tuning.POOL_CHUNK_SIZES[0] * 2**doublings, largest)
             self.chunks.append(PoolChunk(stream, number, size))
             self.supply.drawn, number, self._mixtures = self.supply.drawn + size, number + 1, {}
         self.supply.most_for_a_tail = max(self.supply.most_for_a_tail, len(self))
@@ -105,9 +104,7 @@ class Pool:
 
     def _log_density(self, hypothesis: GeneratingValues) -> Array:
         key = tuple(numbers.tobytes() for numbers in vars(hypothesis).values())
-        return self.joined(
-            key, lambda chunk: hypothesis.log_density(self.problem, self.data(chunk))
-        )
+        return self.joined(key, lambda c: hypothesis.log_density(self.problem, self.data(c)))
 
     def weights(self, hypothesis: GeneratingValues, among: Sequence[PoolChunk]) -> Array:
         """They are zero outside those chunks, and add up to about 1 if the toys suffice."""
@@ -126,9 +123,8 @@ class Pool:
         from whichever stream. So toys are added bit by bit, each time where they gain the most.
         """
         rows = np.flatnonzero(squares > tuning.NEGLIGIBLE_SHARE * squares.mean())
-        densities = np.array(
-            [self.weights(s.generating, among)[rows] for s in self.streams.values()]
-        )
+        streams = [toys.generating for toys in self.streams.values()]
+        densities = np.array([self.weights(stream, among)[rows] for stream in streams])
         squares, filled, added = squares[rows], np.ones(len(rows)), np.zeros(len(densities))
         step = tuning.PLANNING_STEP * sum(chunk.size for chunk in among)
         for _ in range(int(tuning.MOST_PLANNED * factor / tuning.PLANNING_STEP)):

@@ -50,17 +50,15 @@ class _LocalProfiles(ToyStatistic):
         # Where systematics can hide or reshape the signal, it has a minimum of its own.
         if start[0, poi] and (self.competing_minima or problem.likelihood.has_multipliers):
             starts.append(np.where(np.arange(start.size) == poi, 0.0, start))
-        x, deviance, _ = local_fits(problem, task, *starts, tolerance=tolerance)
+        fit = partial(local_fits, problem, tolerance=tolerance)
+        x, deviance, _ = fit(task, *starts)
         nodes = np.zeros((len(x), 1 + len(self.strengths), 3))
-        nodes[:] = np.column_stack([x[:, poi], deviance, gradient(x, task.data)[1][:, poi]])[
-            :, None
-        ]
+        slope = gradient(x, task.data)[1][:, poi]
+        nodes[:] = np.column_stack([x[:, poi], deviance, slope])[:, None]
         for place, strength in enumerate(self.strengths, 1):
             if (rows := np.flatnonzero(np.isfinite(deviance) & (nodes[:, 0, 0] < strength))).size:
                 held = Hypothesis((poi,), (strength,)).imposed_on(take(task, rows))
-                fits = local_fits(
-                    problem, held, x[rows], *self.competing_minima, tolerance=tolerance
-                )
+                fits = fit(held, x[rows], *self.competing_minima)
                 possible = np.isfinite(fits.deviance)
                 slope = np.where(possible, gradient(fits.x, held.data)[1][:, poi], 0.0)
                 value = np.where(possible, fits.deviance, deviance[rows] + tuning.IMPOSSIBLE)
@@ -78,9 +76,8 @@ def _interpolated(free: Array, low: Array, high: Array, value: float) -> Array:
     first, last = (np.clip(end[:, 2] * width, 0.0, 3.0 * np.abs(rise)) for end in (low, high))
     square, cube = 3.0 * rise - 2.0 * first - last, first + last - 2.0 * rise
     deviance = low[:, 1] + u * (first + u * (square + u * cube))
-    statistics = np.maximum(
-        deviance - np.minimum(free[:, 1], np.minimum(low[:, 1], high[:, 1])), 0.0
-    )
+    lowest = np.minimum(free[:, 1], np.minimum(low[:, 1], high[:, 1]))
+    statistics = np.maximum(deviance - lowest, 0.0)
     return np.where(free[:, 0] >= value, 0.0, statistics + 0.0 * free[:, 0])
 
 
@@ -108,10 +105,8 @@ class ToyProfiles:
 
     def slowness(self, value: float) -> float:
         """How much longer a fit takes there. Far above the guesses, pulls must hide the signal."""
-        starts = 1 + sum(x is not None for x in self._competing.values())
-        return min(starts, 1 + tuning.MOST_COMPETING) * float(
-            np.sqrt(max(value / self._first_top, 1.0))
-        )
+        competing = min(sum(x is not None for x in self._competing.values()), tuning.MOST_COMPETING)
+        return (1 + competing) * float(np.sqrt(max(value / self._first_top, 1.0)))
 
     def cost_of_a_toy(self, value: float) -> float:
         return 1.0 + tuning.FITS_OF_A_TOY * self.slowness(value)

@@ -109,12 +109,11 @@ class _Replica:
         return [probability * (values >= least).mean(), probability, self._fitted, self._failed]
 
     def with_local_fits(self) -> list[float]:
-        thresholds, local = self._thresholds, self._statistic.local
+        thresholds = self._thresholds
+        local = partial(self._statistic.local, self._problem, self._start)
         changes, unchecked, probability = dict.fromkeys(thresholds, 0.0), dict[float, float](), 1.0
         # All levels have one tolerance, or equal counts would not tie, and slip past each other.
-        levels = self._levels(
-            lambda task, _: local(self._problem, self._start, task, thresholds[0])
-        )
+        levels = self._levels(lambda task, _: local(task, thresholds[0]))
         while len(unchecked) < len(thresholds):
             normals, values, probability, level = next(levels)
             weight = probability / len(values)
