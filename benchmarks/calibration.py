@@ -41,13 +41,13 @@ def _floor(workspace, model, count=200):
     """The time of the least that a toy needs: one free and one fixed descent, no search."""
     from pyhf_gvm.api.runs import running
     from pyhf_gvm.calibration.generating_values import GeneratingValues
-    from pyhf_gvm.calibration.toys.statistics import toy_tasks
+    from pyhf_gvm.calibration.toys.statistics import Draw
     from pyhf_gvm.fitting.profile import Profile
 
     with running(workspace, model, {}) as run:
         problem, tested = run.problem, np.array([run.problem.poi])
         generating = GeneratingValues.at(problem, Profile(problem, tested).at(0.0).x, tested)
-        task = toy_tasks(problem, generating, np.random.SeedSequence(1), count)
+        task = Draw(problem, generating, np.random.SeedSequence(1), count).task()
         starts = np.repeat(generating.x, count, axis=0)
         both = task, task.fixing(tested, 0.0)
         spent, _ = timed(lambda: [problem.toy_descent(own, starts) for own in both], 0.5)
@@ -165,14 +165,6 @@ def reports(data, patience=6):
         peer, _ = _process(released(), *line, most=patience * ours)
         ratio = f"{peer / ours:.1f}" if peer else f"over {patience}"
         row(name, f"{ours:.0f}", ratio, f"{memory:.0f}")
-
-
-def grid(data):
-    folder = data / "grids/1Lbb"
-    line = ["limit", folder / "BkgOnly.json.gz", "--patchset", folder / "patchset.json.gz"]
-    ours, memory = _process(sys.executable, "-m", "pyhf_gvm", *line, "--calctype", "auto", *EPSILON)
-    header("Whole process", "Ours [s]", "MB")
-    row("`limit --calctype auto` over the 125 points of `1Lbb`", f"{ours:.0f}", f"{memory:.0f}")
 
 
 if __name__ == "__main__":

@@ -23,6 +23,7 @@ os.environ.update(
 
 
 def main(data, *wanted):
+    import calibrated_grid
     import calibration
     import datacards
     import hs3
@@ -50,7 +51,7 @@ def main(data, *wanted):
         "release-significances": lambda: calibration.significances(Path(data)),
         "calibrated-process": lambda: calibration.beside_pyhf(Path(data)),
         "release-reports": lambda: calibration.reports(Path(data)),
-        "calibrated-grid": lambda: calibration.grid(Path(data)),
+        "calibrated-grid": lambda: calibrated_grid.beside_the_release(Path(data)),
         "precision": precision.beside_the_floor,
         "rabbit": precision.beside_rabbit,
         "combination": precision.large_combination,

@@ -66,7 +66,7 @@ def references(data):
 def tails(data, options):
     for case in references(data):
         found = by_auto(model_of(data / case["workspace"], case["epsilon"]), seed=1, **options)
-        toys = found.run.toys.drawn if found.doubts else 0
+        toys = found.run.method.toys.drawn if found.doubts else 0
         wanted = shown((case["significance"], case["error"]))
         analytic = f"{found.analytic.value:.2f}"
         row(
@@ -102,7 +102,7 @@ def closed(_data, options):
 def limit_by_toys(arguments, limit, precision, options):
     """The toy CLs at an analytic limit as a two-sided Z, which should be 1.96; and as it is."""
     with running(*arguments, {"precision": precision, "seed": 1, **options}) as run:
-        cls = Exclusion(run, "qtilde", highest=np.inf).toy_test(limit).cls(0)
+        [cls, *_] = run.method.cls(Exclusion(run, "qtilde", highest=np.inf), limit, [0])
     sigmas = stats.norm.isf(0.5 * cls.value)
     return (sigmas, cls.error and cls.error / (2 * stats.norm.pdf(sigmas))), cls
 

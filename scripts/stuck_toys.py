@@ -12,8 +12,9 @@ import numpy as np
 import pyhf_gvm
 from pyhf_gvm.api.runs import running
 from pyhf_gvm.calibration.generating_values import GeneratingValues
-from pyhf_gvm.calibration.toys.statistics import free_fits, held_fits, ratios, toy_tasks
+from pyhf_gvm.calibration.toys.statistics import Draw
 from pyhf_gvm.fitting.profile import Profile
+from pyhf_gvm.fitting.toy_fits import free_fits, held_fits, ratios
 
 AT_ONCE = 2000
 
@@ -31,9 +32,9 @@ def main():
         profile = Profile(problem, tested)
         generating = GeneratingValues.at(problem, profile.at(0.0).x, tested)
         for seed in np.random.SeedSequence(1).spawn(args.toys // AT_ONCE):
-            task = toy_tasks(problem, generating, seed, AT_ONCE)
-            free = free_fits(problem, task, generating)
-            held = held_fits(problem, task, generating, free, tested, np.zeros(1))
+            task = Draw(problem, generating, seed, AT_ONCE).task()
+            free = free_fits(problem, task, generating.x)
+            held = held_fits(problem, task, generating.x, free, profile.hypothesis(0.0))
             start = np.repeat(generating.x, AT_ONCE, axis=0)
             plain = problem.on_numpy().descent(task.fixing(tested, 0.0), start)
             excess += (held.deviance - plain.deviance).tolist()

@@ -4,13 +4,14 @@ import ast
 import inspect
 import re
 import sys
-from collections import Counter
 from dataclasses import fields
 from importlib import metadata
 
 import interface
 import pytest
 from support import ROOT
+
+from pyhf_gvm.calibration.methods import METHODS
 
 PACKAGE = ROOT / "src" / "pyhf_gvm"
 ARCHITECTURE = (ROOT / "docs" / "architecture.md").read_text("utf-8")
@@ -59,9 +60,15 @@ def test_only_the_likelihood_asks_for_its_own_classes():
     assert not classes & asked
 
 
-def test_no_two_files_share_a_name():
-    names = Counter(path.name for path in PACKAGE.rglob("*.py"))
-    assert [name for name, count in names.items() if count > 1] == ["__init__.py"]
+def test_only_the_methods_know_their_names():
+    names = METHODS.keys() - {"none"} | {"asymptotics"}  # a constraint can be "none" too
+    comparing = set()
+    for path in PACKAGE.rglob("*.py"):
+        nodes = ast.walk(ast.parse(path.read_text("utf-8")))
+        for test in (node for node in nodes if isinstance(node, ast.Compare | ast.MatchValue)):
+            if any(isinstance(own, ast.Constant) and own.value in names for own in ast.walk(test)):
+                comparing.add(path.relative_to(PACKAGE).as_posix())
+    assert comparing == {"calibration/methods.py"}
 
 
 def test_the_files_that_the_architecture_names_exist():

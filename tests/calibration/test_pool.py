@@ -21,10 +21,13 @@ from support import (
 import pyhf_gvm
 from pyhf_gvm.api.runs import running
 from pyhf_gvm.calibration.generating_values import GeneratingValues, ToysFromNormals
-from pyhf_gvm.calibration.toys import anchoring, spot_checks, supply
-from pyhf_gvm.calibration.toys.leaning import Leaning, leaning
-from pyhf_gvm.calibration.toys.pool import Pool
+from pyhf_gvm.calibration.toys.checks import exact_quantiles, spot_checks
+from pyhf_gvm.calibration.toys.checks.choosing import Band, CrossingChances, Tail
+from pyhf_gvm.calibration.toys.running import supply
 from pyhf_gvm.calibration.toys.statistics import LikelihoodRatio
+from pyhf_gvm.calibration.toys.tails.importance_sampling import SamplingDensity, in_a_tail
+from pyhf_gvm.calibration.toys.tails.pool import Pool
+from pyhf_gvm.fitting.hypothesis import Hypothesis
 from pyhf_gvm.reporting.changes import Quantity, change
 
 ROUGH = {"precision": 0.1, "seed": 1}
@@ -86,66 +89,70 @@ def at_strength(problem, strength):
     return GeneratingValues(np.array([[strength]]), problem.data.variance[0])
 
 
-def test_leaning_toys_fill_a_small_tail_and_leave_it_its_weight():
+def test_importance_sampling_fills_a_small_tail_and_leaves_it_its_weight():
     with running(*built(counting(100, 100.0)), ROUGH) as run:
-        problem, pool = run.problem, Pool(run.toys, run.problem)
+        problem, pool = run.problem, Pool(run.method.toys, run.problem)
         hypothesis = at_strength(problem, 30.0)
         # That of 95 events, which are 3σ short of the 130 that are expected.
         statistic = 2 * (30 - 95 * np.log(130 / 100))
-        found = leaning(problem, hypothesis, at_strength(problem, 0.0), statistic)
+        found = in_a_tail(problem, hypothesis, at_strength(problem, 0.0), statistic)
         assert found.yields[0, 0] == pytest.approx(95, abs=1)
         first = pool.grow("signal", hypothesis, 200)
-        pool.grow("leaning", found, 400)
-        counts = pool.joined("counts", lambda part: pool._data(part).observed[:, 0])
-        in_the_tail = pool.weights(hypothesis, pool.parts) * (counts <= 95)
+        pool.grow("sampled", found, 400)
+        counts = pool.joined("counts", lambda chunk: pool.data(chunk).observed[:, 0])
+        in_the_tail = pool.weights(hypothesis, pool.chunks) * (counts <= 95)
         assert in_the_tail.sum() == pytest.approx(stats.poisson.cdf(95, 130), rel=0.25)
         # A part of the pool is weighted as if the rest were not there.
         assert pool.weights(hypothesis, first) == pytest.approx([1 / 200] * 200 + [0] * 400)
-        # To halve the variance of the tail, twice the leaning toys do, and no others.
-        wanted = pool.wanted(in_the_tail**2, pool.parts, 2.0)
-        assert wanted == pytest.approx({"signal": 0, "leaning": 400}, abs=25)
+        # To halve the variance of the tail, twice the sampled toys do, and no others.
+        wanted = pool.plan(in_the_tail**2, pool.chunks, 2.0)
+        assert wanted == pytest.approx({"signal": 0, "sampled": 400}, abs=25)
 
 
 def test_streams_that_differ_only_in_their_yields_have_densities_of_their_own():
     with running(*built(counting(100, 100.0)), ROUGH) as run:
-        pool, background = Pool(run.toys, run.problem), at_strength(run.problem, 0.0)
+        pool, background = Pool(run.method.toys, run.problem), at_strength(run.problem, 0.0)
         for events in (90.0, 110.0):
-            pool.grow(f"{events}", Leaning(*vars(background).values(), np.array([[events]])), 400)
-        counts = pool.joined("counts", lambda part: pool._data(part).observed[:, 0])
+            pool.grow(
+                f"{events}", SamplingDensity(*vars(background).values(), np.array([[events]])), 400
+            )
+        counts = pool.joined("counts", lambda chunk: pool.data(chunk).observed[:, 0])
         mixture = 400 * (stats.poisson.pmf(counts, 90) + stats.poisson.pmf(counts, 110))
         wanted = stats.poisson.pmf(counts, 100) / mixture
-        assert pool.weights(background, pool.parts) == pytest.approx(wanted)
+        assert pool.weights(background, pool.chunks) == pytest.approx(wanted)
 
 
 def test_a_few_stuck_toys_at_a_quantile_do_not_move_it():
     with running(*built(counting(1e4, 1e4)), ROUGH) as run:
-        pool = Pool(run.toys, run.problem)
+        pool = Pool(run.method.toys, run.problem)
         pool.grow("background", at_strength(run.problem, 0.0), 1000)
-        counts = pool.joined("counts", lambda part: pool._data(part).observed[:, 0])
-        statistic = LikelihoodRatio((0,), (100.0,), upper=True)
+        counts = pool.joined("counts", lambda chunk: pool.data(chunk).observed[:, 0])
+        statistic = LikelihoodRatio(Hypothesis((0,), (100.0,)), upper=True)
         # For a deficit, q̃ is a straight line in the count.
-        quick = np.maximum(2 * (100 - counts * np.log(1.01)), 0.0)
+        local = np.maximum(2 * (100 - counts * np.log(1.01)), 0.0)
         threshold = 2 * (100 - 9900.5 * np.log(1.01))
-        quick[np.flatnonzero(counts > 9990)[:2]] = threshold
-        tail = spot_checks.Tail(quick, np.full(1000, 1e-3), threshold, None)
-        [(_, found)] = pool.with_exact_thresholds([(statistic, tail)])
+        local[np.flatnonzero(counts > 9990)[:2]] = threshold
+        tail = Tail(statistic, local, np.full(1000, 1e-3), threshold, None)
+        [found] = spot_checks.SpotChecks(pool).with_exact_thresholds([tail], [0.0])
     assert found.exact_threshold == pytest.approx(threshold, abs=0.01)
 
 
 def test_a_band_keeps_its_share_if_the_exact_statistics_scatter():
     # Normal roots with a normal scatter: the quantile moves out, though the median toy stays.
     roots = 5.0 + stats.norm.ppf((np.arange(20_000) + 0.5) / 20_000)
-    band = spot_checks.Band(np.full(20_000, 1 / 20_000), stats.norm.sf(2), 2.0)
-    tail = spot_checks.Tail(roots**2, band.weights, 7.0**2, None, band=band)
-    toys = anchoring.anchors(tail, 240)
+    band = Band(np.full(20_000, 1 / 20_000), stats.norm.sf(2), 2.0)
+    tail = Tail(None, roots**2, band.weights, 7.0**2, None, band=band)
+    toys = exact_quantiles.nearest_toys(tail, 240)
     scatter = 0.5 * stats.norm.ppf((np.arange(240) + 0.5) / 240)
-    found = anchoring.anchored(tail, toys, (roots[toys] + scatter) ** 2)
+    found = exact_quantiles.with_exact_threshold(tail, toys, (roots[toys] + scatter) ** 2)
     assert np.sqrt(found.exact_threshold) == pytest.approx(5 + 2 * np.hypot(1, 0.5), abs=0.01)
-    few = anchoring.anchored(tail, toys[24::48], (roots[toys] + scatter)[24::48] ** 2)
-    assert anchoring.is_in_doubt(few, 0.1**2)
-    alike = anchoring.anchored(tail, toys, (roots[toys] + 0.1) ** 2)
+    few = exact_quantiles.with_exact_threshold(
+        tail, toys[24::48], (roots[toys] + scatter)[24::48] ** 2
+    )
+    assert exact_quantiles.is_in_doubt(few, 0.1**2)
+    alike = exact_quantiles.with_exact_threshold(tail, toys, (roots[toys] + 0.1) ** 2)
     assert alike.exact_threshold == pytest.approx(7.1**2)
-    assert not anchoring.is_in_doubt(alike, 0.1**2)
+    assert not exact_quantiles.is_in_doubt(alike, 0.1**2)
 
 
 @pytest.mark.parametrize(
@@ -160,22 +167,22 @@ def test_a_band_keeps_its_share_if_the_exact_statistics_scatter():
     ],
 )
 def test_a_check_serves_other_levels_on_the_same_side(value, level, asked, is_settled):
-    found = spot_checks.settling([spot_checks.Check(value, level)], asked)
+    found = spot_checks.known_value([spot_checks.Check(value, level)], asked)
     assert found == (value if is_settled else None)
 
 
-def test_checks_remove_any_bias_of_the_quick_statistic():
+def test_checks_remove_any_bias_of_the_local_fits():
     rng = np.random.default_rng(0)
     exact = rng.chisquare(1, 4000)
-    quick = exact + 6.0 * (rng.random(4000) < 0.03)  # stuck fits
-    tail = spot_checks.Tail(quick, np.full(4000, 1 / 4000), 4.0, 4.0)
+    local = exact + 6.0 * (rng.random(4000) < 0.03)  # stuck fits
+    tail = Tail(None, local, np.full(4000, 1 / 4000), 4.0, 4.0)
     wanted, pulls = (exact >= 4.0).mean(), []
     assert tail.is_beyond.mean() > 1.5 * wanted
     for _ in range(200):
-        experience = spot_checks.Experience()
-        chances = experience.probabilities(tail, 1e-7)
+        learnt = CrossingChances()
+        chances = learnt.probabilities(tail, 1e-7)
         picked = np.flatnonzero(rng.random(4000) < chances)
-        found = experience.correction(tail, chances, picked, exact[picked])
+        found = learnt.correction(tail, chances, picked, exact[picked])
         pulls.append((tail.is_beyond.mean() + found.shift - wanted) / np.sqrt(found.variance))
     assert len(picked) < 400
     assert abs(np.mean(pulls)) < 0.3
@@ -253,3 +260,21 @@ def test_published_searches_against_toys_that_share_nothing(row):
     wanted = [row["limit_obs"], *row["limit_exp"]]
     errors = np.hypot(errors, [row["limit_obs_error"], *row["limit_exp_error"]])
     assert (np.abs(limits - wanted) < 3 * errors).all()
+
+
+def test_a_far_point_of_a_grid_gets_only_the_toys_for_its_side():
+    spec, strengths = counting(100, 100.0), [1, 20, 35]
+    grid = pyhf_gvm.signal_grid(
+        pyhf_gvm.Workspace(spec),
+        signal_points(spec, strengths),
+        quantity="cls",
+        precision=0.03,
+        seed=1,
+    )
+    far_below, near, far_above = (point.result for point in grid.points)
+    alone = [pyhf_gvm.hypotest(s, *built(spec), precision=0.03, seed=1) for s in strengths]
+    assert far_below.cls_obs - 4 * far_below.cls_obs_error > 0.05
+    assert far_above.cls_obs + 4 * far_above.cls_obs_error < 0.05
+    assert far_above.toys_in_all < 0.2 * alone[2].toys_in_all
+    assert near.cls_obs == pytest.approx(exact_cls(100, 100, 20), abs=3 * near.cls_obs_error)
+    assert near.cls_obs_error < 1.3 * alone[1].cls_obs_error

@@ -2,17 +2,20 @@
 
 import numpy as np
 import pytest
-from pyhf_gvm.calibration.toys.readings import read
-from pyhf_gvm.calibration.toys.spot_checks import Correction
+from matplotlib.text import Text
 from support import built, codes, histosys, normsys, sample, signal, workspace
 
 import pyhf_gvm
+from pyhf_gvm import plot
 from pyhf_gvm.api.runs import running
-from pyhf_gvm.calibration.toys import pooled_limits, precise_cls
+from pyhf_gvm.calibration.toys import limits, tuning
+from pyhf_gvm.calibration.toys.checks.choosing import Correction
+from pyhf_gvm.calibration.toys.tails.weighted import weighted_tails
 from pyhf_gvm.fitting import allowed_region
 from pyhf_gvm.infer import limit
 
 ROUGH = {"precision": 0.1, "seed": 1}
+STAGES = "FOR_THE_MAIN_RESULTS", "FOR_A_BAND"
 WIDE = [{"name": "mu", "bounds": [[0, 1000]]}]
 
 
@@ -32,9 +35,14 @@ def reshaped():
     return built(workspace([6, 5, 7], own, background, parameters=WIDE), {"*": 0.5})
 
 
-def test_a_signal_that_a_pull_can_hide_is_not_excluded_for_good():
+@pytest.fixture(scope="module")
+def hideable():
     arguments = hidden(2.0, 0.7)
-    result = pyhf_gvm.upper_limit(*arguments, **ROUGH)
+    return arguments, pyhf_gvm.upper_limit(*arguments, **ROUGH)
+
+
+def test_a_signal_that_a_pull_can_hide_is_not_excluded_for_good(hideable):
+    arguments, result = hideable
     plain = pyhf_gvm.hypotest(100.0, *arguments, calctype="toybased", ntoys=2000, seed=2)
     assert result.limit_obs < 2
     assert plain.cls_obs > 0.05 + 3 * plain.cls_obs_error
@@ -47,7 +55,7 @@ def test_a_signal_that_a_pull_can_hide_is_not_excluded_for_good():
 
 @pytest.mark.parametrize("seed", [1, 3])
 def test_the_lowest_band_ends_in_a_dip_of_cls(seed):
-    """The analytic limit is infinite, and the toys' profiles have a kink between two rungs.
+    """The analytic limit is infinite, and the toys' profiles have a kink between tested strengths.
 
     A million plain toys give CLs = 0.0628, 0.0473 and 0.0383, each ± 0.0013, at 0.6, 0.7 and 0.8.
     """
@@ -90,7 +98,7 @@ def test_a_dip_far_below_the_guess_is_the_limit_or_within_its_error(monkeypatch)
     assert plain.cls_obs == pytest.approx(0.05, abs=3 * plain.cls_obs_error)
     assert found.limit_obs_error < 0.1 * found.limit_obs < 0.1
 
-    monkeypatch.setattr(pooled_limits, "_MOST_LOOKS", 0)  # as if the search had run out
+    monkeypatch.setattr(tuning, "MOST_LOOKS", 0)  # as if the search had run out
     missed = pyhf_gvm.upper_limit(*arguments, **ROUGH)
     assert 30 < missed.limit_obs < found.limit_obs + 1.1 * missed.limit_obs_error
 
@@ -99,15 +107,14 @@ def test_the_curve_takes_its_correction_from_the_nearest_checks(monkeypatch):
     """Not from where the search for a limit ended, which can be a thousand times further out."""
     arguments = hidden(0.5, 0.3)
     before = pyhf_gvm.upper_limit(*arguments, **ROUGH)
-    run = pooled_limits._Search.run
+    run = limits.LimitSearch.run
 
-    def ending_far_out(search):
-        found, last = run(search), max(search._read)
-        search._steps[1] = last + 60
-        search._checks[1] |= {last: Correction(), last + 60: Correction(50.0, 4.0)}
-        return found
+    def ending_far_out(search, results):
+        run(search, results)
+        last = max(search.cls.visited)
+        search.cls._corrections[1] |= {last: Correction(), last + 60: Correction(50.0, 4.0)}
 
-    monkeypatch.setattr(pooled_limits._Search, "run", ending_far_out)
+    monkeypatch.setattr(limits.LimitSearch, "run", ending_far_out)
     after = pyhf_gvm.upper_limit(*arguments, **ROUGH)
     medians = [np.array(own.curve.cls_exp)[:, 2] for own in (after, before)]
     assert medians[0] == pytest.approx(medians[1])
@@ -119,36 +126,38 @@ def test_a_heavy_tail_is_seen(outliers, is_heavy):
     rng = np.random.default_rng(0)
     roots = rng.normal(size=4000) + 4.0 * (rng.random(4000) < outliers)
     weights = [np.full(4000, 1 / 4000)] * 2
-    found = read(np.maximum(roots, 0) ** 2, weights, 9.0, rng.random((64, 4000)) < 0.5)
+    found = weighted_tails(np.maximum(roots, 0) ** 2, weights, 9.0, rng.random((64, 4000)) < 0.5)
     assert found.has_a_heavy_tail == is_heavy
 
 
 def test_a_heavy_tail_gets_plain_signal_toys(monkeypatch):
     """Five of them in a tail of 5% × 2.3%."""
     with_them = pyhf_gvm.upper_limit(*hidden(2.0, 0.5), **ROUGH)
-    monkeypatch.setattr(precise_cls, "_PLAIN_IN_A_HEAVY_TAIL", 0.0)
+    monkeypatch.setattr(tuning, "PLAIN_IN_A_HEAVY_TAIL", 0.0)
     without = pyhf_gvm.upper_limit(*hidden(2.0, 0.5), **ROUGH)
     assert with_them.toys_in_all > 5 / (0.05 * 0.023) > without.toys_in_all
 
 
 @pytest.mark.parametrize(
-    ("module", "cap", "value"),
+    "budget",
     [
-        (pooled_limits, "_MOST_ROUNDS", 1),
-        (precise_cls, "_TOYS_IN_ALL", 0.0),
-        (precise_cls, "_CHECKS_IN_ALL", 0.0),
+        {"MOST_ROUNDS": 1},
+        {stage: getattr(tuning, stage)._replace(fits=0.0) for stage in STAGES},
+        {stage: getattr(tuning, stage)._replace(checks=0.0) for stage in STAGES},
     ],
+    ids=["rounds", "fits", "checks"],
 )
-def test_a_search_that_runs_out_says_so_and_keeps_its_limits(module, cap, value, monkeypatch):
+def test_a_search_that_runs_out_says_so_and_keeps_its_limits(budget, monkeypatch):
     whole = pyhf_gvm.upper_limit(*hidden(1.5, 0.3), precision=0.05, seed=1)
-    monkeypatch.setattr(module, cap, value)
+    for name, value in budget.items():
+        monkeypatch.setattr(tuning, name, value)
     cut = pyhf_gvm.upper_limit(*hidden(1.5, 0.3), precision=0.05, seed=1)
     assert "unsettled" in codes(cut) - codes(whole)
     errors = np.hypot(cut.limit_exp_error, whole.limit_exp_error)
     assert (np.abs(np.subtract(cut.limit_exp, whole.limit_exp)) < 3 * errors).all()
 
 
-def test_a_hurried_fit_leaves_an_impossible_start_by_smaller_pulls():
+def test_a_local_fit_leaves_an_impossible_start_by_smaller_pulls():
     with running(*hidden(2.0, 0.5), {}) as run:
         problem = run.problem
         task = problem.task.fixing(np.array([problem.poi]), np.array([10.0]))
@@ -160,3 +169,15 @@ def test_a_hurried_fit_leaves_an_impossible_start_by_smaller_pulls():
         found = allowed_region.allowed_points(likelihood, task, start)
         assert found[0, pull] == pytest.approx(-4.9)
         assert likelihood.deviance(found, task.data)[0] < np.inf
+
+
+def test_a_band_on_a_plateau_is_a_bound_and_is_drawn_as_one(hideable):
+    arguments, result = hideable
+    bounds = result.to_dict()["limit_exp_lower_bound"]
+    assert [bound is None for bound in bounds] == np.isfinite(result.limit_exp).tolist()
+    assert bounds[4] > result.limit_obs
+    plain = pyhf_gvm.hypotest(bounds[4], *arguments, calctype="toybased", ntoys=2000, seed=2)
+    assert plain.cls_exp[4] > 0.05
+    legend = [text.get_text() for text in plot.limit(result).findobj(Text)]
+    assert f"+2σ limit > {bounds[4]:.3g}" in legend
+    assert "limit_exp_lower_bound" not in pyhf_gvm.upper_limit(*hidden(0.5, 0.3), **ROUGH).to_dict()

@@ -25,7 +25,7 @@ from support import (
 import pyhf_gvm
 from pyhf_gvm.api.runs import running
 from pyhf_gvm.calibration.generating_values import GeneratingValues, ToysFromNormals
-from pyhf_gvm.calibration.toys import supply
+from pyhf_gvm.calibration.toys.running import supply
 from pyhf_gvm.fitting import profile
 from pyhf_gvm.numerics.quantiles import PoissonQuantiles, unit_gamma_quantiles
 

@@ -22,9 +22,11 @@ from support import (
 import pyhf_gvm
 from pyhf_gvm.api.runs import running
 from pyhf_gvm.calibration.generating_values import GeneratingValues
-from pyhf_gvm.calibration.toys import statistics
+from pyhf_gvm.calibration.toys.statistics import Draw
+from pyhf_gvm.fitting import toy_fits
+from pyhf_gvm.fitting.hypothesis import Hypothesis
 from pyhf_gvm.fitting.profile import Profile
-from pyhf_gvm.infer.run import bounded_mean
+from pyhf_gvm.numerics.distributions import bounded_mean
 
 TOYS = {"calctype": "toybased", "seed": 7}
 
@@ -210,14 +212,14 @@ def test_coverage_with_toys_within_toys():
 
 
 def test_failed_toys_are_counted_and_reported(monkeypatch):
-    real = statistics.fit_all
+    real = toy_fits.fit_all
 
     def flaky(descent, task, *starts, **options):
         fits = real(descent, task, *starts, **options)
         fits.converged[task.data.observed[:, 0] == 5] = False
         return fits
 
-    monkeypatch.setattr(statistics, "fit_all", flaky)
+    monkeypatch.setattr(toy_fits, "fit_all", flaky)
     result = pyhf_gvm.significance(*counting(7), ntoys=2000, **TOYS)
     assert result.toy_failures == pytest.approx(2000 * stats.poisson.pmf(5, [3, 4]).sum(), rel=0.25)
     assert f"{result.toy_failures} of 4000" in result.warnings[0].message
@@ -271,11 +273,13 @@ def test_no_toy_ends_above_the_fit_from_its_generating_point():
     with running(*built(case("fake_peak"), {"*": 0.3}), {}) as run:
         problem, tested = run.problem, np.array([run.problem.poi])
         generating = GeneratingValues.at(problem, Profile(problem, tested).at(0.0).x, tested)
-        task = statistics.toy_tasks(problem, generating, np.random.SeedSequence(1), 150)
+        task = Draw(problem, generating, np.random.SeedSequence(1), 150).task()
         task.data.variance[:] *= 0.05
         task.data.aux[:] += np.random.default_rng(1).normal(0.0, 2.0, task.data.aux.shape)
-        free = statistics.free_fits(problem, task, generating)
-        held = statistics.held_fits(problem, task, generating, free, tested, np.zeros(1))
+        free = toy_fits.free_fits(problem, task, generating.x)
+        held = toy_fits.held_fits(
+            problem, task, generating.x, free, Hypothesis((problem.poi,), (0.0,))
+        )
         fixed, start = task.fixing(tested, 0.0), np.repeat(generating.x, 150, axis=0)
         plain, from_free = problem.descent(fixed, start), problem.descent(fixed, free.x)
     assert (from_free.deviance > plain.deviance + 1.0).any()

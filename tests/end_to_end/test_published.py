@@ -55,7 +55,7 @@ def test_reference_row(row):
         tested = [run.problem.poi]
         profile = as_pyhf_tests_it(run.problem, lambda own: Profile(own, tested))
         points = profile.best.x, profile.at(row["test_poi"]).x
-        factors = [run.analytic_factor(run.problem, x, tested) for x in points]
+        factors = [run.method.analytic_factor(run.problem, x, tested) for x in points]
         assert profile.statistic(row["test_poi"]) == pytest.approx(row["w"], abs=0.002)
     free, held = (-2 * model.logpdf(x[0], data)[0] for x in points)
     assert held - free == pytest.approx(row["w"], abs=0.002)

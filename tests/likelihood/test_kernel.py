@@ -15,7 +15,7 @@ from support import built, generated, histosys, random_point, sample, signal, wo
 import pyhf_gvm
 from pyhf_gvm.api.problems import problem_from
 from pyhf_gvm.calibration.generating_values import GeneratingValues
-from pyhf_gvm.calibration.toys.statistics import toy_tasks
+from pyhf_gvm.calibration.toys.statistics import Draw
 from pyhf_gvm.fitting import descent
 from pyhf_gvm.fitting.batch import fit_all
 from pyhf_gvm.fitting.newton import newton
@@ -67,7 +67,7 @@ def problem_of(seed, bins=None, grouping=None, **options):
 
 def toys(problem, count, seed, x=None):
     generating = GeneratingValues(problem.start if x is None else x, problem.data.variance[0])
-    return toy_tasks(problem, generating, np.random.SeedSequence(seed), count)
+    return Draw(problem, generating, np.random.SeedSequence(seed), count).task()
 
 
 @given(seeds, sizes, groupings, settings, st.booleans())
@@ -206,19 +206,19 @@ def test_shapes_are_checked():
 def test_the_simplified_model_leads_to_the_true_minima(seed, monkeypatch):
     monkeypatch.setattr(simplified, "_WORTH_IT", 1)
     problem, _ = problem_of(seed)
-    exact, simplified = problem.likelihood, problem.local_descent.likelihood
+    exact, local = problem.likelihood, problem.local_descent.likelihood
     assert exact.guide is None  # so plain toys and fits to data never meet it
     generating = GeneratingValues(problem.start, problem.data.variance[0])
-    task = toy_tasks(problem, generating, np.random.SeedSequence(seed), 20)
+    task = Draw(problem, generating, np.random.SeedSequence(seed), 20).task()
     start = np.repeat(problem.start, 20, axis=0)
     true = quasi_newton(exact, task, start, 1e-8)
-    found = guided(simplified, task, true.x, 1e-8)
+    found = guided(local, task, true.x, 1e-8)
     assert found.deviance == pytest.approx(exact.deviance(found.x, task.data), abs=1e-12)
     assert found.deviance == pytest.approx(true.deviance, abs=1e-3)
-    assert (simplified.guide.deviance(true.x, task.data) != true.deviance).any()
+    assert (local.guide.deviance(true.x, task.data) != true.deviance).any()
     step = 1e-6 * np.random.default_rng(seed).normal(size=start.shape)
-    above, below = (simplified.guide.deviance(start + own, task.data) for own in (step, -step))
-    slope = (simplified.guide.deviance_and_gradient(start, task.data)[1] * step).sum(axis=1)
+    above, below = (local.guide.deviance(start + own, task.data) for own in (step, -step))
+    slope = (local.guide.deviance_and_gradient(start, task.data)[1] * step).sum(axis=1)
     assert 0.5 * (above - below) == pytest.approx(slope, rel=1e-4, abs=1e-10)
 
 

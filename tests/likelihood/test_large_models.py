@@ -29,7 +29,7 @@ from support import (
 
 import pyhf_gvm
 from pyhf_gvm.calibration.generating_values import GeneratingValues
-from pyhf_gvm.calibration.toys.statistics import toy_tasks
+from pyhf_gvm.calibration.toys.statistics import Draw
 from pyhf_gvm.fitting import large_models
 from pyhf_gvm.fitting.newton import newton
 from pyhf_gvm.likelihood import factorisation
@@ -82,7 +82,7 @@ def test_toys_end_on_minima_without_any_other_minimiser(as_large, monkeypatch, s
     monkeypatch.setattr(large_models, "_on_an_edge", lambda *_: pytest.fail("fell back"))
     problem = problem_of(pyhf_gvm.Workspace(generated(seed, 14)))
     generating = GeneratingValues(problem.start, problem.data.variance[0])
-    task = toy_tasks(problem, generating, np.random.SeedSequence(seed), 8)
+    task = Draw(problem, generating, np.random.SeedSequence(seed), 8).task()
     # Some parameters fixed, and some bounds in the way.
     task.upper[:2, problem.poi] = 0.5
     task.lower[2:4, 0] = task.upper[2:4, 0] = 0.3

@@ -9,7 +9,7 @@ from support import ROOT, built, example, normsys, sample, signal, workspace
 
 import pyhf_gvm
 from pyhf_gvm.calibration.generating_values import GeneratingValues
-from pyhf_gvm.calibration.toys import chunks, supply, version_1
+from pyhf_gvm.calibration.toys.running import checkpoints, chunks, supply
 
 RELEASE = ROOT / "tests" / "releases" / "38e6393"
 STORED = json.loads((RELEASE / "checkpoints.json").read_text())
@@ -84,8 +84,8 @@ def test_a_damaged_description_loses_no_result(tmp_path):
 def test_a_later_format_is_refused_and_left_alone(tmp_path):
     path = tmp_path / "toys"
     cls(path)
-    path.write_text(kept := path.read_text().replace('"version": 2', '"version": 3'))
-    with pytest.raises(pyhf_gvm.InputError, match=r"version 3\. Upgrade"):
+    path.write_text(kept := path.read_text().replace('"version": 3', '"version": 4'))
+    with pytest.raises(pyhf_gvm.InputError, match=r"version 4\. Upgrade"):
         cls(path)
     assert path.read_text() == kept
 
@@ -95,7 +95,7 @@ def test_a_later_format_is_refused_and_left_alone(tmp_path):
 def test_version_1_resumes_under_another_engine(command, monkeypatch, drawn, name):
     # The chunks that are still to be drawn follow the new fit, so there it must be very near.
     another_engine(monkeypatch, error=1e-10 if name == "cut_off" else 1e-6)
-    monkeypatch.setattr(version_1, "_by_hash", lambda *_: None)
+    monkeypatch.setattr(checkpoints, "_by_hash", lambda *_: None)
     if name in ("limit", "cut_off"):  # a lone chunk does not tell the size of the others
         monkeypatch.setattr(chunks.ToySet, "chunk_size", 500)
     result, wanted = command.json(*STORED[name]["line"].split()), STORED[name]["result"]
@@ -118,13 +118,13 @@ def test_sets_that_differ_in_a_few_toys_are_told_apart():
     kept = np.random.default_rng(0).chisquare(1, (500, 1))
     missed, other_tail = kept.copy(), np.where(kept > 4, 0.9 * kept, kept)
     missed[:15] *= 0.5
-    assert version_1.same_toys(kept, missed)
-    assert not version_1.same_toys(kept, other_tail)
+    assert checkpoints.same_toys(kept, missed)
+    assert not checkpoints.same_toys(kept, other_tail)
     # With almost no events, nearly all toys of any set have the same statistic.
     rare, other = np.full((2, 500, 1), 0.1)
-    assert not version_1.same_toys(rare, other)
+    assert not checkpoints.same_toys(rare, other)
     rare[:5], other[5:10] = 0.0, 0.0
-    assert not version_1.same_toys(rare, other)
+    assert not checkpoints.same_toys(rare, other)
 
 
 def test_the_sign_of_a_fixed_value_is_part_of_the_model(tmp_path):
@@ -133,3 +133,23 @@ def test_the_sign_of_a_fixed_value_is_part_of_the_model(tmp_path):
     pyhf_gvm.significance(*arguments, fix={"k": 1}, **options)
     with pytest.raises(pyhf_gvm.InputError, match="another model"):
         pyhf_gvm.significance(*arguments, fix={"k": -1}, **options)
+
+
+def test_a_seed_fixes_a_result_whatever_else_the_file_holds(tmp_path):
+    arguments, path = built(example()), tmp_path / "toys"
+    cls(path)
+    pyhf_gvm.upper_limit(*arguments, only="expected", precision=0.3, checkpoint=path)
+    for function, key in (pyhf_gvm.upper_limit, "limit_exp"), (pyhf_gvm.significance, "p_value"):
+        alone = function(*arguments, precision=0.2, seed=2).to_dict()
+        beside_others = function(*arguments, precision=0.2, checkpoint=path).to_dict()
+        for name in (key, f"{key}_error", "toys_in_all"):
+            assert beside_others[name] == pytest.approx(alone[name], rel=1e-9)
+
+
+def test_an_unknown_algorithm_is_refused_and_left_alone(tmp_path):
+    path = tmp_path / "toys"
+    cls(path)
+    path.write_text(kept := path.read_text().replace(checkpoints.CURRENT.name, "a later one"))
+    with pytest.raises(pyhf_gvm.InputError, match="a later one"):
+        cls(path)
+    assert path.read_text() == kept

@@ -14,7 +14,7 @@ import pytest
 from support import REFERENCE, built, local_cluster, reference
 
 import pyhf_gvm
-from pyhf_gvm.calibration.toys import supply
+from pyhf_gvm.calibration.toys.running import supply
 from pyhf_gvm.parallel.workers import Parallelism, Workers
 
 FILE = REFERENCE / "cls_toys" / "one_bin_excess.json"

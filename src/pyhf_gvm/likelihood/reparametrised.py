@@ -12,16 +12,15 @@ from typing import Any
 
 import numpy as np
 
-from pyhf_gvm.likelihood.dependence import dependence_by_trial
+from pyhf_gvm.likelihood.dependence import Dependence, dependence_by_trial
 from pyhf_gvm.likelihood.derived import Derived, DerivedAtPoints
 from pyhf_gvm.likelihood.matrices import Jacobian, Symmetric
 from pyhf_gvm.likelihood.response import Expansion, Response
 from pyhf_gvm.numerics.arrays import Array
 
 _MOST_STEPS = 60  # a linear function takes one, and a ratio that is far from its start a dozen
-_SOLVED = (
-    1e-12  # the last step, as a share of the pivot: Newton's method has then run out of digits
-)
+_SOLVED = 1e-12  # the last step, as a share of the pivot, which has then run out of digits
+_TO_A_BOUND = 0.99  # the most of the way that a step goes, as a ratio may not exist on a bound
 _IMPOSSIBLE = -1e100  # an expected value that no count can have, and no measurement is near
 
 
@@ -50,7 +49,21 @@ class Reparametrised(Response):
         return *self.model.settings(), self.derived.parts, self.pivots.tolist()
 
     def dependence(self, x: Array, free: Array, constrained: Array) -> Array:
-        return dependence_by_trial(self.expected, x, np.maximum(np.abs(x[0]), 1e-3), free)
+        """The model's own, or that of the pivots, which are tried without their bounds."""
+        no_bounds = np.broadcast_to([[-np.inf], [np.inf]], self._bounds.shape)
+        unbounded = Reparametrised(self.model, self.derived, self.pivots, self._start, no_bounds)
+
+        def pivots(y: Array) -> Array:
+            points, exist = unbounded.of_the_model(y)
+            return np.where(exist[:, None], points[:, self.pivots], np.nan)
+
+        moving = free.copy()
+        moving[self.pivots] = True
+        of_the_model = self.model.dependence(self.of_the_model(x)[0], moving, constrained)
+        of_the_pivots = dependence_by_trial(pivots, x, np.maximum(np.abs(x[0]), 1e-3), free)
+        # Where the model bends in a pivot, it does so in all that the pivot follows.
+        of_the_pivots[self.derived.links[1]] += of_the_model[self.pivots].max()
+        return np.minimum(np.maximum(of_the_model, of_the_pivots), Dependence.GENERAL)
 
     def of_the_model(self, y: Array) -> tuple[Array, Array]:
         """The points in the model's own parameters, and for each whether it exists."""
@@ -61,10 +74,9 @@ class Reparametrised(Response):
             slopes = np.nan_to_num(gradients(self.derived, at, x.shape[1])[:, :, pivots])
             missing, now = np.nan_to_num(y[:, pivots] - at.values.T), x[:, pivots]
             step = (np.linalg.pinv(slopes) @ missing[:, :, None])[:, :, 0]
-            is_still = np.abs(step) <= _SOLVED * (np.abs(now) + np.abs(self._start[0, pivots]))
-            # A step goes at most halfway to a bound, where a ratio may not exist.
-            x[:, pivots] = np.clip(now + step, 0.5 * (now + low), 0.5 * (now + high))
-            if is_still.all():
+            step = np.clip(step, _TO_A_BOUND * (low - now), _TO_A_BOUND * (high - now))
+            x[:, pivots] += step
+            if (np.abs(step) <= _SOLVED * (np.abs(now) + np.abs(self._start[0, pivots]))).all():
                 break
         is_solved = np.asarray(np.isclose(at.values.T, y[:, pivots], 1e-9, 1e-12).all(axis=1))
         return np.where(is_solved[:, None], x, self._start), is_solved
@@ -88,9 +100,8 @@ class _ReparametrisedExpansion(Expansion):
         # The slopes of the model's shared parameters in ours, as the inverse of the reverse.
         shared, self._places = self._layout.shared, self._layout.position[response.pivots]
         reverse = np.repeat(np.eye(len(shared))[None], len(x), axis=0)
-        reverse[:, self._places] = gradients(response.derived, self._quantities, x.shape[1])[
-            :, :, shared
-        ]
+        of_the_quantities = gradients(response.derived, self._quantities, x.shape[1])
+        reverse[:, self._places] = of_the_quantities[:, :, shared]
         self._slopes = np.linalg.inv(reverse)
 
     @cached_property

@@ -34,13 +34,26 @@ def _read_off(pool: PooledCLs, which: int) -> dict[int, Estimate]:
     clsb, clb = cls * float(background[0]), float(background[0])
     variance = cls**2 * (tails.error(which) ** 2 + checks.variance) + (unseen / clb) ** 2
     of_the_signal = np.var(signal) + clsb**2 * checks.variance + unseen**2
-    if pool.lacks_precision(0.0, which):
-        pool.supply.unsettled[f"the {NAMES_OF_THE_SIX[which]} CLs"] = None
     estimates = {which: Estimate(cls, float(np.sqrt(variance)))}
     if not which:
         estimates[_SIGNAL] = Estimate(clsb, float(np.sqrt(of_the_signal)))
         estimates[_BACKGROUND] = Estimate(clb, float(np.std(background)))
     return estimates
+
+
+def _stage(
+    pool: PooledCLs, stage: list[int], budget: tuning.Budget, known: dict[int, Estimate]
+) -> dict[int, Estimate]:
+    """In a grid, a band needs no toys if a higher one is clearly excluded."""
+    higher = [known[which] for which in known if 0 < stage[0] < which < _SIGNAL]
+    highest = min((cls + tuning.CLEARLY * (error or 0.0) for cls, error in higher), default=1.0)
+    has_its_side = highest < (pool.supply.contour or 0.0)
+    pool.begin(tuning.FOR_NOTHING if has_its_side else budget)
+    while pool.improve(places := _within_reach(pool, stage)):
+        pass
+    for which in (w for w in places if not has_its_side and pool.lacks_precision(0.0, w)):
+        pool.supply.unsettled[f"the {NAMES_OF_THE_SIX[which]} CLs"] = None
+    return {key: cls for which in places for key, cls in _read_off(pool, which).items()}
 
 
 def _of_one_profile(
@@ -50,13 +63,10 @@ def _of_one_profile(
     lattice = Lattice(value, tuning.POOLED_RATIO)
     pool = PooledCLs(supply, profile, lattice, 0.0, 0, 0) if can_pool else None
     for wanted in groups:
-        for stage, budget in stages(supply, wanted) if pool else ():
-            assert pool
-            pool.begin(budget)
+        if pool:
             pool.side_of = supply.contour
-            while pool.improve(places := _within_reach(pool, stage)):
-                pass
-            estimates |= {key: cls for w in places for key, cls in _read_off(pool, w).items()}
+            for stage, budget in stages(supply, wanted):
+                estimates |= _stage(pool, stage, budget, estimates)
         rest = counted.estimates([which for which in wanted if which not in estimates])
         estimates |= {which: counted.bounded(which, cls) for which, cls in rest.items()}
         if 0 in rest:
@@ -75,9 +85,4 @@ def cls_by_toys(
     estimates = dict.fromkeys(range(_BACKGROUND + 1), Estimate(np.nan, 0.0))
     for profile, groups in parts:
         estimates |= _of_one_profile(supply, profile, value, groups, can_pool and value > 0.0)
-    ordered = in_order(list(estimates.values()))
-    for band in range(4, 0, -1) if supply.contour else ():
-        # The error of a far tail can be large, but the band above it is a bound.
-        (cls, error), (above, its_error) = ordered[band : band + 2]
-        ordered[band] = Estimate(cls, error and min(error, above + (its_error or 0.0)))
-    return ordered
+    return in_order(list(estimates.values()))

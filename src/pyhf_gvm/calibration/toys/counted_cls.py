@@ -45,10 +45,11 @@ def _ratio(signal: Estimate, background: Estimate) -> Estimate:
 
 
 def in_order(six: list[Estimate]) -> list[Estimate]:
-    """The bands rise, so each is also a bound on those below it."""
+    """The bands rise, so each is also a bound on those below it, and on their errors."""
     for band in range(4, 0, -1):
-        if six[band + 1].value > 0.0:
-            six[band] = six[band]._replace(value=min(six[band].value, six[band + 1].value))
+        (cls, error), (above, its_error) = six[band : band + 2]
+        if above > 0.0:
+            six[band] = Estimate(min(cls, above), error and min(error, above + (its_error or 0.0)))
     return six
 
 

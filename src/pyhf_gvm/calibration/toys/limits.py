@@ -182,7 +182,8 @@ class LimitSearch:
                 low, high = map(value, crossing[:2])
                 limit = low + crossing.share * (high - low)
                 error, deviations = self.cls.error_of_a_limit(which, crossing)
-            if crossing and (which in (0, MEDIAN) or error < useful * limit or not has_bounds):
+            is_quoted = which in (0, MEDIAN) or (which < MEDIAN and crossings.get(MEDIAN))
+            if crossing and (is_quoted or error < useful * limit or not has_bounds):
                 results.limits[which] = Estimate(limit, error)
                 if deviations is not None:
                     results.deviations[which] = tuple(deviations.tolist())

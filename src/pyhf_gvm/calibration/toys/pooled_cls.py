@@ -210,7 +210,8 @@ class PooledCLs(CLsEstimator):
         """How many more toys the budget allows at that signal strength."""
         if self._count_at(value) >= self._most_at_a_value:
             return 0.0
-        return (self._last_fit - self._profiles.fits) / self._profiles.cost_of_a_toy(value)
+        cost_of_a_toy = 1.0 + tuning.FITS_OF_A_TOY * self._profiles.slowness(value)
+        return (self._last_fit - self._profiles.fits) / cost_of_a_toy
 
     def can_afford(self, step: float, may_spend: bool) -> bool:
         is_free = step <= self._top and self.is_possible(step)
@@ -233,10 +234,9 @@ class PooledCLs(CLsEstimator):
 
     def _reach_the_data(self, value: float) -> None:
         """After a deep deficit no toy of any hypothesis is as extreme as the data. Draw some."""
-        if self.tails(value).background[0, 0] <= tuning.NO_DEFICIT:
-            for way, density_for in WAYS_TO_THE_DATA.items():
-                if not self.tails(value).is_known[0]:
-                    self._sample(f"pool {way} the data ", density_for, value, 0)
+        for way, density_for in WAYS_TO_THE_DATA.items():
+            if not self.tails(value).is_known[0]:
+                self._sample(f"pool {way} the data ", density_for, value, 0)
 
     def _lacking(self, value: float, which: int) -> float:
         """The factor by which plain signal toys fall short of showing all of a heavy tail.

@@ -1,7 +1,7 @@
 """The tuned numbers of the toys, each with the reason for its value.
 
 Nearly all of them decide which toys a seed gives. A change of one is a new algorithm for the
-checkpoints. None can bias a result: they trade time against an error that is quoted.
+checkpoints. Most trade time against an error that is quoted; scripts/pool_study.py checks that.
 
 A count "at 1σ" is for a precision of 1σ, and is divided by the square of the precision. At the
 default of 0.05σ that makes it 400 times as large. A "root" is that of the statistic, in σ.
@@ -72,7 +72,6 @@ COARSE = 0.1  # a precision from which half the pilot, and half the replicas, wi
 CHEAP_TOYS = 3000  # plain toys that cost less than any subset simulation
 SMALL_P_VALUE = 0.01  # about where subset simulation becomes cheaper than plain toys
 FOR_SUBSETS = 1.5  # times the plain toys for that p-value: what a simulation costs at the least
-MOST_ENSEMBLE_GROWTH = 4.0  # in one round, as the need is estimated from a few toys at first
 FOR_A_MEDIAN = 0.5  # its share of the precision; the tail beyond it has the rest
 FOR_A_CLOSE_CALL = 1, 4, 16  # times the toys for a median; each step halves the doubt
 FEWEST_FOR_A_QUANTILE = 5.0  # plain toys beyond it; with fewer it is biased as well as rough
@@ -81,12 +80,11 @@ RESAMPLES = 60  # they give an error to a tenth of itself
 
 # Subset simulation.
 POPULATION, KEPT = 300, 30  # a tenth is kept as in Au and Beck, and 30 chains mix well enough
-FIRST_STEP, LEAST_STEP = 0.6, 0.02  # of a chain: usual at the first level; and short of stalling
+FIRST_STEP = 0.6  # of a chain, as is usual at the first level. The acceptance then steers it
 ACCEPTANCE = 0.4  # near which a Markov chain explores fastest
 SMALLEST_P_VALUE = 1e-16  # about 8σ, where the quantiles of the toys run out of digits
 MOST_LEVELS = 60  # ties can keep far more than a tenth, and then levels gain little each
 WITHIN_REACH = 60.0  # a statistic below 8σ, which a simulation is sure to get to
-FIRST_LEVEL = 0.1  # a statistic below which no simulation has anything to add to plain toys
 FEWEST_REPLICAS = 10  # from which their scatter is trusted
 MOST_REPLICAS = 1.0  # at 1σ: twenty times what 5σ usually takes
 VARIANCE_PER_DECADE = 0.1  # of the logarithm of one replica's p-value, for a Gaussian tail
@@ -123,7 +121,6 @@ FIRST_SAMPLED_TOYS = 0.5  # at 1σ: half of them lie in their tail, and give it 
 HALF_SAMPLES = 64  # they give an error to a tenth of itself
 FARTHEST_HALF = 2.0  # in ln CLs, for a half sample with no toy in a tail
 FEWEST_EFFECTIVE = 50.0  # toys under a hypothesis; with fewer, half samples understate the error
-MOST_MISSING_WEIGHT = 0.3  # by which weights may miss a sum of 1, however large their error
 FEWEST_IN_REACH, FEWEST_FOR_AN_ERROR = 2.0, 3.0  # toys in a tail, to steer more there; to quote it
 FEWEST_IN_A_TAIL = 8.0  # for a result, so that nearly every half sample has one
 FAR_TAIL = 2e-4  # below it a second way into the tail could go unseen, however many toys there are
@@ -134,13 +131,12 @@ ERROR_OF_A_RATIO = 1.15, 2.5  # over that of one tail: CLb always adds some, and
 NUDGE = 0.3  # in σ, by which a band is moved to find its steepness: a few toys at ±2σ
 MOST_POOL_STEP = 3.0  # by which a variance is divided in one round, as it is noisy at first
 PLANNING_STEP, MOST_PLANNED = 0.03, 1.5  # shares of the pool: one chunk; and more than plain growth
-NEGLIGIBLE_SHARE = 1e-3  # of the mean. Toys below it hold under a thousandth of the variance
 FOR_THE_BULK = 0.1  # the weight in planning of a whole hypothesis, so that its weights stay sound
 MOST_ADDITIONS = 6  # of toys at a value with unsound weights. They are plain, so one mostly does
-LEAST_OVERLAP = 0.6  # of neighbouring hypotheses. It is over 0.8 unless their fit jumps
+LEAST_OVERLAP = 0.6  # of neighbouring hypotheses. With less, their fit has jumped
 
 # The profiles of the toys.
-STEPS_APART = 6  # are the tested strengths: a factor of 2, over which a cubic gives a root to 0.02
+STEPS_APART = 6  # are the tested strengths: a factor of 2, over which a profile is near a cubic
 BESIDE_A_TESTED_STRENGTH = 0.07  # in ln μ, half a step, within which interpolation is not to blame
 SERVED_NEARBY = 1.2  # the factor by which a limit can move, and keep the toys drawn for it
 SIMPLIFIED_TOLERANCE = 0.01  # of local fits, in a model that is large enough to have no ties
@@ -153,7 +149,6 @@ TURNS, TRIES_OF_A_POWER = 2, 3  # they reach the threshold within SLACK, at a do
 HIGHEST_POWER = 3.0  # beyond it the toys lie so far out that they get no weight
 DEEPER, MOST_DEEPENINGS = 1.25, 40  # of the power after a deficit, up to where any bin is empty
 NEARLY_THERE = 0.97  # of the root of the data, as with no events no density could have all of it
-NO_DEFICIT = 0.3  # a CLb above which toys with less signal reach the data by themselves
 LEAST_PRECISION = 0.3  # of a source, as a share of its own, which must stay positive
 LEAST_YIELD = 0.03  # events, in a ratio of two yields of which either may be zero
 IN_AN_EMPTY_BIN = 0.3  # events: three toys in four leave it empty, and the others stay possible
@@ -162,7 +157,7 @@ IN_AN_EMPTY_BIN = 0.3  # events: three toys in four leave it empty, and the othe
 POOLED_RATIO, COUNTED_RATIO = 1.125, 1.2  # of a lattice. Interpolation then errs by under 1%
 WIDEST_BAND = 4.0  # over the median. An analytic band beyond it has run away
 ABOVE_THE_GUESSES = 2  # steps that the first toys cover, as toys mostly give a higher limit
-FARTHEST_LIMIT = 70.0  # from its guess. On the 1Lbb grid the analytic one is up to 20 times too low
+FARTHEST_LIMIT = 70.0  # from its guess. A signal that far above it is hidden by its own systematics
 # CLs has levelled off if, this far above the guess, it has fallen by so few σ within that factor.
 # Without a plateau it falls by 5σ there. Toys further out are slow, as a pull hides the signal.
 PLATEAU_FROM, PLATEAU_FALL, PLATEAU_WIDTH = 8.0, 0.1, 4.0

@@ -122,7 +122,7 @@ class Pool:
         ``squares`` are the toys' shares of it. A toy's share falls as its neighbourhood fills,
         from whichever stream. So toys are added bit by bit, each time where they gain the most.
         """
-        rows = np.flatnonzero(squares > tuning.NEGLIGIBLE_SHARE * squares.mean())
+        rows = np.flatnonzero(squares)
         streams = [toys.generating for toys in self.streams.values()]
         densities = np.array([self.weights(stream, among)[rows] for stream in streams])
         squares, filled, added = squares[rows], np.ones(len(rows)), np.zeros(len(densities))

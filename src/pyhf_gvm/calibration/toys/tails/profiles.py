@@ -108,9 +108,6 @@ class ToyProfiles:
         competing = min(sum(x is not None for x in self._competing.values()), tuning.MOST_COMPETING)
         return (1 + competing) * float(np.sqrt(max(value / self._first_top, 1.0)))
 
-    def cost_of_a_toy(self, value: float) -> float:
-        return 1.0 + tuning.FITS_OF_A_TOY * self.slowness(value)
-
     def _around(self, value: float) -> list[float]:
         """The tested strengths on either side; below the first one the free fit serves."""
         above = int(np.searchsorted(self.strengths, value))

@@ -99,7 +99,7 @@ class _Replica:
             values = np.where(accepted, trial, values)
             chains.append((normals, values))
             change = 0.5 * min(len(values) / KEPT, 1.0) * (accepted.mean() - tuning.ACCEPTANCE)
-            self._step = float(np.clip(self._step * np.exp(change), tuning.LEAST_STEP, 1.0))
+            self._step = min(self._step * float(np.exp(change)), 1.0)
         return np.concatenate([c[0] for c in chains]), np.concatenate([c[1] for c in chains])
 
     def with_the_search(self) -> list[float]:

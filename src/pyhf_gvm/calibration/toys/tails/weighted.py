@@ -89,8 +89,7 @@ def weighted_tails(
     steepness = np.append(0.0, _steepness(falling, ordered[:2]))
     # A hypothesis far from all that were drawn has a few large weights, or none.
     count, error = _effective_count(weights[0]), np.sqrt(weights[0] @ weights[0])
-    is_sound = abs(weights[0].sum() - 1.0) < min(4.0 * error, tuning.MOST_MISSING_WEIGHT)
-    is_sound = bool(is_sound and count >= tuning.FEWEST_EFFECTIVE)
+    is_sound = bool(abs(weights[0].sum() - 1.0) < 4.0 * error and count >= tuning.FEWEST_EFFECTIVE)
     return WeightedTails(signal, background, thresholds[0], effective, steepness, is_sound, count)
 
 
