@@ -38,7 +38,9 @@ def main(arguments):
             return "The kernel was not built."
         site = ["sphinx", "-W", "-q", ROOT / "docs", Path(folder) / "site"]
         subprocess.run([python, "-m", *site], check=True)
-        return subprocess.run([python, "-m", "pytest", "-q", *arguments], cwd=ROOT).returncode
+        return subprocess.run(
+            [python, "-m", "pytest", "-q", "-m", "", *arguments], cwd=ROOT
+        ).returncode
 
 
 if __name__ == "__main__":

@@ -30,6 +30,15 @@ settings.register_profile(
 settings.load_profile("seeded")
 
 
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """Without the kernel, the published models and a few other tests take ten times as long."""
+    for item in items:
+        is_on_numpy = hasattr(item, "callspec") and item.callspec.params.get("engine") == "numpy"
+        if is_on_numpy and any(map(item.get_closest_marker, ("realdata", "long_on_numpy"))):
+            item.add_marker(pytest.mark.long)
+
+
 @pytest.fixture(params=["numpy", "jax"])
 def backend(request):
     pyhf.set_backend(request.param)

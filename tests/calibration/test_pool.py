@@ -253,6 +253,7 @@ def test_a_grid_has_the_contours_of_its_calibrated_limits():
     ],
     ids=lambda row: row["workspace"],
 )
+@pytest.mark.long
 def test_published_searches_against_toys_that_share_nothing(row):
     """``scripts/pool_study.py`` has the slow rows too."""
     arguments = published(row["workspace"].removeprefix("workspaces/"), row["epsilon"])
@@ -273,8 +274,8 @@ def test_a_far_point_of_a_grid_gets_only_the_toys_for_its_side():
     )
     far_below, near, far_above = (point.result for point in grid.points)
     alone = [pyhf_gvm.hypotest(s, *built(spec), precision=0.03, seed=1) for s in strengths]
-    assert far_below.cls_obs - 4 * far_below.cls_obs_error > 0.05
-    assert far_above.cls_obs + 4 * far_above.cls_obs_error < 0.05
+    assert far_below.cls_obs - 3 * far_below.cls_obs_error > 0.05
+    assert far_above.cls_obs + 3 * far_above.cls_obs_error < 0.05
     assert far_above.toys_in_all < 0.2 * alone[2].toys_in_all
     assert near.cls_obs == pytest.approx(exact_cls(100, 100, 20), abs=3 * near.cls_obs_error)
     assert near.cls_obs_error < 1.3 * alone[1].cls_obs_error

@@ -54,6 +54,7 @@ def test_a_signal_that_a_pull_can_hide_is_not_excluded_for_good(hideable):
 
 
 @pytest.mark.parametrize("seed", [1, 3])
+@pytest.mark.long
 def test_the_lowest_band_ends_in_a_dip_of_cls(seed):
     """The analytic limit is infinite, and the toys' profiles have a kink between tested strengths.
 
@@ -66,6 +67,7 @@ def test_the_lowest_band_ends_in_a_dip_of_cls(seed):
     assert "unsettled" not in codes(result)
 
 
+@pytest.mark.long
 def test_the_top_band_of_a_signal_that_has_a_minimum_of_its_own():
     """40,000 plain toys give CLs = 0.0585, 0.0517 and 0.0457, each ± 0.0016, at 7.7, 7.9, 8.1."""
     result = pyhf_gvm.upper_limit(*reshaped(), precision=0.05, seed=7)
@@ -138,6 +140,11 @@ def test_a_heavy_tail_gets_plain_signal_toys(monkeypatch):
     assert with_them.toys_in_all > 5 / (0.05 * 0.023) > without.toys_in_all
 
 
+@pytest.fixture(scope="module")
+def whole():
+    return pyhf_gvm.upper_limit(*hidden(1.5, 0.3), precision=0.05, seed=1)
+
+
 @pytest.mark.parametrize(
     "budget",
     [
@@ -147,8 +154,7 @@ def test_a_heavy_tail_gets_plain_signal_toys(monkeypatch):
     ],
     ids=["rounds", "fits", "checks"],
 )
-def test_a_search_that_runs_out_says_so_and_keeps_its_limits(budget, monkeypatch):
-    whole = pyhf_gvm.upper_limit(*hidden(1.5, 0.3), precision=0.05, seed=1)
+def test_a_search_that_runs_out_says_so_and_keeps_its_limits(whole, budget, monkeypatch):
     for name, value in budget.items():
         monkeypatch.setattr(tuning, name, value)
     cut = pyhf_gvm.upper_limit(*hidden(1.5, 0.3), precision=0.05, seed=1)

@@ -71,7 +71,10 @@ def test_toys_from_normal_numbers_are_the_plain_toys():
     assert np.corrcoef(ours.aux[:, -2:].T)[0, 1] == pytest.approx(0.7, abs=0.03)
 
 
-@pytest.mark.parametrize(("sigmas", "epsilon"), [(1.5, 0.4), (3, 0.6), (5, 0.2), (5, 0.6)])
+@pytest.mark.parametrize(
+    ("sigmas", "epsilon"),
+    [(1.5, 0.4), (3, 0.6), pytest.param(5, 0.2, marks=pytest.mark.long), (5, 0.6)],
+)
 def test_the_significance_of_one_measurement_is_students(sigmas, epsilon):
     one = pyhf_gvm.Combination([student(sigmas, epsilon)], syst=1, epsilon=epsilon)
     result = pyhf_gvm.significance(one, **ROUGH)
@@ -107,6 +110,7 @@ def test_the_errors_of_subset_simulation_are_honest():
 
 
 @pytest.mark.parametrize(("observed", "background"), [(5, 0.5), (12, 3.0), (3, 0.05)])
+@pytest.mark.long
 def test_subset_simulation_has_no_bias_with_ties(observed, background):
     found = pyhf_gvm.significance(*counting(observed, background, 0.1), precision=0.025, seed=1)
     wanted = stats.norm.isf(stats.poisson.sf(observed - 1, background))

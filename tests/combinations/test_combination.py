@@ -237,7 +237,7 @@ def test_polynomial_and_function_equal_least_squares():
         assert ends(function, correction=correction) == pytest.approx(built_in, abs=1e-5)
 
 
-@pytest.mark.parametrize("unit", [1, 1e-9])
+@pytest.mark.parametrize("unit", [pytest.param(1, marks=pytest.mark.long), 1e-9])
 def test_a_nonlinear_mean_with_no_statistical_errors(unit):
     x, y = np.arange(6.0), np.array([10.2, 6.0, 3.9, 6.5, 1.2, 0.9])
 

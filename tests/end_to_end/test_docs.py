@@ -56,15 +56,29 @@ def words(lines, tolerance):
     return texts, pytest.approx(numbers, **tolerance) if tolerance else numbers
 
 
+def compare_the_toys(printed, shown):
+    """Check the limit from toys and its error, and return the lines that follow those."""
+    start = next(i for i, line in enumerate(shown) if line.startswith("limit_obs"))
+    (limit, error), (wanted, quoted) = (
+        [float(line.split()[1]) for line in lines[start : start + 2]] for lines in (printed, shown)
+    )
+    # Another processor rounds differently, which moves a few toys.
+    assert limit == pytest.approx(wanted, abs=0.5 * quoted)
+    assert error == pytest.approx(quoted, rel=0.2)
+    assert words(printed[:start], None) == words(shown[:start], {"rel": 0.03, "abs": 0.1})
+    return printed[start + 2 :], shown[start + 2 :]
+
+
 @pytest.mark.parametrize(
     "name", [p.name for p in PAGES if manual.CONSOLE.search(p.read_text("utf-8"))]
 )
 def test_commands_print_what_the_manual_shows(name):
     text = (ROOT / "docs" / name).read_text("utf-8")
     for line, shown in (s for block in manual.CONSOLE.findall(text) for s in manual.steps(block)):
-        # Another processor rounds differently, which can send the toys another way.
-        tolerance = {"rel": 0.03, "abs": 0.1} if "--seed" in line else {"rel": 1e-3}
-        assert words(manual.printed(line), None) == words(shown, tolerance), line
+        printed = manual.printed(line)
+        if "--seed" in line:
+            printed, shown = compare_the_toys(printed, shown)
+        assert words(printed, None) == words(shown, {"rel": 1e-3}), line
     for figure in re.findall(r"\(figures/(.*?)\)", text):
         assert Path(figure).exists()
 

@@ -22,6 +22,10 @@ LOWER = {
 }
 
 
+def long_if_largest(row):
+    return pytest.param(row, marks=[pytest.mark.long] * ("resonance" in row["workspace"]))
+
+
 def check_engine(data, model):
     """With no ε our Model is pyhf's, unchanged, so its logpdf is the independent one."""
     assert type(model.constraint_model).__module__ == "pyhf.pdf"
@@ -40,7 +44,11 @@ def check_engine(data, model):
 
 
 @realdata
-@pytest.mark.parametrize("row", ROWS, ids=lambda row: f"{row['workspace'][:-8]}-{row['epsilon']}")
+@pytest.mark.parametrize(
+    "row",
+    [*map(long_if_largest, ROWS)],
+    ids=lambda row: f"{row['workspace'][:-8]}-{row['epsilon']}",
+)
 def test_reference_row(row):
     row = row | LOWER.get((row["workspace"], row["epsilon"]), {})
     data, model = published(row["workspace"], row["epsilon"])
@@ -90,8 +98,9 @@ def test_cls_equals_pyhf():
 @realdata
 def test_warnings_name_the_source():
     result = pyhf_gvm.significance(*published("fourtop", 0.3))
-    assert codes(result) == {"outside-expansion", "several-minima", "few-events"}
-    assert all("ttt_Xsec" in w.message for w in result.warnings if w.code != "few-events")
+    assert codes(result) == {"outside-expansion", "several-minima", "few-events", "one-sided"}
+    named = {"outside-expansion": "ttt_Xsec", "several-minima": "ttt_Xsec", "one-sided": "ttt in"}
+    assert all(named.get(warning.code, "") in warning.message for warning in result.warnings)
     assert "negative-yield" in codes(pyhf_gvm.scan(*published("atlas_3L_eRJR", 0.6), values=[1]))
 
 

@@ -147,6 +147,7 @@ def as_named_then(result, line):
 
 
 @every_release
+@pytest.mark.long
 def test_generated_inputs_give_the_same_answers(release):
     changes = []
     for name, entry in pinned(release, "generated").items():

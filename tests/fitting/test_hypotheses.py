@@ -41,7 +41,9 @@ def profile_of(*formulas):
     return Profile(problem, [problem.index(name) for name in quantities])
 
 
-@pytest.mark.parametrize("name", ["total", "fraction0", "ratio"])
+@pytest.mark.parametrize(
+    "name", ["total", pytest.param("fraction0", marks=pytest.mark.long), "ratio"]
+)
 def test_the_interval_of_a_quantity(name):
     wanted = EXPECTED["quantities"][name]
     profile, width = profile_of(wanted["formula"]), np.ptp(wanted["interval_uncorrected"])

@@ -36,6 +36,7 @@ def test_an_interval_goes_on_where_other_parameters_repair_a_yield():
     assert "impossible-value" not in codes(scan)
 
 
+@pytest.mark.long_on_numpy
 def test_the_same_with_epsilon():
     arguments = built(case("negative_signal_empty_bin"), EPSILON)
     result = pyhf_gvm.interval(*arguments)
@@ -57,6 +58,7 @@ def test_a_fit_from_an_impossible_start():
     )
 
 
+@pytest.mark.long_on_numpy
 def test_rankings_and_toys_find_the_edge_too():
     arguments = built(case("negative_signal_empty_bin"), EPSILON)
     ranked = pyhf_gvm.ranking(*arguments)
@@ -86,6 +88,7 @@ def with_empty_bins(seed):
 
 @given(st.integers(0, 10**6))
 @example(233661)
+@pytest.mark.long_on_numpy
 def test_negative_signals_against_a_constrained_minimiser(seed):
     spec, mu = with_empty_bins(seed)
     data, model = built(spec)

@@ -47,6 +47,7 @@ def test_fit_gof_and_interval_equal_a_dense_scan(case):
 
 
 @pytest.mark.parametrize("case", [own for own in MODELS if own[1] > 1][:5], ids=str)
+@pytest.mark.long
 def test_a_region_equals_a_dense_scan(case):
     model = QuadraticModel(*case)
     result = pyhf_gvm.region(
@@ -70,6 +71,7 @@ def test_a_region_equals_a_dense_scan(case):
 
 
 @pytest.mark.parametrize("case", MODELS, ids=str)
+@pytest.mark.long
 def test_the_best_fit_lies_in_its_set_and_below_every_scanned_point(case):
     model = QuadraticModel(case[0] + 100, *case[1:])
     workspace = pyhf_gvm.Workspace(model.workspace())

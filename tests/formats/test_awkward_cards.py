@@ -165,6 +165,7 @@ def test_ordinary_cards_stay_silent(card, lines):
 
 
 @realdata
+@pytest.mark.long
 def test_the_only_warning_on_real_cards_is_of_their_known_cycles():
     for path in sorted((SHARED / "formats" / "datacards").glob("*/expected.json")):
         expected = json.loads(path.read_text())

@@ -175,7 +175,7 @@ def case(kind, rng, base):
         "xml",
         "datacard",
         "new terms",
-        "rabbit",
+        pytest.param("rabbit", marks=pytest.mark.long),
     ],
 )
 def test_mutated_files(command, saved, kind):

@@ -322,6 +322,7 @@ def test_a_column_in_doubt_is_an_error_once_it_has_a_correlation(command, saved)
     )
 
 
+@pytest.mark.long
 def test_rows_answer_to_their_numbers_wherever_a_name_is_taken(command, saved):
     for line in (
         "fit --fix {0}=0.3 --bounds {2}=-1,1",

@@ -65,6 +65,7 @@ def test_the_blind_report_has_that_significance_and_the_background_only_fit():
 
 @settings(max_examples=4)
 @given(SEEDS)
+@pytest.mark.long_on_numpy
 def test_expected_results_do_not_depend_on_the_stand_in(engine, seed):
     search = pyhf_gvm.Workspace(generated(seed))
     for blind in (None, search.channels[0]):
@@ -174,6 +175,7 @@ def test_a_validation_region_shows_its_data_and_does_not_move_the_fit(command, s
 
 
 @pytest.mark.parametrize("epsilon", [0, 0.3])
+@pytest.mark.long_on_numpy
 def test_the_expected_significance_is_that_of_the_median_count(engine, epsilon):
     spec = case("five_events")
     if epsilon:  # on the signal, so that the exact answer stays

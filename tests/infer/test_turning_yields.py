@@ -132,7 +132,7 @@ def test_combines_range_of_r_cuts_nothing_short(ask):
         f"quadratic.txt {C} --epsilon bn=0.4",
         f"weak_quadratic.txt {C}",
         "squared.txt --fix r=1 --poi k",
-        "two_coefficients.json --epsilon th_*=0.4",
+        pytest.param("two_coefficients.json --epsilon th_*=0.4", marks=pytest.mark.long),
     ],
 )
 def test_no_part_of_a_report_fails(line, command, ask, tmp_path):

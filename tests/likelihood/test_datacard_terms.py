@@ -50,6 +50,7 @@ def test_the_kernel_equals_numpy(tmp_path, seed):
     check_kernel(problem_of(space), point(space, seed)[None])
 
 
+@pytest.mark.long
 def test_the_bartlett_factor_is_the_mean_of_toys(tmp_path):
     space = card(tmp_path, 2, 0.2, is_nearly_linear=True).with_epsilon({"prop_binmc_bin0": 0.2})
     options = {"bounds": {"free": (-9, 9), "tilt": (-90, 90)}, "asimov": 1}
@@ -76,6 +77,7 @@ def test_toys_draw_every_auxiliary_measurement(tmp_path):
     }
 
 
+@pytest.mark.long
 def test_the_pool_agrees_with_plain_toys(tmp_path):
     space = card(tmp_path, 3, 0.2).prune(channels=["long", "short"])
     options = {"seed": 2, "calctype": "toybased"}

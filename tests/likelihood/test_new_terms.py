@@ -152,6 +152,7 @@ def nearly_linear(space):
     return pyhf_gvm.Workspace(spec)
 
 
+@pytest.mark.long
 def test_the_bartlett_factor_is_the_mean_of_toys():
     space = nearly_linear(with_every_term(3, bins=2, epsilon=0.2))
     space = space.with_epsilon({"stat_Z": 0.2, "shape_A": 0.2, "k": 0.2})

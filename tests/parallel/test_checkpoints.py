@@ -91,7 +91,9 @@ def test_a_later_format_is_refused_and_left_alone(tmp_path):
 
 
 @pytest.mark.usefixtures("released")
-@pytest.mark.parametrize("name", ["cls", "limit", "significance", "cut_off"])
+@pytest.mark.parametrize(
+    "name", ["cls", pytest.param("limit", marks=pytest.mark.long), "significance", "cut_off"]
+)
 def test_version_1_resumes_under_another_engine(command, monkeypatch, drawn, name):
     # The chunks that are still to be drawn follow the new fit, so there it must be very near.
     another_engine(monkeypatch, error=1e-10 if name == "cut_off" else 1e-6)

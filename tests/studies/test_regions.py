@@ -28,6 +28,7 @@ def test_an_ellipse_of_any_narrowness(offset):
     assert areas(line, parameters="c1") == pytest.approx([exact], rel=0.01)
 
 
+@pytest.mark.long
 def test_a_thin_ring_has_a_hole():
     count = 100_000
     spec = with_formulas([count], sample("s", [count], formula("mu^2 + k^2")), parameters=PLANE)

@@ -7,8 +7,8 @@ entry by its shape. So the validator sees a skeleton that keeps one entry of eac
 from __future__ import annotations
 
 import json
-from collections.abc import Hashable, Iterable, Mapping
-from functools import cache
+from collections.abc import Hashable, Iterable, Iterator, Mapping
+from functools import cache, partial
 from pathlib import Path
 from typing import Any
 
@@ -76,7 +76,7 @@ def _shape(value: Any, key: Any) -> Any:
     if key in _JUDGED or value == "lumi":
         return repr(value)
     if key in _JUDGED_BY_SIGN and kind in _NUMBERS and _usable(value, key):
-        return kind, value > 0, value < 0
+        return kind, value > 0, value < 0, value % 1 == 0
     return _usable(value, key) or "unusable" if kind in _NUMBERS else kind
 
 
@@ -112,10 +112,23 @@ def schema_directory(version: str = VERSION) -> Path:
     return (installed if installed.is_dir() else package.parents[1] / "schemas") / version
 
 
+def _once_for_each_shape(valid: set[Hashable], *arguments: Any) -> Iterator[Any]:
+    """Follow a reference of a schema. Modifiers are slow to judge, and their shapes recur."""
+    _, reference, entry, _ = arguments
+    shape = _shape(entry, None) if reference == "#/$defs/modifier" else None
+    if shape not in valid:
+        errors = list(jsonschema.Draft202012Validator.VALIDATORS["$ref"](*arguments))
+        if shape and not errors:
+            valid.add(shape)
+        yield from errors
+
+
 @cache
 def _validator(file: str, definition: str, version: str) -> Any:
     schema = json.loads((schema_directory(version) / f"{file}.json").read_text(encoding="utf-8"))
-    return jsonschema.Draft202012Validator({**schema, "$ref": f"#/$defs/{definition}"})
+    keywords = {"$ref": partial(_once_for_each_shape, set())}
+    kind = jsonschema.validators.extend(jsonschema.Draft202012Validator, keywords)
+    return kind({**schema, "$ref": f"#/$defs/{definition}"})
 
 
 def validate(spec: Any, definition: str, file: str = "workspace") -> None:

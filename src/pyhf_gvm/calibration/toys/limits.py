@@ -132,13 +132,12 @@ class LimitSearch:
         return bool(excluded) or self.cls.improve(dips, may_check=False)
 
     def _settle(self, wanted: Collection[int], budget: tuning.Budget) -> None:
-        self.cls.begin(budget)
+        (cls := self.cls).begin(budget)
         # Toys far out are slow, so any dips among the first toys have the first call on the budget.
         for goes_far in [False] * (budget == tuning.FOR_A_BAND) + [True]:
-            self._goes_far = goes_far
-            for _ in range(tuning.MOST_ROUNDS):
-                if not (self.cls.improve(self._places(wanted)) or self._look_back(wanted)):
-                    break
+            self._goes_far, rounds = goes_far, range(tuning.MOST_ROUNDS)
+            if all(cls.improve(self._places(wanted)) or self._look_back(wanted) for _ in rounds):
+                cls.supply.unsettled["the search for the limits"] = None
             if all(self._crossings[which] for which in wanted):
                 break
 

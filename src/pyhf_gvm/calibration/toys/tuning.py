@@ -60,7 +60,7 @@ SLOWER_WITH_MULTIPLIERS = 10  # is the search, where it has to try a sample scal
 REPLICAS_OF_A_BAND = 0.04  # as a share of MOST_REPLICAS, which is about what 4σ takes
 
 # A point of a grid.
-SIDE_ERRORS = 4.0  # between CLs and the contour: one value in 30,000 lands on the wrong side
+SIDE_ERRORS = 3.0  # between CLs and the contour: at most one value in 700 lands on the wrong side
 LOG_CLS_PER_SIGMA = 4.0  # at most the error of ln CLs near the contour, for each σ of precision
 COARSER_BANDS = 2.0  # at most, for a limit far from the contour: its error stays near a tenth
 COARSEST_IN_A_GRID = 0.3  # a coarser precision would save no toys, as the first ones give it
@@ -85,6 +85,7 @@ ACCEPTANCE = 0.4  # near which a Markov chain explores fastest
 SMALLEST_P_VALUE = 1e-16  # about 8σ, where the quantiles of the toys run out of digits
 MOST_LEVELS = 60  # ties can keep far more than a tenth, and then levels gain little each
 WITHIN_REACH = 60.0  # a statistic below 8σ, which a simulation is sure to get to
+FIRST_LEVEL = 0.1  # a statistic below which plain toys are used, as replicas would not scatter
 FEWEST_REPLICAS = 10  # from which their scatter is trusted
 MOST_REPLICAS = 1.0  # at 1σ: twenty times what 5σ usually takes
 VARIANCE_PER_DECADE = 0.1  # of the logarithm of one replica's p-value, for a Gaussian tail

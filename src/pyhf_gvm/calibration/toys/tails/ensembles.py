@@ -200,7 +200,7 @@ class CheckedEnsemble(Ensemble):
         return next((replicas for replicas in local if threshold in replicas.thresholds), None)
 
     def _needs_no_pilot(self, threshold: float, is_rare: bool) -> bool:
-        return is_rare or self._passing(threshold) is not None
+        return is_rare or (threshold > tuning.FIRST_LEVEL and self._passing(threshold) is not None)
 
     def _replicas(self, threshold: float, count: int, expected: int) -> Array:
         if (replicas := self._passing(threshold)) is None:
