@@ -41,7 +41,7 @@ def miss(workspace):
     options = {"bounds": {model.config.poi_name: (0, max(10, 100 * limit))}}
     with running(workspace, model, options) as run:
         one_cls(run, limit, 0)
-        estimate = run.notices.even_parts[0]
+        estimate = max(run.notices.even_parts)[0]
     with running(workspace, model, options | {"precision": 0.05, "seed": 1}) as run:
         cls, error = one_cls(run, limit, 0)
     sigmas = stats.norm.isf(0.5 * cls)

@@ -41,7 +41,7 @@ class Notices:
     def __init__(self, known: Sequence[Notice] = ()) -> None:
         self.toys = "--calctype auto"  # how the user of this command gets toys
         self.low_count_error = 0.0  # in σ
-        self.even_parts = 0.0, ""  # their shift of a result in σ, and the sample behind it
+        self.even_parts = [(0.0, "")]  # for each fit: their shift in σ, and the sample behind it
         self._plain = dict.fromkeys(known)
         self._outside: dict[str, float] = {}
         self._bounded: dict[str, float] = {}
@@ -100,13 +100,15 @@ class Notices:
                 f"sigma, with or without epsilon. Check it with toys: {self.toys}."
             )
             found.append(Notice("few-events", message))
-        if (shift := self.even_parts[0]) > _NOTICEABLE_ERROR:
+        if (shift := max(self.even_parts)[0]) > _NOTICEABLE_ERROR:
+            worst = sorted(self.even_parts, reverse=True)
+            samples = dict.fromkeys(name for size, name in worst if size > _NOTICEABLE_ERROR)
             size = f"about {shift:.1g}" if shift < 1.0 else "over 1"
             message = (
-                f"One-sided systematics, above all on {self.even_parts[1]}, may put the asymptotic "
-                f"formulas off by {size} sigma, with or without epsilon. Check it with toys: "
-                f"{self.toys}. The command 'inspect' lists them. If they are only noise in the "
-                "variations, remove it with --symmetrise."
+                f"One-sided systematics, above all on {listing(samples, 3)}, may put the "
+                f"asymptotic formulas off by {size} sigma, with or without epsilon. Check it with "
+                f"toys: {self.toys}. The command 'inspect' lists them. If they are only noise in "
+                "the variations, remove it with --symmetrise."
             )
             found.append(Notice("one-sided", message))
         if self._bounded:

@@ -44,7 +44,7 @@ def _calibrate(run: Run, x: Array, statistic: float, ndof: int) -> dict[str, Any
         run.notices.low_count_error = few_events.error_of_the_goodness_of_fit(problem, x, ndof)
         if problem.likelihood.response.has_even_parts:
             expansion = method.expansion(problem, x)
-            run.notices.even_parts = even_parts.shift_of_the_goodness_of_fit(expansion, ndof)
+            run.notices.even_parts.append(even_parts.shift_of_the_goodness_of_fit(expansion, ndof))
     if run.assessing:
         uncorrected = PValue.of_chi2(statistic, ndof, 2, None).significance.value
         run.doubt(doubts.of_a_large_correction(uncorrected - significance.value))

@@ -101,7 +101,7 @@ class Run(ExitStack):
         is_needed = problem.likelihood.response.has_even_parts and not self.method.by_toys
         for index in tested if is_needed else ():
             shift = even_parts.shift_of_a_test(self.method.expansion(problem, x), index, sides)
-            self.notices.even_parts = max(self.notices.even_parts, shift)
+            self.notices.even_parts.append(shift)
 
     def confirm(self, profile: Profile, *values: float) -> None:
         """Before toys to a precision are spent on these fits, make sure of their minima."""

@@ -20,7 +20,7 @@ _NO_EFFECT = 0.07  # of the above: the Monte Carlo error could not tell it from 
 
 def _reach(question: Question, point: StressPoint) -> float:
     """By how much toys could change the margin of a point."""
-    if "one-sided" in point.codes:  # then toys have given 20 times the analytic limit
+    if "one-sided" in point.codes:  # then toys can give many times the analytic limit, or none
         return np.inf
     in_sigmas = question.quantity in ("significance", "gof")
     return _NEAR_SIGMAS if in_sigmas else _NEAR_SHARE * point.value

@@ -26,7 +26,7 @@ from pyhf_gvm.numerics.distributions import Estimate, error_in_sigmas, slope_of_
 class Ensemble:
     """The distribution of a statistic under one hypothesis. Every toy has the whole search."""
 
-    has_a_budget = False  # for subset simulation, as the tail of a band has
+    share_of_the_replicas = 1.0  # that a tail may take. The budget of a band is smaller
     _left_for_counting = 1.0  # the part of the precision that is left for the number of toys
 
     def __init__(self, supply: Toys, toys: ToySet, statistic: TestStatistic) -> None:
@@ -131,8 +131,7 @@ class Ensemble:
     def _rare_tail(self, threshold: float, sides: int, precision: float) -> tuple[Estimate, int]:
         """Add replicas until the precision is met. Also return how many toys they took."""
         most = max(tuning.MOST_REPLICAS / precision**2, 5 * tuning.FEWEST_REPLICAS)
-        if self.has_a_budget:
-            most *= min(tuning.REPLICAS_OF_A_BAND * self._supply.cheapness, 1.0)
+        most *= self.share_of_the_replicas
         is_coarse = max(precision, self._precision or 0.0) >= tuning.COARSE
         count = needed = tuning.FEWEST_REPLICAS // (1 + is_coarse)
         # Two replicas are enough to show that the threshold is out of reach.
@@ -208,10 +207,10 @@ class CheckedEnsemble(Ensemble):
             replicas = Replicas(self._statistic, thresholds, True)
         rows = self._simulated(replicas, count, expected)
         checked, unchecked = rows[:, 4 + 2 * replicas.thresholds.index(threshold) :][:, :2].T
-        # Toys that are stuck can take over the chains. Then every toy must be searched.
+        # Toys that are stuck can take over the chains. Then all are searched, if the budget allows.
         is_stuck = np.abs(checked - unchecked).sum() > tuning.MOSTLY_RIGHT * unchecked.sum()
         is_begun = Replicas(self._statistic, (threshold,), False) in self._simulations
-        if is_begun or (is_stuck and not (self.has_a_budget and self._supply.cheapness == 1.0)):
+        if is_begun or (is_stuck and self.share_of_the_replicas == 1.0):
             return super()._replicas(threshold, count, expected)
         return np.column_stack([checked, rows[:, 1:4]])
 
