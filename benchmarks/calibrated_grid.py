@@ -66,10 +66,10 @@ def _exclusions(result):
 
 
 def _sides(ours, others):
-    """How many results lie on different sides, and by how many errors the worst of those does."""
+    """How many results lie on different sides, and by how many errors both do at the worst."""
     first, second = (np.array(list(map(_exclusions, own[: len(others)]))) for own in (ours, others))
     differ = first * second < 0.0
-    gaps = np.hypot(first[differ], second[differ])  # the least that brings both to the contour
+    gaps = np.minimum(np.abs(first[differ]), np.abs(second[differ]))
     return f"{differ.sum()} of {(~np.isnan(first * second)).sum()}", f"{gaps.max(initial=0):.1f}"
 
 

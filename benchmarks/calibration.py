@@ -29,6 +29,7 @@ EXCESSES = ("atlas_ttZ_4L", "fourtop", "more/belle2_BKnunu")
 # The release would take hours on the largest. It is stopped at this many times our time, or else
 # after this many seconds.
 PATIENCE, LONGEST = 60, 1500
+SEEDS = 1, 2, 3, 4  # the time of one limit varies with its seed by up to a factor of three
 EPSILON = ["--epsilon", "*=0.3", "--seed", "1"]
 
 
@@ -55,7 +56,7 @@ def _floor(workspace, model, count=200):
 
 
 def measured(quantity, path, most, epsilon=0.3, with_floor=False):
-    """In this process: the CPU time with the model loaded, the results, and the memory in MB."""
+    """In this process: the mean CPU time with the model loaded, the last results, and the MB."""
     import pyhf_gvm
 
     logging.disable(logging.ERROR)
@@ -63,17 +64,21 @@ def measured(quantity, path, most, epsilon=0.3, with_floor=False):
     model = workspace.model()
     data = workspace.data(model)
     pyhf_gvm.fit(data, model)
-    start = time.process_time()
-    _stop_at(start + float(most))
-    found = getattr(pyhf_gvm, quantity)(data, model, calctype="auto", seed=1)
+    start, counts = time.process_time(), []
+    _stop_at(start + len(SEEDS) * float(most))
+    for seed in SEEDS:
+        found = getattr(pyhf_gvm, quantity)(data, model, calctype="auto", seed=seed)
+        counts.append(found.toys_in_all)
     if quantity == "significance":
         values, errors = [found.significance], [found.significance_error]
     else:
         values = [found.limit_obs, *found.limit_exp]
         errors = [found.limit_obs_error, *found.limit_exp_error]
     memory = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
-    spent = time.process_time() - start
-    toys = [found.toys_in_all, _floor(workspace, model), model.config.npars] if with_floor else []
+    spent = (time.process_time() - start) / len(SEEDS)
+    toys = (
+        [round(np.mean(counts)), _floor(workspace, model), model.config.npars] if with_floor else []
+    )
     return spent, values, [error or 0.0 for error in errors], memory, *toys
 
 

@@ -1,5 +1,7 @@
 """Calibrated limits where systematics can hide or reshape the signal, and minima compete."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from matplotlib.text import Text
@@ -13,6 +15,8 @@ from pyhf_gvm.calibration.toys.checks.choosing import Correction
 from pyhf_gvm.calibration.toys.tails.weighted import weighted_tails
 from pyhf_gvm.fitting import allowed_region
 from pyhf_gvm.infer import limit
+from pyhf_gvm.results import GridPoint
+from pyhf_gvm.studies import signal_grid
 
 ROUGH = {"precision": 0.1, "seed": 1}
 STAGES = "FOR_THE_MAIN_RESULTS", "FOR_A_BAND"
@@ -187,3 +191,22 @@ def test_a_band_on_a_plateau_is_a_bound_and_is_drawn_as_one(hideable):
     legend = [text.get_text() for text in plot.limit(result).findobj(Text)]
     assert f"+2σ limit > {bounds[4]:.3g}" in legend
     assert "limit_exp_lower_bound" not in pyhf_gvm.upper_limit(*hidden(0.5, 0.3), **ROUGH).to_dict()
+
+
+@pytest.mark.parametrize("axis", ["m1", "log(m1)"])
+def test_a_signal_beyond_a_rise_of_cls_lies_outside_the_contour(hideable, axis):
+    """The same curve is read for ever larger signals, of which only the middle one is excluded."""
+    result = hideable[1]
+    curve, points = result.curve, []
+    dip = curve.values[np.nanargmin(curve.cls_obs)]
+    for size in (0.5 * result.limit_obs, dip, curve.values[-1]):
+        scaled = replace(
+            result,
+            limit_obs=result.limit_obs / size,
+            limit_exp=tuple(np.divide(result.limit_exp, size)),
+            curve=replace(curve, values=tuple(np.divide(curve.values, size))),
+        )
+        sides = signal_grid.significances_from_limits(scaled)
+        points.append(GridPoint(f"{size}", (size,), scaled, significances=sides))
+    first, second = np.ravel(signal_grid.gathered(["m1"], points, 0.95, axis).contours["observed"])
+    assert min(first, second) < dip < max(first, second)

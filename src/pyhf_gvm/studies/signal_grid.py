@@ -10,6 +10,7 @@ import numpy as np
 from scipy import special
 
 from pyhf_gvm.calibration.methods import Automatic
+from pyhf_gvm.calibration.toys.tuning import CLEARLY
 from pyhf_gvm.documents import input_warnings
 from pyhf_gvm.errors import InputError, listing
 from pyhf_gvm.numerics.arrays import Array
@@ -46,6 +47,7 @@ def _warnings(points: Sequence[GridPoint]) -> list[Notice]:
 def significances_from_limits(result: LimitResult) -> tuple[float, ...]:
     """Of the exclusion of μ = 1, read off the curve, so that they agree with the limits.
 
+    They do not where CLs clearly rises above the level again, as μ = 1 may then be allowed.
     Past the end of the curve, the two-sided significance is taken to be proportional to μ.
     """
     curve, level, found = result.curve, 1.0 - result.cl, []
@@ -57,7 +59,8 @@ def significances_from_limits(result: LimitResult) -> tuple[float, ...]:
     for limit, cls, error in zip(
         [result.limit_obs, *result.limit_exp], columns, errors, strict=True
     ):
-        known = np.isfinite(error + cls) & ((cls < level) == (values > limit))
+        is_clearly_allowed = cls - CLEARLY * error > level
+        known = np.isfinite(error + cls) & ((cls < level) == (values > limit)) | is_clearly_allowed
         points = [
             *zip(values[known], cls[known], strict=True),
             *[(limit, level)] * bool(limit < np.inf),
@@ -74,7 +77,9 @@ def significances_from_limits(result: LimitResult) -> tuple[float, ...]:
 def _log_excess(point: GridPoint, cl: float) -> Array:
     result, capped = point.result, np.array(point.significances)
     if isinstance(result, LimitResult):
-        return -np.log(np.clip([result.limit_obs, *result.limit_exp], 1e-30, 1e30))
+        of_limits = -np.log(np.clip([result.limit_obs, *result.limit_exp], 1e-30, 1e30))
+        of_cls = contours.log_sigmas(special.ndtr(-capped)) - contours.log_sigmas(1.0 - cl)
+        return np.where((of_limits > 0.0) & (of_cls < 0.0), of_cls, of_limits)
     is_capped = capped >= contours.significances(0.0)
     cls = np.where(is_capped, [result.cls_obs, *result.cls_exp], special.ndtr(-capped))
     return contours.log_sigmas(cls) - contours.log_sigmas(1.0 - cl)
