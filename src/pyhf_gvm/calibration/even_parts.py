@@ -32,21 +32,21 @@ def shift_of_a_test(expansion: Bartlett, index: int, sides: int) -> tuple[float,
         return 0.0, ""
     sigma, unit = expansion.resolution(index), 1.0 * (np.arange(x.size) == index)
     variances = covariance.variances - (expansion.column(index) / sigma) ** 2
-    by_sample, labels = response.even_shifts(x, variances)
+    even = response.even_shifts(x, variances)
     # The even parts of a signal grow with its strength, and so change the shape that is fitted.
-    further = response.even_shifts(x + _STEP * sigma * unit, variances)[0]
-    distortion = (further.sum(axis=0) - by_sample.sum(axis=0)) / _STEP
+    further = response.even_shifts(x + _STEP * sigma * unit, variances)
+    distortion = (further.of_the_bins() - even.of_the_bins()) / _STEP
     steps = expansion.steps_of(index)
     along, across = 1.0 + steps @ distortion, _unabsorbed(expansion, distortion)
-    shifts = by_sample @ (along * steps + across) / np.sqrt(along**2 + distortion @ across)
+    shifts = even.of_the_samples(along * steps + across) / np.sqrt(along**2 + distortion @ across)
     # What one tail of a two-sided test gains the other loses, in first order.
-    shift = abs(float(shifts.sum()))
-    return shift if sides == 1 else np.hypot(1.0, shift) - 1.0, labels[np.abs(shifts).argmax()]
+    shift, label = abs(float(shifts.sum())), even.labels[np.abs(shifts).argmax()]
+    return shift if sides == 1 else np.hypot(1.0, shift) - 1.0, label
 
 
 def shift_of_the_goodness_of_fit(expansion: Bartlett, ndof: int) -> tuple[float, str]:
     """The same for the goodness of fit, whose mean rises by what no parameter can absorb."""
     response, variances = expansion.problem.likelihood.response, expansion.covariance.variances
-    by_sample, labels = response.even_shifts(expansion.x, variances)
-    rises = by_sample @ _unabsorbed(expansion, by_sample.sum(axis=0))
-    return float(rises.sum() / np.sqrt(2.0 * ndof)), labels[rises.argmax()]
+    even = response.even_shifts(expansion.x, variances)
+    rises = even.of_the_samples(_unabsorbed(expansion, even.of_the_bins()))
+    return float(rises.sum() / np.sqrt(2.0 * ndof)), even.labels[rises.argmax()]

@@ -7,7 +7,6 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from scipy import sparse
 
 from pyhf_gvm.likelihood.binned_excursions import BinnedExcursions
 from pyhf_gvm.likelihood.cell_maps import CellMaps
@@ -18,7 +17,7 @@ from pyhf_gvm.likelihood.dependence import dependence_of_cells
 from pyhf_gvm.likelihood.derived import DerivedAtPoints
 from pyhf_gvm.likelihood.kernel import CompiledExpansion, compiled_cells, compiled_likelihood
 from pyhf_gvm.likelihood.multipliers import Multipliers, multipliers_of
-from pyhf_gvm.likelihood.response import Expansion, Response
+from pyhf_gvm.likelihood.response import CellShifts, Expansion, Response
 from pyhf_gvm.likelihood.simplified import simplification
 from pyhf_gvm.likelihood.yields import YieldsAtPoints, cells_and_factors
 from pyhf_gvm.numerics.arrays import Array
@@ -137,7 +136,7 @@ class BinnedYields(Response):
         place = np.unique(cells.sample * cells.bins + cells.bin, return_inverse=True)[1]
         return np.array([np.bincount(place, row) for row in found])
 
-    def even_shifts(self, x: Array, variances: Array) -> tuple[Any, tuple[str, ...]]:
+    def even_shifts(self, x: Array, variances: Array) -> CellShifts:
         cells, yields = self.cells, self.cell_yields(x)[0]
         # These three values give the mean over a Gaussian: of α² exactly, and of |α| to a tenth.
         values = x.T + np.sqrt(2.0 * np.maximum(variances, 0.0))[:, None] * [-1.0, 0.0, 1.0]
@@ -153,9 +152,7 @@ class BinnedYields(Response):
         shifts += yields * logs[cells.sample]
         if self._has_corners:
             shifts = np.maximum(shifts, -np.abs(yields))
-        starts = np.searchsorted(cells.sample, np.arange(len(cells.labels) + 1))
-        shape = len(cells.labels), cells.bins
-        return sparse.csr_array((shifts, cells.bin, starts), shape), cells.labels
+        return CellShifts(shifts, cells.bin, cells.sample, cells.bins, cells.labels)
 
     def expected(self, x: Array) -> Array:
         if self.compiled:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -30,6 +30,23 @@ class Expansion(ABC):
     @abstractmethod
     def add_curvature(self, slopes: Array, hessian: Symmetric) -> None:
         """Add Σ slopes × ∂²(expected) in place."""
+
+
+class CellShifts(NamedTuple):
+    """A shift of the yield of each cell, with the cell's bin and sample."""
+
+    values: Array
+    bin: Array
+    sample: Array
+    bin_count: int
+    labels: tuple[str, ...]  # of the samples
+
+    def of_the_bins(self) -> Array:
+        return np.bincount(self.bin, self.values, self.bin_count)
+
+    def of_the_samples(self, weights: Array) -> Array:
+        """Each sample's sum, with a weight for each bin."""
+        return np.bincount(self.sample, self.values * weights[self.bin], len(self.labels))
 
 
 class Response(ABC):
@@ -75,11 +92,8 @@ class Response(ABC):
         """The samples that systematics drive well below zero, at one point."""
         return []
 
-    def even_shifts(self, x: Array, variances: Array) -> tuple[Any, tuple[str, ...]]:
-        """The mean shift of the yields by even parts, if the parameters scatter so around ``x``.
-
-        It is a sparse (samples, bins) array, and comes with the labels of the samples.
-        """
+    def even_shifts(self, x: Array, variances: Array) -> CellShifts:
+        """The mean shift of the yields by even parts, if the parameters scatter so around ``x``."""
         raise NotImplementedError
 
     def sample_yields(self, x: Array) -> Array:
