@@ -279,3 +279,12 @@ def test_a_far_point_of_a_grid_gets_only_the_toys_for_its_side():
     assert far_above.toys_in_all < 0.2 * alone[2].toys_in_all
     assert near.cls_obs == pytest.approx(exact_cls(100, 100, 20), abs=3 * near.cls_obs_error)
     assert near.cls_obs_error < 1.3 * alone[1].cls_obs_error
+
+
+@pytest.mark.parametrize(("observed", "is_a_deficit"), [(1000, False), (15, True)])
+def test_toys_are_drawn_towards_the_data_only_after_a_deficit(tmp_path, observed, is_a_deficit):
+    """For a precise measurement they would be of no use, and their fits are slow."""
+    spec, path = workspace([observed], signal([900.0]), sample("b", [100.0])), tmp_path / "toys"
+    options = {"only": "observed", "precision": 0.3, "seed": 1, "checkpoint": path}
+    pyhf_gvm.upper_limit(*built(spec), **options)
+    assert ("towards the data" in path.read_text()) == is_a_deficit

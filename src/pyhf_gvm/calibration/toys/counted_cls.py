@@ -112,8 +112,8 @@ class CountedTest:
     def _band(self, which: int) -> Estimate:
         statistic, clb = self._percentile(which)
         has_a_budget = which != MEDIAN and self._supply.algorithm.has_budgets
-        share = min(tuning.REPLICAS_OF_A_BAND * self._supply.cheapness, 1.0)
-        self._signal.share_of_the_replicas = share if has_a_budget else 1.0
+        share = tuning.REPLICAS_OF_A_BAND * self._supply.cheapness if has_a_budget else 1.0
+        self._signal.share_of_the_replicas = min(share, 1.0)
         signal = self._signal.tail(statistic, 1, self._precision_of(which))
         # An error in the percentile moves both tails, and part of that cancels in their ratio.
         shift = error_in_sigmas(clb) * max(hazard(signal.value) - hazard(clb.value), 0.0)

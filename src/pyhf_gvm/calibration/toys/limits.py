@@ -74,8 +74,7 @@ class LimitSearch:
 
     def _walk(self, which: int) -> Crossing | None:
         excess, guess = self.cls.excess, self._guesses[which]
-        low = float(np.floor(self._starts[which]))
-        farthest = self._lattice.steps_for(tuning.FARTHEST_LIMIT)
+        low, farthest = self._starts[which] // 1.0, self._lattice.steps_for(tuning.FARTHEST_LIMIT)
         bottom = min(low, guess) - farthest  # a dip can lie far below the guess
         is_new = not self._crossings.get(which)  # a crossing that only moves is never given up
         is_a_band_of_a_grid = self.cls.supply.contour and which not in (0, MEDIAN)

@@ -234,9 +234,10 @@ class PooledCLs(CLsEstimator):
 
     def _reach_the_data(self, value: float) -> None:
         """After a deep deficit no toy of any hypothesis is as extreme as the data. Draw some."""
-        for way, density_for in WAYS_TO_THE_DATA.items():
-            if not self.tails(value).is_known[0]:
-                self._sample(f"pool {way} the data ", density_for, value, 0)
+        if self.tails(value).background[0, 0] <= tuning.NO_DEFICIT:
+            for way, density_for in WAYS_TO_THE_DATA.items():
+                if not self.tails(value).is_known[0]:
+                    self._sample(f"pool {way} the data ", density_for, value, 0)
 
     def _lacking(self, value: float, which: int) -> float:
         """The factor by which plain signal toys fall short of showing all of a heavy tail.

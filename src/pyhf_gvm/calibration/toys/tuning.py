@@ -150,6 +150,7 @@ TURNS, TRIES_OF_A_POWER = 2, 3  # they reach the threshold within SLACK, at a do
 HIGHEST_POWER = 3.0  # beyond it the toys lie so far out that they get no weight
 DEEPER, MOST_DEEPENINGS = 1.25, 40  # of the power after a deficit, up to where any bin is empty
 NEARLY_THERE = 0.97  # of the root of the data, as with no events no density could have all of it
+NO_DEFICIT = 0.3  # a CLb above which plain toys reach the data, at a twentieth of the cost
 LEAST_PRECISION = 0.3  # of a source, as a share of its own, which must stay positive
 LEAST_YIELD = 0.03  # events, in a ratio of two yields of which either may be zero
 IN_AN_EMPTY_BIN = 0.3  # events: three toys in four leave it empty, and the others stay possible

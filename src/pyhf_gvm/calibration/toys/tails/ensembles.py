@@ -131,7 +131,6 @@ class Ensemble:
     def _rare_tail(self, threshold: float, sides: int, precision: float) -> tuple[Estimate, int]:
         """Add replicas until the precision is met. Also return how many toys they took."""
         most = max(tuning.MOST_REPLICAS / precision**2, 5 * tuning.FEWEST_REPLICAS)
-        most *= self.share_of_the_replicas
         is_coarse = max(precision, self._precision or 0.0) >= tuning.COARSE
         count = needed = tuning.FEWEST_REPLICAS // (1 + is_coarse)
         # Two replicas are enough to show that the threshold is out of reach.
@@ -140,7 +139,7 @@ class Ensemble:
             rows = self._replicas(threshold, count, needed)
             tail, count = mean_of_replicas(rows[:, 0]), len(rows)
             needed = int(np.ceil(count * (error_in_sigmas(tail, sides) / precision) ** 2))
-            if needed <= count or count >= most:
+            if needed <= count or count >= most * self.share_of_the_replicas:
                 self._supply.unsettled |= {"a far tail": None} if needed > count else {}
                 break
             count = min(max(needed, count + 2), count + count // 4)
