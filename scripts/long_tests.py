@@ -2,8 +2,8 @@
 
     python scripts/long_tests.py [arguments for pytest]
 
-They are the studies with thousands of toys, the dense scans, the sweeps over generated inputs, and
-the published models without the kernel.
+They are the studies with thousands of toys, the dense scans, the sweeps over generated inputs, the
+killed workers, and the published models without the kernel.
 """
 
 import subprocess

@@ -32,10 +32,12 @@ settings.load_profile("seeded")
 
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
-    """Without the kernel, the published models and a few other tests take ten times as long."""
+    """Mark the long cases. Without the kernel, every published model is one."""
     for item in items:
         is_on_numpy = hasattr(item, "callspec") and item.callspec.params.get("engine") == "numpy"
-        if is_on_numpy and any(map(item.get_closest_marker, ("realdata", "long_on_numpy"))):
+        has = item.get_closest_marker
+        is_published = has("realdata") and (is_on_numpy or has("long_if_published"))
+        if is_published or (is_on_numpy and has("long_on_numpy")):
             item.add_marker(pytest.mark.long)
 
 

@@ -43,6 +43,7 @@ def feldman_cousins(observed, background, cl, shift=0.0):
         (10, 1.2, 0.9, None),
     ],
 )
+@pytest.mark.long
 def test_toy_intervals_are_feldman_and_cousins(observed, background, cl, published):
     with np.errstate(invalid="ignore"):
         error = 3 * np.sqrt(cl * (1 - cl) / 10_000)

@@ -78,6 +78,7 @@ def test_coverage_of_two_measurements():
 
 
 @given(seeds)
+@pytest.mark.long
 def test_profile_equals_the_lowest_root_of_the_cubic(seed):
     rng = np.random.default_rng(seed)
     values, stat, syst = rng.normal(0, 5, 4), rng.uniform(0.3, 2, 4), rng.uniform(0.3, 2, 4)
@@ -237,7 +238,8 @@ def test_polynomial_and_function_equal_least_squares():
         assert ends(function, correction=correction) == pytest.approx(built_in, abs=1e-5)
 
 
-@pytest.mark.parametrize("unit", [pytest.param(1, marks=pytest.mark.long), 1e-9])
+@pytest.mark.parametrize("unit", [1, 1e-9])
+@pytest.mark.long
 def test_a_nonlinear_mean_with_no_statistical_errors(unit):
     x, y = np.arange(6.0), np.array([10.2, 6.0, 3.9, 6.5, 1.2, 0.9])
 

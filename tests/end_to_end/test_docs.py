@@ -57,13 +57,13 @@ def words(lines, tolerance):
 
 
 def compare_the_toys(printed, shown):
-    """Check the limit from toys and its error, and return the lines that follow those."""
-    start = next(i for i, line in enumerate(shown) if line.startswith("limit_obs"))
-    (limit, error), (wanted, quoted) = (
+    """Check the result from toys and its error, and return the lines that follow those."""
+    start = next(i for i, line in enumerate(shown[1:]) if "_error " in line)
+    (value, error), (wanted, quoted) = (
         [float(line.split()[1]) for line in lines[start : start + 2]] for lines in (printed, shown)
     )
     # Another processor rounds differently, which moves a few toys.
-    assert limit == pytest.approx(wanted, abs=0.5 * quoted)
+    assert value == pytest.approx(wanted, abs=0.5 * quoted)
     assert error == pytest.approx(quoted, rel=0.2)
     assert words(printed[:start], None) == words(shown[:start], {"rel": 0.03, "abs": 0.1})
     return printed[start + 2 :], shown[start + 2 :]

@@ -76,6 +76,7 @@ def test_against_combine(engine, monkeypatch, path, expected):
 
 
 @every_card
+@pytest.mark.long_if_published
 def test_convert_gives_the_same_likelihood(command, saved, path, expected):
     given = path, "--mass", expected["mass"]
     converted = saved(command.json("convert", *given))

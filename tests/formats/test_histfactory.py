@@ -83,6 +83,7 @@ def test_against_roofit(engine, path, measurement, expected):
 
 
 @every_file
+@pytest.mark.long_if_published
 def test_convert_keeps_the_likelihood(command, saved, path, measurement, expected):
     choice = ["--measurement", measurement] if measurement else []
     converted = command.json("convert", path, *choice)

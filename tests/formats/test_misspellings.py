@@ -69,6 +69,7 @@ def model_files(kind, folder):
 
 
 @pytest.mark.parametrize("kind", ["datacard", "xml", "hs3", "workspace", "combination"])
+@pytest.mark.long
 def test_no_change_is_silent(tmp_path, kind):
     def read(path):
         if kind == "combination":

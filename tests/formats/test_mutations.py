@@ -175,9 +175,10 @@ def case(kind, rng, base):
         "xml",
         "datacard",
         "new terms",
-        pytest.param("rabbit", marks=pytest.mark.long),
+        "rabbit",
     ],
 )
+@pytest.mark.long
 def test_mutated_files(command, saved, kind):
     base, faults, statuses = saved(BASE, "base.json"), [], set()
     for seed in range(ROUNDS):

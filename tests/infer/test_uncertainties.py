@@ -143,6 +143,7 @@ def kinked(change, names, epsilon):
 
 @pytest.mark.parametrize("epsilon", [0, 0.3])
 @pytest.mark.parametrize("place", [-0.5, -0.123, -0.8])
+@pytest.mark.long_on_numpy
 def test_a_minimum_on_a_kink_of_a_users_modifier(engine, place, epsilon):
     data, model = kinked(lambda pars: np.maximum(pars, place), ["n"], epsilon)
 

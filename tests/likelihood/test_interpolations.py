@@ -77,6 +77,7 @@ def lowest(model, data, ranges):
 @pytest.mark.usefixtures("engine")
 @pytest.mark.parametrize("options", [*KINKED, codes("code4", "code2")], ids=str)
 @pytest.mark.parametrize("observed", [[90, 45], [112, 62], [135, 50], [75, 64]], ids=str)
+@pytest.mark.long_on_numpy
 def test_minima_on_and_across_kinks(options, observed):
     shape = histosys("shape", [108, 53], [105, 46], epsilon=0.3)
     background = sample("b", [100, 50], shape, normsys("norm", 1.08, 1.03))

@@ -182,6 +182,7 @@ def test_a_sparse_model_gives_what_the_kernel_gives(request):
     assert answers() == pytest.approx(wanted, abs=2e-5)
 
 
+@pytest.mark.long
 def test_a_seed_fixes_the_toys_whatever_the_workers_and_the_history(as_large):
     space = pyhf_gvm.Workspace(precision_workspace(**precision_fit(30, 40)))
     space = space.with_epsilon({"*": 0.3})

@@ -41,6 +41,7 @@ def test_a_worker_with_another_version_or_none_is_refused(client):
         toys(scheduler=address)
 
 
+@pytest.mark.long
 def test_a_killed_worker_and_a_closed_cluster(client, monkeypatch):
     monkeypatch.setattr("pyhf_gvm.parallel.workers._PATIENCE", 4)
     where = Parallelism(scheduler=client.scheduler.address)

@@ -73,6 +73,7 @@ def test_jobs_executors_and_dask_agree(cluster):
     assert toys(seed=4) != results[0]
 
 
+@pytest.mark.long
 def test_a_killed_local_worker_loses_nothing(tmp_path, unbroken):
     def kill():
         children = psutil.Process().children()
@@ -143,6 +144,7 @@ def test_the_model_reaches_each_worker_once():
     assert len(seen) == len({pid for pid, _ in seen})
 
 
+@pytest.mark.long
 def test_workers_that_always_die_are_an_error():
     with (
         Workers(None, Parallelism(jobs=2)) as workers,
@@ -181,6 +183,7 @@ def test_progress_shows_on_a_terminal_only():
 
 
 @pytest.mark.parametrize("name", ["terminate", "kill"])
+@pytest.mark.long
 def test_workers_end_with_a_run_that_is_killed(name):
     """They hold the pipe open, so it closes when the last of them is gone."""
     script = """if True:

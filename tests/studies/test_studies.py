@@ -186,6 +186,7 @@ def test_a_gaussian_region_is_the_ellipse():
         np.testing.assert_allclose(distances, stats.chi2.ppf(cl, 2), rtol=0.02)
 
 
+@pytest.mark.long
 def test_a_region_is_corrected_for_two_parameters():
     line = Combination([0, 1], syst=1, epsilon=0.4, x=[0, 1], degree=1)
     result = pyhf_gvm.region(line, parameters=["c1"], cl=0.6827)
