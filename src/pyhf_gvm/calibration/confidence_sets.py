@@ -9,9 +9,7 @@ import numpy as np
 from scipy.optimize import minimize_scalar
 
 from pyhf_gvm.calibration.bartlett import Bartlett
-from pyhf_gvm.fitting.problem import Problem
-from pyhf_gvm.fitting.profile import Point, Profile, minimise
-from pyhf_gvm.fitting.search import Effort
+from pyhf_gvm.fitting.profile import Profile
 from pyhf_gvm.numerics.roots import root_between, walk_out
 
 ConfidenceSet = list[tuple[float, float]]
@@ -20,15 +18,6 @@ _BETWEEN_MINIMA = 8  # points for each σ at which a gap is looked for, and the 
 _NEAR_A_GAP = 0.5  # in σ: by about this much a barrier can rise between two of those points
 # In standard deviations: a set that is still open this far out is taken to be unbounded.
 _FARTHEST = 1e8
-
-
-def wide_profile(problem: Problem, tested: list[int], threshold: float) -> Profile:
-    """A profile that knows of the minima which a confidence set could contain."""
-    best = Profile(problem).best
-    factor = Bartlett(problem, best.x).factor(tested) if problem.epsilon else 1.0
-    effort = Effort(reach=threshold * factor)
-    wide = minimise(problem, problem.task, best.x, effort)
-    return Profile(problem, tested, effort, Point(wide.x, wide.deviance, wide.others + best.others))
 
 
 def _tops_of_barriers(excess: Callable[[float], float], points: list[float]) -> list[float]:

@@ -6,15 +6,23 @@ import numpy as np
 
 from pyhf_gvm.calibration import doubts
 from pyhf_gvm.calibration.bartlett import Bartlett
-from pyhf_gvm.calibration.confidence_sets import (
-    ConfidenceSet,
-    wide_profile,
-)
-from pyhf_gvm.fitting.profile import Profile
+from pyhf_gvm.calibration.confidence_sets import ConfidenceSet
+from pyhf_gvm.fitting.problem import Problem
+from pyhf_gvm.fitting.profile import Point, Profile, minimise
+from pyhf_gvm.fitting.search import Effort
 from pyhf_gvm.infer.run import Run, factor_fields
 from pyhf_gvm.infer.uncertainties import note_undetermined
 from pyhf_gvm.numerics.distributions import chi2_quantile
 from pyhf_gvm.results import IntervalResult
+
+
+def wide_profile(problem: Problem, tested: list[int], threshold: float) -> Profile:
+    """A profile that knows of the minima which a confidence set could contain."""
+    best = Profile(problem).best
+    factor = Bartlett(problem, best.x).factor(tested) if problem.epsilon else 1.0
+    effort = Effort(reach=threshold * factor)
+    wide = minimise(problem, problem.task, best.x, effort)
+    return Profile(problem, tested, effort, Point(wide.x, wide.deviance, wide.others + best.others))
 
 
 def _note_ends(run: Run, profile: Profile, found: ConfidenceSet) -> None:

@@ -8,9 +8,10 @@ from functools import partial
 import numpy as np
 
 from pyhf_gvm.calibration.bartlett import Bartlett
-from pyhf_gvm.calibration.confidence_sets import ConfidenceSet, below_threshold, wide_profile
+from pyhf_gvm.calibration.confidence_sets import ConfidenceSet, below_threshold
 from pyhf_gvm.errors import FitError, InputError
 from pyhf_gvm.fitting.profile import Profile, as_pyhf_tests_it
+from pyhf_gvm.infer.interval import wide_profile
 from pyhf_gvm.infer.run import Run, factor_fields
 from pyhf_gvm.numerics.distributions import ONE_SIGMA
 from pyhf_gvm.results import ScanResult

@@ -12,10 +12,11 @@ from typing import NamedTuple
 import numpy as np
 
 from pyhf_gvm.calibration.bartlett import Bartlett
-from pyhf_gvm.calibration.confidence_sets import ConfidenceSet, below_threshold, wide_profile
+from pyhf_gvm.calibration.confidence_sets import ConfidenceSet, below_threshold
 from pyhf_gvm.errors import FitError, listing
 from pyhf_gvm.fitting.problem import Problem
 from pyhf_gvm.fitting.profile import Point, Profile
+from pyhf_gvm.infer.interval import wide_profile
 from pyhf_gvm.infer.run import Run
 from pyhf_gvm.infer.uncertainties import from_the_curvature
 from pyhf_gvm.numerics.arrays import Array

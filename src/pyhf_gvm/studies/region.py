@@ -7,10 +7,11 @@ from functools import partial
 
 import numpy as np
 
-from pyhf_gvm.calibration.confidence_sets import ConfidenceSet, below_threshold, wide_profile
+from pyhf_gvm.calibration.confidence_sets import ConfidenceSet, below_threshold
 from pyhf_gvm.errors import InputError
 from pyhf_gvm.fitting.profile import Profile, minimise
 from pyhf_gvm.fitting.search import Effort
+from pyhf_gvm.infer.interval import wide_profile
 from pyhf_gvm.infer.run import Run
 from pyhf_gvm.infer.scan import extent
 from pyhf_gvm.numerics.arrays import Array

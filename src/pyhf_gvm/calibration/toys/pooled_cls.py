@@ -199,8 +199,7 @@ class PooledCLs(CLsEstimator):
         self._tails.clear()
 
     def _add_signal_toys(self, step: float) -> None:
-        value = self.lattice.value(step)
-        serves = [value] * self._has_budgets
+        serves = [value := self.lattice.value(step)] * self._has_budgets
         self._add(f"signal pool at {step:g}", self._hypothesis(value), self._each, *serves)
 
     def _count_at(self, value: float) -> int:
@@ -357,6 +356,15 @@ class PooledCLs(CLsEstimator):
         [tail] = self._checks.with_exact_thresholds([tail], [allowed], 0.0)
         return exact_quantiles.is_in_doubt(tail, allowed)
 
+    def _test_at(self, step: float) -> None:
+        """Checks nearby are due again if they found a shift, as it may be the interpolation's."""
+        self._profiles.strengths.append(self.lattice.value(step))
+        self._tails.clear()
+        for which, known in list(self._corrections.items()) * self._has_budgets:
+            near = (c for at, c in known.items() if abs(at - step) < tuning.STEPS_APART)
+            if any(correction.shift**2 > correction.variance for correction in near):
+                del self._corrections[which]
+
     def _has_a_lower_minimum(self, step: float) -> bool:
         """Search the fit to the data by brute force. What that finds may hold nearby too."""
         value = self.lattice.value(step)
@@ -375,7 +383,10 @@ class PooledCLs(CLsEstimator):
         slowness = self._profiles.slowness(max(values)[0]) if self._has_budgets else 1.0
         corrections = self._checks.corrections(tails, allowed, self._checks_of_a_tail / slowness)
         for (which, step), correction in zip(due.items(), corrections, strict=True):
+            size = abs(correction.of_a_logarithm) * bool(which and self._has_budgets)
+            doubt = tuning.DOUBT_OF_A_LEVERAGE * size * (size > tuning.LARGE_SHIFT)
             kept = {} if which in self._outgrown else self._corrections.get(which, {})
+            correction = correction._replace(variance=correction.variance + doubt**2)
             self._corrections[which] = kept | {step: correction}
         self._outgrown -= due.keys()
 
@@ -399,9 +410,8 @@ class PooledCLs(CLsEstimator):
         if not (may_check and due):
             return False
         for which, step in due.items():
-            if self._needs_a_tested_strength(value := self.lattice.value(step), which):
-                self._profiles.strengths.append(value)
-                self._tails.clear()
+            if self._needs_a_tested_strength(self.lattice.value(step), which):
+                self._test_at(step)
                 return True
         if not any(map(self._has_a_lower_minimum, due.values())):
             self._check(due)

@@ -109,6 +109,7 @@ MOST_PASSES, FAR_TOO_MUCH = 100, 3.0  # and passes go on while the variance is t
 LEEWAY_FOR_LEARNING = 8.0  # on the variance of the first round, which shows how many are needed
 LEEWAYS = 2.0, 1.0, 1.0, 0.5, 0.2, 0.05  # later: tighter, while checks keep finding stuck toys
 SMALL_SHIFT = 0.2  # of ln CLs by checks. A larger one can change within a step of the lattice
+LARGE_SHIFT = 0.7  # a factor of 2. A band is corrected in first order, which is then in doubt
 TOYS_AT_A_QUANTILE = 5, 15, 60, 240  # for a median that two stuck toys cannot move; then more
 CHECKS_AT_A_QUANTILE, FOR_A_QUANTILE = 0.25, 0.3  # their share of the checks, and of that variance
 MOVED_ALIKE = 0.02  # the range of roots' moves that is only the error of interpolated profiles
