@@ -51,7 +51,7 @@ class Notices:
     def copy(self) -> Notices:
         twin = Notices()
         vars(twin).update(
-            {k: v.copy() if isinstance(v, dict) else v for k, v in vars(self).items()}
+            {k: v.copy() if isinstance(v, dict | list) else v for k, v in vars(self).items()}
         )
         return twin
 
