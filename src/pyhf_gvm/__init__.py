@@ -22,6 +22,8 @@ if TYPE_CHECKING:
     from pyhf_gvm.api.inference import scan as scan
     from pyhf_gvm.api.inference import significance as significance
     from pyhf_gvm.api.inference import upper_limit as upper_limit
+    from pyhf_gvm.api.measuring import compatibility as compatibility
+    from pyhf_gvm.api.measuring import measure as measure
     from pyhf_gvm.api.predictions import breakdown as breakdown
     from pyhf_gvm.api.predictions import yields as yields
     from pyhf_gvm.api.studies import coverage as coverage
@@ -55,6 +57,7 @@ _PUBLIC = {
         "upper_limit",
     ],
     "api.grids": ["signal_grid"],
+    "api.measuring": ["compatibility", "measure"],
     "api.predictions": ["breakdown", "yields"],
     "reporting.assembly": ["report"],
     "api.studies": ["coverage", "ranking", "region", "stress"],

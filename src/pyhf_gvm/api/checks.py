@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from numbers import Integral
 from typing import Any
 
@@ -65,3 +65,11 @@ def patterns(name: str, value: Any) -> tuple[str, ...]:
     if not all(isinstance(item, str) for item in found):
         raise InputError(f"{name} must be names or patterns such as 'SR*', not {value!r}.")
     return (value,) if isinstance(value, str) else found
+
+
+def by_name(name: str, value: Any) -> Mapping[str, Any]:
+    """None, or a mapping from names or patterns."""
+    found = value or {}
+    if not isinstance(found, Mapping) or not all(isinstance(key, str) for key in found):
+        raise InputError(f"{name} must be a mapping from names, not {str(value)[:60]}.")
+    return found

@@ -242,7 +242,8 @@ def scan(
     """How does the likelihood change along one parameter?
 
     The profile likelihood ratio w, with all other parameters fitted at each value, and the
-    corrected w / (1 + b) of Canonero and Cowan, Eur. Phys. J. C 85 (2025) 156, Eq. 29.
+    corrected w / (1 + b) of Canonero and Cowan, Eur. Phys. J. C 85 (2025) 156, Eq. 29. With toys,
+    each value has its own, and the corrected statistic is the χ² of their p-value.
 
     Args:
         {data and model}
@@ -262,4 +263,4 @@ def scan(
     """
     points = None if values is None else numbers("values", values, (-1,)).tolist()
     with running(data, model, options) as run:
-        return find_scan(run, parameter, points)
+        return answered(run, lambda run: find_scan(run, parameter, points))

@@ -16,11 +16,15 @@ class FitOptions(TypedDict, total=False):
         init_pars: the initial values, in the model's order, as in pyhf.
         par_bounds: a (low, high) pair for each parameter, as in pyhf.
         fixed_params: for each parameter, whether it stays at its initial value, as in pyhf.
-        fix: values to fix by name, as in ``{"JES": 0}``.
-        bounds: bounds by name, as in ``{"mu": (-5, 5)}``.
-        poi: the name of another parameter of interest.
+        fix: values to fix by name or pattern, as in ``{"JES": 0}``. The value ``"best"`` is that of
+            the best fit, and ``{"*": "best"}`` holds every constrained parameter there.
+        bounds: bounds by name or pattern, as in ``{"mu*": (-5, 5)}``.
+        poi: other parameters of interest: a name, a pattern, or several of those.
+        derive: formulas by name, as in ``{"ratio": "mu1/mu0"}``. Such a quantity can be tested
+            wherever a parameter can.
         optimizer: ``"newton"`` (the default; ``"compiled"`` means the same) or ``"minuit"``.
-        asimov: replace all data by the nominal prediction at this signal strength.
+        asimov: replace all data by the nominal prediction at this value of every parameter of
+            interest; or at values by name or pattern, as in ``{"mu*": 1, "JES": 0.5}``.
         blind: patterns of channels whose data are replaced by the prediction at signal strength 0,
             or at ``asimov``, from a fit to the other channels.
         mask: patterns of channels, or of a combination's measurements, to leave out.
@@ -30,11 +34,12 @@ class FitOptions(TypedDict, total=False):
     init_pars: Sequence[float] | None
     par_bounds: Sequence[Sequence[float]] | None
     fixed_params: Sequence[bool] | None
-    fix: Mapping[str, float] | None
+    fix: Mapping[str, float | str] | None
     bounds: Mapping[str, Sequence[float]] | None
-    poi: str | None
+    poi: str | Sequence[str] | None
+    derive: Mapping[str, str] | None
     optimizer: str
-    asimov: float | None
+    asimov: float | Mapping[str, float] | None
     blind: str | Sequence[str] | None
     mask: str | Sequence[str] | None
     gaussian: bool

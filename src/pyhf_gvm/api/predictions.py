@@ -19,13 +19,16 @@ from pyhf_gvm.documents.structure import BIN_CONSTRAINED
 from pyhf_gvm.errors import InputError
 from pyhf_gvm.fitting.problem import Problem
 from pyhf_gvm.studies.breakdown import breakdown as find_breakdown
+from pyhf_gvm.studies.shares import Grouping
 
 
 def _with_the_models_groups(chosen: dict[str, Any], model: Any, problem: Problem) -> dict[str, Any]:
     """Its groups stand for their members. They are the default, unless two share a member."""
     from pyhf_gvm.plugin.model import spec_of
 
-    names = set(compress(problem.names, problem.floating)) - {problem.names[problem.tested()]}
+    names = set(compress(problem.names, problem.floating)) - {
+        problem.names[i] for i in problem.parameters_of_interest()
+    }
     sets = {
         name: members
         for name, given in spec_of(model).get("groups", {}).items()
@@ -38,6 +41,22 @@ def _with_the_models_groups(chosen: dict[str, Any], model: Any, problem: Problem
         name: [own for pattern in given for own in sets.get(pattern, [pattern])]
         for name, given in chosen.items()
     }
+
+
+def grouping_of(groups: Any, model: Any, problem: Problem) -> Grouping:
+    """From the keyword ``groups``. ``model`` is None for a combination."""
+    if not isinstance(groups, Mapping | None):
+        raise InputError("groups maps names to patterns, as in {'jets': 'JE*'}.")
+    chosen = {name: patterns(f"The group '{name}'", own) for name, own in (groups or {}).items()}
+    per_bin = np.zeros(len(problem.names), bool)
+    if not problem.channels:
+        return Grouping(chosen, per_bin)
+    from pyhf_gvm.plugin.model import table_of
+
+    for name, kind in table_of(model).modifiers:
+        if kind in BIN_CONSTRAINED and name in problem.sets:
+            per_bin[problem.sets[name]] = True
+    return Grouping(_with_the_models_groups(chosen, model, problem), per_bin)
 
 
 @documented
@@ -70,21 +89,11 @@ def breakdown(
         >>> [(group.name, round(group.uncertainty, 2)) for group in result.groups]
         [('data statistics', 0.42), ('MC statistics', 0.0), ('systematics', 0.4)]
     """
-    if not isinstance(groups, Mapping | None):
-        raise InputError("groups maps names to patterns, as in {'jets': 'JE*'}.")
-    chosen = {name: patterns(f"The group '{name}'", own) for name, own in (groups or {}).items()}
     combination, model = combination_in(data, model), model_in(data, model)
     explicit = combination.sources if combination else ()
     with running(data, model, options, FitOptions, explicit) as run:
-        per_bin = np.zeros(len(run.problem.names), bool)
-        if not combination:
-            from pyhf_gvm.plugin.model import table_of
-
-            for name, kind in table_of(model).modifiers:
-                if kind in BIN_CONSTRAINED and name in run.problem.sets:
-                    per_bin[run.problem.sets[name]] = True
-            chosen = _with_the_models_groups(chosen, model, run.problem)
-        return find_breakdown(run, chosen, per_bin, may_go_negative(run.problem, model, options))
+        grouping = grouping_of(groups, model, run.problem)
+        return find_breakdown(run, grouping, may_go_negative(run.problem, model, options))
 
 
 @documented

@@ -7,62 +7,21 @@ from dataclasses import replace
 from functools import partial
 from typing import Any, cast
 
-import numpy as np
-
-from pyhf_gvm.api.checks import choice, numbers, patterns
+from pyhf_gvm.api.checks import by_name, numbers, patterns
 from pyhf_gvm.api.options import FitOptions
+from pyhf_gvm.api.parameter_settings import (
+    bounded,
+    configured,
+    held_at_the_best_fit,
+    with_best_fits_held,
+)
 from pyhf_gvm.combinations.combination import Combination, measurements_of, problem_of
-from pyhf_gvm.combinations.editing import as_analysed
+from pyhf_gvm.combinations.editing import as_analysed, initial_values
 from pyhf_gvm.documents.blinding import Blinding
 from pyhf_gvm.errors import InputError
 from pyhf_gvm.fitting.problem import Problem, StandIn
+from pyhf_gvm.fitting.stand_ins import marked_as_expected, supposed_values
 from pyhf_gvm.numerics.arrays import Array
-from pyhf_gvm.results import ExpectedData
-
-
-def _indices(name: str, problem: Problem) -> Any:
-    """A whole set of per-bin parameters, or one parameter."""
-    return problem.sets[name] if name in problem.sets else problem.index(name)
-
-
-def _configured(problem: Problem, fixed: Array, options: FitOptions) -> Problem:
-    count = len(problem.names)
-    start, limits = (
-        problem.start[0].copy(),
-        np.column_stack([problem.task.lower[0], problem.task.upper[0]]),
-    )
-    is_chosen = np.full(count, options.get("par_bounds") is not None)
-    if options.get("init_pars") is not None:
-        start = numbers("init_pars", options["init_pars"], (count,))
-    if options.get("par_bounds") is not None:
-        limits = numbers("par_bounds", options["par_bounds"], (count, 2), finite=False)
-    if options.get("fixed_params") is not None:
-        fixed = numbers("fixed_params", options["fixed_params"], (count,)) != 0
-    for name, pair in (options.get("bounds") or {}).items():
-        is_chosen[_indices(name, problem)] = True
-        limits[_indices(name, problem)] = numbers(
-            f"The bounds of '{name}'", pair, (2,), finite=False
-        )
-    for name, value in (options.get("fix") or {}).items():
-        where = _indices(name, problem)
-        start[where], fixed[where] = numbers(f"The fixed value of '{name}'", value, ()), True
-    wrong = (limits[:, 0] > limits[:, 1]) | (limits[:, 0] == np.inf) | (limits[:, 1] == -np.inf)
-    if wrong.any():
-        index = int(wrong.argmax())
-        raise InputError(
-            f"The bounds of '{problem.names[index]}' are {limits[index].tolist()}. Give LOW,HIGH."
-        )
-    poi = options.get("poi")
-    optimizer = choice(
-        "optimizer", options.get("optimizer", "newton"), ("newton", "compiled", "minuit")
-    )
-    if (defaults := problem.default_bounds) and is_chosen.any():
-        defaults = defaults._replace(ends=np.where(is_chosen, np.nan, defaults.ends))
-    return replace(
-        problem.configured(start, limits, fixed),
-        default_bounds=defaults,
-        poi=problem.poi if poi is None else problem.index(poi),
-    ).with_optimizer(optimizer)
 
 
 def combination_in(data: Any, model: Any) -> Combination | None:
@@ -81,26 +40,47 @@ def blinding_of(options: Mapping[str, Any]) -> Blinding:
     if isinstance(asimov, bool):
         raise InputError(f"asimov is a signal strength, such as 0 or 1, not {asimov}.")
     blind, mask = (patterns(name, options.get(name)) for name in ("blind", "mask"))
-    return Blinding(None if asimov is None else float(numbers("asimov", asimov, ())), blind, mask)
+    if isinstance(asimov, Mapping):
+        given = by_name("asimov", asimov).items()
+        asimov = {name: float(numbers(f"asimov of '{name}'", own, ())) for name, own in given}
+    elif asimov is not None:
+        asimov = float(numbers("asimov", asimov, ()))
+    return Blinding.of(asimov, blind, mask)
+
+
+def _nominal_point(combination: Combination, problem: Problem) -> Array:
+    """With the initial values of the mean, which unlike the problem's owe nothing to the data."""
+    nominal, initial = problem.nominal(), initial_values(combination)
+    nominal[0, : len(initial)] = initial
+    return nominal
+
+
+def _supposed_values(combination: Combination, options: FitOptions) -> dict[int, float]:
+    if not (blinding := blinding_of(options)).asimov:
+        return {}
+    problem = problem_of(combination)
+    naming: FitOptions = {"poi": options.get("poi"), "derive": options.get("derive")}
+    problem = configured(problem, ~problem.floating, naming)
+    return supposed_values(problem, blinding, _nominal_point(combination, problem))
 
 
 def analysed(combination: Combination, options: FitOptions) -> Combination:
     """After the keywords that change its measurements or its ε."""
     if options.get("gaussian") and combination.sources:
         combination = combination.with_epsilon(dict.fromkeys(combination.sources, 0.0))
-    return as_analysed(combination, blinding_of(options), options.get("poi"))
+    return as_analysed(combination, blinding_of(options), _supposed_values(combination, options))
 
 
 def _of_combination(given: Combination, options: FitOptions, explicit: Collection[str]) -> Problem:
-    combination, blinding = analysed(given, options), blinding_of(options)
+    combination = analysed(given, options)
+    explicit = combination.sources if held_at_the_best_fit(options) else explicit
     problem, names = problem_of(combination, explicit), measurements_of(combination).names
     masked = tuple(name for name in measurements_of(given).names if name not in names)
-    nominal = problem.nominal()
-    problem = replace(_configured(problem, ~problem.floating, options), masked=masked)
-    if blinding.asimov is None:
+    nominal = _nominal_point(combination, problem)
+    problem = replace(configured(problem, ~problem.floating, options), masked=masked)
+    if not (values := _supposed_values(combination, options)):
         return problem
-    expected = ExpectedData(problem.names[problem.poi or 0], blinding.asimov, names, ())
-    return problem.marked(expected, StandIn(nominal))
+    return marked_as_expected(problem, StandIn(nominal, values), names)
 
 
 def problem_from(
@@ -116,19 +96,27 @@ def problem_from(
     """
     combination = combination_in(data, model)
     if combination is not None:
-        return _of_combination(combination, options, explicit)
+        return with_best_fits_held(_of_combination(combination, options, explicit), options)
     # Combinations do without pyhf, which is slow to import.
     from pyhf_gvm.plugin.binned_problem import binned_problem
 
-    return binned_problem(
+    problem = binned_problem(
         data,
         model_in(data, model),
-        partial(_configured, options=options),
+        partial(configured, options=options),
         blinding_of(options),
         gaussian=bool(options.get("gaussian")),
-        bounded=options.get("bounds") or (),
+        bounded=partial(bounded, options=options),
         lifts_all_bounds=lifts_all_bounds,
     )
+    return with_best_fits_held(problem, options)
+
+
+def with_all_of_interest(combination: Combination | None, options: Any) -> Any:
+    """The keywords, in which all parameters of a curve are of interest unless some are named."""
+    if combination is None or options.get("poi"):
+        return options
+    return {**options, "poi": problem_of(combination).names[: len(initial_values(combination))]}
 
 
 def problem_builder(options: FitOptions) -> Callable[[Combination], Problem]:
@@ -143,8 +131,12 @@ def may_go_negative(problem: Problem, model: Any, options: FitOptions) -> bool:
 
     Not if the caller has chosen it; nor if pyhf evaluates the model, and clips a negative signal.
     """
-    poi = problem.names[problem.tested()]
-    if poi in (options.get("bounds") or ()) or options.get("par_bounds") is not None:
+    if problem.poi is None:
+        return False
+    if (
+        problem.names[problem.poi] in bounded(problem, options)
+        or options.get("par_bounds") is not None
+    ):
         return False
     if not problem.channels or problem.likelihood.response.knows_its_samples:
         return True

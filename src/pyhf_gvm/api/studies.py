@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -10,9 +10,18 @@ import numpy as np
 from typing_extensions import Unpack
 
 from pyhf_gvm import results
-from pyhf_gvm.api.checks import choice, confidence_level, confidence_levels, numbers, whole_number
+from pyhf_gvm.api.checks import (
+    choice,
+    confidence_level,
+    confidence_levels,
+    numbers,
+    patterns,
+    whole_number,
+)
 from pyhf_gvm.api.docstrings import documented
+from pyhf_gvm.api.measuring import claim_of
 from pyhf_gvm.api.options import Options, ToyOptions
+from pyhf_gvm.api.parameter_settings import bounded
 from pyhf_gvm.api.problems import (
     analysed,
     combination_in,
@@ -27,6 +36,7 @@ from pyhf_gvm.combinations.variations import CombinationVariations
 from pyhf_gvm.documents.patterns import select_all
 from pyhf_gvm.documents.values import check_epsilon
 from pyhf_gvm.errors import InputError
+from pyhf_gvm.infer.automatic import answered
 from pyhf_gvm.numerics.distributions import ONE_SIGMA
 from pyhf_gvm.studies import coverage as covering
 from pyhf_gvm.studies import ranking as ranks
@@ -51,6 +61,8 @@ def stress(
     parameter: str | None = None,
     cl: float | None = None,
     skim: bool = False,
+    at: Mapping[str, float] | None = None,
+    equal: str | Sequence[str] | None = None,
     **options: Unpack[Options],
 ) -> results.StressResult:
     """Which systematic would change the result if its size were wrong, and at what ε?
@@ -62,9 +74,9 @@ def stress(
     Args:
         {data and model}
         quantity: what to follow: half the length of the ``"interval"``, the observed
-            ``"significance"`` or ``"limit"``, or the tension of the fit in σ (``"gof"``). On
-            expected data without signal, the significance is that expected for μ = 1, and the
-            limit the median expected one.
+            ``"significance"`` or ``"limit"``, or in σ the tension of the fit (``"gof"``) or that of
+            a test of ``"compatibility"``. On expected data without signal, the significance is
+            that expected for μ = 1, and the limit the median expected one.
         threshold: find the ε at which the quantity crosses this; for an interval, at which an end
             does.
         grid: the values of ε; by default 0 to 0.6 in steps of 0.1.
@@ -74,6 +86,8 @@ def stress(
         cl: the confidence level; by default 0.6827, or 0.95 for a limit.
         skim: leave the inner values of the grid null for a source that changes the quantity by
             under 0.5% at both ends, and by under a fifth of its distance from the threshold.
+        at: for a test of compatibility, as in :func:`compatibility`.
+        equal: likewise.
         {shared keywords}
 
     Returns:
@@ -92,6 +106,8 @@ def stress(
     quantity = choice("quantity", quantity, QUANTITIES)
     if parameter is not None and quantity != "interval":
         raise InputError("--parameter belongs to --quantity interval. Use --poi here.")
+    if (at or equal) and quantity != "compatibility":
+        raise InputError("--at and --equal belong to --quantity compatibility. Give that too.")
     question = Question(
         quantity,
         parameter,
@@ -108,6 +124,8 @@ def stress(
         combination, expected = combination_in(data, model), run.problem.expected_data
         if expected and not expected.signal_strength and quantity in ("significance", "limit"):
             question = replace(question, expected=True)
+        if quantity == "compatibility":
+            question = replace(question, claim=claim_of(run.problem, at, equal))
         variations: stressing.Variations
         if combination:
             variations = CombinationVariations(
@@ -116,7 +134,7 @@ def stress(
         else:
             from pyhf_gvm.plugin.binned_variations import BinnedVariations
 
-            variations = BinnedVariations(run.problem, model, options.get("bounds") or ())
+            variations = BinnedVariations(run.problem, model, bounded(run.problem, options))
         names = (
             variations.usual or list(variations.epsilon)
             if sources is None
@@ -144,6 +162,7 @@ def ranking(
     *,
     cl: float = ONE_SIGMA,
     refit: int | None = None,
+    impacts: str | None = None,
     **options: Unpack[Options],
 ) -> results.RankingResult:
     """Which systematics matter most for the parameter of interest?
@@ -157,6 +176,8 @@ def ranking(
         cl: the confidence level; 0.6827 is 1σ.
         refit: how many of the leading parameters are refitted. The intervals and impacts of the
             others come from the covariance. By default all are, and 20 of a large model.
+        impacts: ``"global"`` also gives each source the shifts of the best fit when its auxiliary
+            value moves by −1σ and by +1σ (arXiv:2307.04007).
         {shared keywords}
 
     Returns:
@@ -173,10 +194,13 @@ def ranking(
         ('correlated_bkg_uncertainty', [0.44, -0.44])
     """
     combination, model = combination_in(data, model), model_in(data, model)
+    is_global = impacts is not None and choice("impacts", impacts, ("global",)) == "global"
     refit = None if refit is None else whole_number("refit", refit, 0)
     with running(data, model, options, explicit=combination.sources if combination else ()) as run:
         negative = may_go_negative(run.problem, model, options)
-        return ranks.ranking(run, confidence_level(cl), combination is None, negative, refit)
+        return ranks.ranking(
+            run, confidence_level(cl), combination is None, negative, refit, is_global
+        )
 
 
 @documented
@@ -184,7 +208,7 @@ def region(
     data: Any,
     model: Any = None,
     *,
-    parameters: Sequence[str],
+    parameters: str | Sequence[str] = (),
     cl: float | Sequence[float] = (ONE_SIGMA, 0.95),
     points: int = 25,
     **options: Unpack[Options],
@@ -192,11 +216,13 @@ def region(
     """Which pairs of values of two parameters do the data allow?
 
     Contours of the Bartlett-corrected profile likelihood ratio (Canonero and Cowan, Eur. Phys. J. C
-    85 (2025) 156, Eqs. 28 and 58), followed by fits, with all their pieces and holes.
+    85 (2025) 156, Eqs. 28 and 58), followed by fits, with all their pieces and holes. With toys,
+    those are drawn at points along the contours, and their p-values are interpolated.
 
     Args:
         {data and model}
-        parameters: two names; or one, which is paired with the parameter of interest.
+        parameters: two names; or one, which is paired with the parameter of interest. By default
+            they are the two parameters of interest.
         cl: one confidence level or several.
         points: the number of points along each axis of the grid of the statistic. The contours
             are exact with any number.
@@ -215,11 +241,10 @@ def region(
         >>> result.parameters, len(result.contours)
         (('mu', 'correlated_bkg_uncertainty'), 2)
     """
-    names = [parameters] if isinstance(parameters, str) else parameters
+    names, levels = patterns("parameters", parameters), confidence_levels(cl)
+    points = whole_number("points", points, 5, 200)
     with running(data, model, options) as run:
-        return regions.region(
-            run, names, confidence_levels(cl), whole_number("points", points, 5, 200)
-        )
+        return answered(run, lambda own: regions.region(own, names, levels, points))
 
 
 @documented

@@ -53,9 +53,8 @@ class Bartlett:
 
     def resolution(self, index: int) -> float:
         """The standard deviation of a parameter's estimate; infinite if it is undetermined."""
-        if self.covariance.undetermined[index]:
-            return np.inf
-        return float(np.sqrt(self.covariance.variances[index]))
+        variance = self.covariance.variances[index]
+        return np.inf if self.covariance.undetermined[index] else float(np.sqrt(variance))
 
     def first_step(self, index: int) -> float:
         """The resolution, but no more than a step that cannot cross far beyond a vertex."""
@@ -83,22 +82,19 @@ class Bartlett:
 
     def _traces(self, held: Sequence[int] = ()) -> tuple[Array, Array]:
         """tr A and tr A² of each source, with the ``held`` parameters fixed."""
-        if tuple(held) not in self._known_traces:
-            self._known_traces[tuple(held)] = self._find_traces(held)
-        return self._known_traces[tuple(held)]
+        if (key := tuple(held)) not in self._known_traces:
+            self._known_traces[key] = self._find_traces(np.array(held, int), np.eye(len(held)))
+        return self._known_traces[key]
 
-    def _find_traces(self, held: Sequence[int]) -> tuple[Array, Array]:
-        constraints = self._constraints
-        index, fixed = constraints.index, np.array(held, int)
-        # Fixing parameters takes from the covariance the part that they explain.
-        explained = np.zeros((0, len(index)))
-        if fixed.size:
-            root = np.linalg.cholesky(self.covariance.block(fixed, fixed))
-            explained = np.linalg.inv(root) @ self.covariance.block(fixed, index)
-        unit = self._constraint_variances
-        first = constraints.by_source(
-            (self.covariance.variances[index] - (explained**2).sum(axis=0)) / unit
-        )
+    def _find_traces(self, inputs: Array, slopes: Array) -> tuple[Array, Array]:
+        """Each row of ``slopes`` is a fixed function of the parameters ``inputs``."""
+        constraints, covariance, index = self._constraints, self.covariance, self._constraints.index
+        # Fixing them takes from the covariance the part that they explain.
+        unit, explained = self._constraint_variances, np.zeros((0, len(index)))
+        if inputs.size:
+            root = np.linalg.cholesky(slopes @ covariance.block(inputs, inputs) @ slopes.T)
+            explained = np.linalg.inv(root) @ slopes @ covariance.block(inputs, index)
+        first = constraints.by_source((covariance.variances[index] - (explained**2).sum(0)) / unit)
         second = first**2
         for group in constraints.groups:
             members, part = index[group.members], explained[:, group.members]
@@ -119,6 +115,11 @@ class Bartlett:
     def contributions(self, tested: Sequence[int]) -> Array:
         """What each source adds to :meth:`factor`."""
         return (self._terms() - self._terms(tested)) / len(tested)
+
+    def contributions_along(self, slopes: Array) -> Array:
+        """The same for one function of the parameters, which has these slopes in them."""
+        held = self._find_traces(inputs := np.flatnonzero(slopes), slopes[None, inputs])
+        return self._terms() - self._terms_from(*held)
 
     def factor(self, tested: Sequence[int]) -> float:
         """E[w] / M, for a test of M parameters (Eq. 57)."""
@@ -154,9 +155,7 @@ class Bartlett:
 
     def unbiased_variances(self, held: Sequence[int]) -> Array:
         """σ*² of each source (Eq. 63), for a fit in which the ``held`` parameters were fixed."""
-        if not self._epsilon.any():
-            return self.fitted_variances
-        bias = gvm.tail_weight(self._epsilon) * self._traces(held)[0]
+        bias = gvm.tail_weight(self._epsilon) * self._traces(held)[0] if self._epsilon.any() else 0
         return self.fitted_variances * (1.0 + bias)
 
 

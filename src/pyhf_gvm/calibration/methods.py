@@ -190,7 +190,7 @@ class ModifiedRoot(Method):
     """r*, for one tested parameter."""
 
     name, label, corrects, reach = "rstar", "r*", True, 2.0
-    lacks = "CLs", "the goodness of fit", "a region", "a ranking"
+    lacks = "CLs", "the goodness of fit", "a region", "a ranking", "a test of several quantities"
 
     def p_value(
         self, profile: Profile, hypothesis: Hypothesis, sides: int, of: Profile, notices: Notices
@@ -215,10 +215,10 @@ class ModifiedRoot(Method):
 class ProfileConstruction(Method):
     """Toys from the fit under each hypothesis (Cowan, EPJC 79 (2019) 133, Sec. 6.2)."""
 
-    name, label, lacks = "toybased", "Toys", ("a scan", "a region", "a ranking", "a breakdown")
+    name, label, lacks = "toybased", "Toys", ("a ranking", "a breakdown")
     corrects, draws_toys, by_toys, reach = True, True, True, 2.0
 
-    def _require_toys(self, probability: float, purpose: str) -> None:
+    def require_toys(self, probability: float, purpose: str) -> None:
         needed = int(np.ceil(tuning.FEWEST_FOR_A_QUANTILE / probability))
         if self.settings.precision is None and self.settings.ntoys < needed:
             raise InputError(f"{purpose} needs --ntoys {needed} or more, or --precision.")
@@ -234,7 +234,7 @@ class ProfileConstruction(Method):
         return PValue.of_a_tail(tail, sides=2)
 
     def interval(self, profile: Profile, cl: float, notices: Notices) -> Interval:
-        self._require_toys(1.0 - cl, f"An interval at {cl:g}")
+        self.require_toys(1.0 - cl, f"An interval at {cl:g}")
         problem, tested = profile.problem, profile.tested.tolist()
         if self.settings.precision:
             profile.confirm()
@@ -254,7 +254,7 @@ class ProfileConstruction(Method):
         return cls_by_toys(self.toys, test.profiles(), value, wanted, self._can_pool(test))
 
     def limits(self, test: LimitTest, cl: float, wanted: Sequence[int], near: float) -> Limits:
-        self._require_toys(1.0 - cl, f"A limit at {cl:g}")
+        self.require_toys(1.0 - cl, f"A limit at {cl:g}")
         guesses, minima = test.guesses(cl, wanted, near), test.other_minima(wanted)
         profiles, can_pool = test.profiles(), self._can_pool(test)
         return limits_by_toys(self.toys, profiles, 1.0 - cl, guesses, near, can_pool, minima)

@@ -13,6 +13,7 @@ from pyhf_gvm.cli import (
     average_command,
     editing_commands,
     inference_commands,
+    measurement_commands,
     report_command,
     study_commands,
 )
@@ -61,7 +62,7 @@ def cli() -> None:
     """Errors on errors for binned likelihoods: the Gamma Variance Model.
 
     MODEL is a pyhf workspace, an HS3 file, HistFactory XML, rabbit's HDF5 input or a Combine
-    datacard. Further cards are combined with it, and NAME=card.txt names the channels of one.
+    datacard. Further models are combined with it, and NAME=FILE names the channels of one.
 
     \b
     Example:
@@ -71,6 +72,7 @@ def cli() -> None:
 
 for _command in (
     *inference_commands.COMMANDS,
+    *measurement_commands.COMMANDS,
     average_command.average,
     *study_commands.COMMANDS,
     report_command.report,

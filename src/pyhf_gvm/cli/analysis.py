@@ -20,13 +20,13 @@ from pyhf_gvm.errors import GVMError, InputError, blaming
 log = logging.getLogger(__name__)
 
 # The figures that show the result without ε too.
-_COMPARED = ("scan", "limit", "region", "average", "signal_grid")
+_COMPARED = ("scan", "limit", "region", "average", "signal_grid", "measurement", "compatibility")
 
 
 def prepare(options: dict[str, Any], has_figures: bool = False) -> tuple[Inputs, Outputs]:
     """Take out the options that name files, and check the outputs before any work is done."""
     poi = {"poi": options["poi"]} if "poi" in options else {}  # the functions need it as well
-    options["blinding"] = Blinding(options["asimov"], options["blind"], options["mask"])
+    options["blinding"] = Blinding.of(options["asimov"], options["blind"], options["mask"])
     inputs, outputs = extract(Inputs, options), extract(Outputs, options)
     options |= poi
     if (outputs.label or outputs.style) and not (outputs.plot or has_figures):
@@ -71,6 +71,8 @@ def _analyse_the_grid(name: str, inputs: Inputs, outputs: Outputs, options: dict
 
     if outputs.plot and name not in ("hypotest", "upper_limit"):
         raise InputError("--plot draws one signal point. Choose it with --name.")
+    if outputs.form == "hepdata":
+        raise InputError("--format hepdata writes one measurement. Choose its point with --name.")
     inputs.signal_points()
     gc.freeze()  # or every collection would walk through the whole patchset
     analysed = partial(over_grid, inputs, getattr(pyhf_gvm, name), axes=options.pop("axes", None))
@@ -95,9 +97,10 @@ def draw(
     results = [result]
     if result.epsilon and figure in _COMPARED:
         plain = {"calctype": "asymptotics", "correction": "none", "gaussian": True}
+        no_impacts = {"impacts": None} if figure == "measurement" else {}
         try:
             with quiet():
-                results.append(again(plain | {"checkpoint": None, "precision": None}))
+                results.append(again(plain | {"checkpoint": None, "precision": None} | no_impacts))
         except GVMError as error:
             log.warning("The plot has no Gaussian result to compare with: %s", error)
     outputs.save(getattr(pyhf_gvm.plot, figure)(*results, **own, **outputs.look))

@@ -49,7 +49,7 @@ def average(fit_epsilon: bool, sources: tuple[str, ...], **options: Any) -> None
         if fit_epsilon:
             fitting = {
                 key: options[key]
-                for key in ("fix", "bounds", "optimizer", "asimov", "blind", "mask")
+                for key in ("derive", "fix", "bounds", "optimizer", "asimov", "blind", "mask")
             }
             common = pyhf_gvm.fit_epsilon(
                 combination, sources=sources or "*", cl=options["cl"], **fitting

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import logging
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import asdict, replace
 from typing import TYPE_CHECKING, Any
 
@@ -11,11 +11,14 @@ import click
 
 from pyhf_gvm.cli import flags as shared
 from pyhf_gvm.cli.analysis import prepare
-from pyhf_gvm.documents import input_warnings
+from pyhf_gvm.documents import input_warnings, schema
 from pyhf_gvm.documents.aliases import aliases_in
 from pyhf_gvm.documents.asymmetries import asymmetries
 from pyhf_gvm.documents.blinding import Blinding
+from pyhf_gvm.documents.extensions import version_for
 from pyhf_gvm.documents.model_checks import negative_yields
+from pyhf_gvm.documents.patterns import select, split_at_commas
+from pyhf_gvm.documents.structure import Spec, set_pois
 from pyhf_gvm.errors import InputError, blaming, suggestion
 
 if TYPE_CHECKING:
@@ -63,7 +66,8 @@ def _as_analysed(workspace: Workspace, blinding: Blinding) -> Workspace:
         return workspace
     from pyhf_gvm.api.runs import running
 
-    with running(workspace, None, asdict(blinding)) as run:
+    options = asdict(blinding) | {"asimov": dict(blinding.asimov)}
+    with running(workspace, None, options) as run:
         counts, channels = run.problem.data.observed[0], run.problem.channels
     observations = [
         {"name": name, "data": counts[bins].tolist()} for name, bins in channels.items()
@@ -137,20 +141,39 @@ def convert(**options: Any) -> None:
         )
     for warning in _symmetrising(workspace):
         log.warning("%s: %s", *warning)
+    config = workspace.get_measurement(inputs.measurement)["config"]
     if inputs.poi:
         with blaming(inputs.workspace):
-            workspace.get_measurement(inputs.measurement)["config"]["poi"] = _own_name(
-                inputs.poi, model
-            )
-    outputs.write_json(_as_analysed(workspace, inputs.blinding), sort_keys=False)
+            set_pois(config, _own_names(inputs.poi, model))
+        workspace["version"] = max(workspace["version"], version_for(workspace))
+    written = _as_analysed(workspace, inputs.blinding)
+    outputs.write_json(written if inputs.poi else _plain_if_possible(written), sort_keys=False)
 
 
-def _own_name(name: str, model: Any) -> str:
-    known = {own: own for own, parameter in model.named.items() if not parameter.bins}
-    known |= {alias: own for alias, (own, _) in aliases_in(model.named).items() if own in known}
-    if name not in known:
-        raise InputError(f"there is no single parameter '{name}'. {suggestion(name, known)}")
-    return known[name]
+def _plain_if_possible(workspace: Spec) -> Spec:
+    """A list of parameters of interest is not worth a file that pyhf refuses."""
+    configs = [own["config"] for own in workspace["measurements"]]
+    plain = {**workspace, "version": schema.VERSION}
+    plain["measurements"] = [
+        own | {"config": {key: value for key, value in config.items() if key != "pois"}}
+        for own, config in zip(workspace["measurements"], configs, strict=True)
+    ]
+    if not any("pois" in config for config in configs) or version_for(plain) != schema.VERSION:
+        return workspace
+    log.warning("pyhf has one parameter of interest, so none is written. Name them with --poi.")
+    return plain
+
+
+def _own_names(patterns: Sequence[str], model: Any) -> list[str]:
+    singles = [name for name, parameter in model.named.items() if not parameter.bins]
+    aliases = {alias: own for alias, (own, _) in aliases_in(model.named).items()}
+    names = []
+    for pattern in split_at_commas(patterns, {*singles, *aliases}):
+        if not (found := select(pattern, singles, aliases)):
+            hint = suggestion(pattern, singles)
+            raise InputError(f"there is no single parameter '{pattern}'. {hint}")
+        names += [name for name in found if not model.named[name].constrained] or found
+    return names
 
 
 @click.command()

@@ -2,10 +2,13 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Callable
 from typing import Any
 
 import click
+
+from pyhf_gvm.documents.blinding import EVERY_POI
 
 Decorator = Callable[[Any], Any]
 
@@ -38,17 +41,38 @@ def _one_for_each_name(entries: list[tuple[str, Any]]) -> dict[str, Any]:
     return found
 
 
-def _by_name(count: int) -> Callable[[Any, Any, tuple[str, ...]], dict[str, Any]]:
+def _by_name(count: int, *words: str) -> Callable[[Any, Any, tuple[str, ...]], dict[str, Any]]:
+    """For each name so many numbers, or one of the words."""
+
     def parse(_context: Any, option: Any, texts: tuple[str, ...]) -> dict[str, Any]:
         found = []
         for text in texts:
             name, _, values = text.rpartition("=")
             if not name or values.count(",") != count - 1:
                 raise click.BadParameter(f"'{text}' must read {option.metavar}.")
-            found.append((name, number_list(values) if count > 1 else number_list(values)[0]))
+            parsed = [values] if values in words else number_list(values)
+            found.append((name, parsed if count > 1 else parsed[0]))
         return _one_for_each_name(found)
 
     return parse
+
+
+def values_by_name(context: Any, option: Any, texts: tuple[str, ...]) -> dict[str, float]:
+    """A comma after a value starts the next name, as in Combine's --setParameters."""
+    parts = [part for text in texts for part in re.findall(r"([^=]*(?:=[^,]*)?),? *", text) if part]
+    return _by_name(1)(context, option, tuple(parts))
+
+
+def _asimov(context: Any, option: Any, texts: tuple[str, ...]) -> float | dict[str, float] | None:
+    strengths = {value for text in texts if "=" not in text for value in number_list(text)}
+    if len(strengths) > 1:
+        raise click.BadParameter("Give one signal strength, or NAME=VALUE for each parameter.")
+    named = values_by_name(context, option, tuple(text for text in texts if "=" in text))
+    return (
+        dict.fromkeys([EVERY_POI] * len(strengths), *strengths) | named
+        if named
+        else min(strengths, default=None)
+    )
 
 
 def pairs(option: Any, texts: tuple[str, ...]) -> list[tuple[str, str]]:
@@ -66,7 +90,7 @@ def _last_pairs(option: Any, texts: tuple[str, ...]) -> list[tuple[str, str]]:
     return [text.rpartition("=")[::2] for text in texts]
 
 
-def _groups(_context: Any, option: Any, texts: tuple[str, ...]) -> dict[str, list[str]]:
+def patterns_by_name(_context: Any, option: Any, texts: tuple[str, ...]) -> dict[str, list[str]]:
     found: dict[str, list[str]] = {}
     for name, pattern in pairs(option, texts):
         found.setdefault(name, []).append(pattern)
@@ -101,9 +125,11 @@ correlation = click.option(
 blinding = together(
     click.option(
         "--asimov",
-        type=float,
-        metavar="MU",
-        help="Replace all data by the nominal prediction at this signal strength.",
+        multiple=True,
+        metavar="MU|NAME=VALUE",
+        callback=_asimov,
+        help="Replace all data by the nominal prediction at this signal strength, or at these "
+        "values of any parameters. Repeatable.",
     ),
     click.option(
         "--blind",
@@ -119,7 +145,7 @@ blinding = together(
 
 model_file = together(
     click.argument("workspace", metavar="[MODEL]", default="-"),
-    click.argument("more_cards", metavar="[CARD]...", nargs=-1),
+    click.argument("more_cards", metavar="[MODEL]...", nargs=-1),
     click.option(
         "--measurement",
         help="The measurement to use, or the analysis of an HS3 file.  [default: the first; in "
@@ -132,10 +158,30 @@ model_file = together(
         help="The data set of an HS3 file, an XML file or a datacard, or rabbit's pseudodata.  "
         "[default: the observed]",
     ),
-    click.option("--mass", type=float, help="The $MASS of a datacard.  [default: 120]"),
+    click.option("-m", "--mass", type=float, help="The $MASS of a datacard.  [default: 120]"),
+    click.option(
+        "-P",
+        "--physics-model",
+        metavar="NAME",
+        help="For datacards, as in text2workspace.py: multiSignalModel or floatingXSHiggs.",
+    ),
+    click.option(
+        "--PO",
+        "physics_options",
+        multiple=True,
+        metavar="OPTION",
+        help="An option of that model, as in 'map=.*/ggH:r_ggH[1,0,10]'. Repeatable.",
+    ),
+    # Accepted so that a line of text2workspace.py runs unchanged. Any channel can be masked.
+    click.option("--channel-masks", is_flag=True, hidden=True, expose_value=False),
 )
 
-poi = click.option("--poi", metavar="NAME", help="Another parameter of interest.")
+poi = click.option(
+    "--poi",
+    multiple=True,
+    metavar="NAME",
+    help="Other parameters of interest, by name or pattern. Repeatable.",
+)
 
 workspace = together(
     model_file,
@@ -161,16 +207,15 @@ output_file = together(
     click.option("--overwrite", is_flag=True, help="Allow an output file to replace an input."),
 )
 
-output = together(
-    output_file,
-    click.option(
-        "--format",
-        "form",
-        type=click.Choice(["json", "table", "markdown", "latex", "csv"]),
-        default="json",
-        show_default=True,
-    ),
-)
+
+def _output(*more_forms: str) -> Decorator:
+    forms = click.Choice(["json", "table", "markdown", "latex", "csv", *more_forms])
+    return together(
+        output_file, click.option("--format", "form", type=forms, default="json", show_default=True)
+    )
+
+
+output = _output()
 
 look = together(
     click.option(
@@ -196,8 +241,39 @@ groups = click.option(
     "groups",
     multiple=True,
     metavar="NAME=PATTERN",
-    callback=_groups,
+    callback=patterns_by_name,
     help="Sources to take together in the breakdown. Repeatable, also with one name.",
+)
+
+prediction = click.option(
+    "--prediction",
+    multiple=True,
+    metavar="NAME=VALUE",
+    callback=values_by_name,
+    help="What quantities are compared with, by name or pattern. Repeatable.  [default: the "
+    "initial values]",
+)
+
+impacts = click.option(
+    "--impacts",
+    type=click.Choice(["global"]),
+    help="Also give the shifts of the best fit when each auxiliary value moves by one sigma.",
+)
+
+claim = together(
+    click.option(
+        "--at",
+        multiple=True,
+        metavar="NAME=VALUE",
+        callback=values_by_name,
+        help="Test that these quantities have these values, as in 'mu*=1'. Repeatable.",
+    ),
+    click.option(
+        "--equal",
+        multiple=True,
+        metavar="PATTERN",
+        help="Test that all these quantities have one value. Repeatable.",
+    ),
 )
 
 control_regions = click.option(
@@ -223,14 +299,27 @@ workers = together(
 fitting = together(
     poi,
     click.option(
-        "--fix", multiple=True, metavar="NAME=VALUE", callback=_by_name(1), help="Fix a parameter."
+        "--derive",
+        multiple=True,
+        metavar="NAME=FORMULA",
+        callback=lambda _context, option, texts: _one_for_each_name(pairs(option, texts)),
+        help="Define a quantity, as in 'ratio=mu1/mu0', which can be tested like a parameter. "
+        "Repeatable.",
+    ),
+    click.option(
+        "--fix",
+        multiple=True,
+        metavar="NAME=VALUE",
+        callback=_by_name(1, "best"),
+        help="Fix parameters, by name or pattern. The value 'best' is that of the best fit, and "
+        "'*=best' gives a statistics-only result. Repeatable.",
     ),
     click.option(
         "--bounds",
         multiple=True,
         metavar="NAME=LOW,HIGH",
         callback=_by_name(2),
-        help="Set the bounds of a parameter.",
+        help="Set the bounds of parameters, by name or pattern. Repeatable.",
     ),
     click.option(
         "--optimizer",
@@ -306,3 +395,6 @@ clip_samples = click.option(
 
 fitted = together(workspace, clip_samples, fitting, output, workers, pyhf_only)
 tested = together(fitted, calibration)
+measured = together(
+    workspace, clip_samples, fitting, _output("hepdata"), workers, pyhf_only, calibration
+)

@@ -37,6 +37,8 @@ class Inputs:
     workspace: str
     more_cards: tuple[str, ...] = ()
     mass: float | None = None
+    physics_model: str | None = None
+    physics_options: tuple[str, ...] = ()
     measurement: str | None = None
     data_set: str | None = None
     patch: tuple[str, ...] = ()
@@ -48,7 +50,7 @@ class Inputs:
     clip_samples: bool = False
     correlation: dict[str, str] = field(default_factory=dict)
     blinding: Blinding = field(default_factory=Blinding)
-    poi: str | None = None
+    poi: tuple[str, ...] = ()
     needs_poi: bool = True
     _loaded: dict[tuple[str, str], Any] = field(default_factory=dict)
     warnings: input_warnings.Found = field(default_factory=dict)  # from what was read so far
@@ -66,7 +68,7 @@ class Inputs:
 
     @property
     def models(self) -> list[tuple[str | None, str]]:
-        """Each file with any name before it. Only datacards can be several, or have names."""
+        """Each file, with any name for its channels."""
         return list(map(labelled, (self.workspace, *self.more_cards)))
 
     def _load(self, kind: str, path: str, read: Callable[[str], Any]) -> Any:
@@ -86,10 +88,11 @@ class Inputs:
 
     @property
     def _document(self) -> Any:
-        from pyhf_gvm.formats.recognition import is_workspace, read_any, read_cards
+        from pyhf_gvm.formats.recognition import is_workspace, read_any, read_together
 
         if (key := ("document", self.workspace)) not in self._loaded:
-            choice = Choice(self.measurement, self.data_set, self.poi, self.mass)
+            physics = self.physics_model, self.physics_options
+            choice = Choice(self.measurement, self.data_set, self.poi, self.mass, *physics)
             is_one_file = not (self.more_cards or self.models[0][0])
             if self.correlation and not is_one_file:
                 raise InputError("--correlation is for one table of measurements. Drop it.")
@@ -97,7 +100,7 @@ class Inputs:
                 found = (
                     read_any(self.workspace, self.correlation, choice)
                     if is_one_file
-                    else read_cards(self.models, choice)
+                    else read_together(self.models, choice)
                 )
             self._loaded["original", self.workspace] = (
                 found if isinstance(found, Converted) else None
@@ -236,7 +239,7 @@ class Inputs:
         if rules:
             workspace = workspace.with_epsilon(rules)
         with blaming(self.workspace):
-            chosen: dict[str, Any] = {} if self.poi is None else {"poi_name": None}
+            chosen: dict[str, Any] = {"poi_name": None} if self.poi else {}
             if not self.needs_poi and not chosen:
                 wanted = workspace.get_measurement(self.measurement)["config"]["poi"]
                 if wanted and wanted not in parameters_of(workspace):

@@ -75,6 +75,10 @@ class Outputs:
                     f"{path}: is also an input. Choose another path, or add --overwrite."
                 )
             files.check_writable(path)
+        if self.form == "hepdata" and (self.output_file or "").endswith(
+            (".tar", ".tgz", ".tar.gz")
+        ):
+            raise InputError(f"{self.output_file}: a submission is a .zip or a .yaml. Rename it.")
         if self.plot:
             if self._plot_format not in ("png", "pdf", "svg"):
                 raise InputError(f"{self.plot}: a plot must end in .png, .pdf or .svg. Rename it.")
@@ -98,10 +102,20 @@ class Outputs:
     def show(self, document: dict[str, Any]) -> None:
         if self.form == "json":
             self.write_json(document)
+        elif self.form == "hepdata":
+            self._write_for_hepdata(document)
         else:
             from pyhf_gvm.results.table_formats import rendered
 
             self.write(rendered(document, self.form))
+
+    def _write_for_hepdata(self, document: dict[str, Any]) -> None:
+        from pyhf_gvm.results import hepdata
+
+        if (self.output_file or "").lower().endswith(".zip"):
+            self._write(hepdata.archive(document), hepdata.submission(document))
+        else:
+            self.write(hepdata.submission(document))
 
     def write_json(self, document: Any, sort_keys: bool = True) -> None:
         """With a line for each value, unless those are millions."""
@@ -111,9 +125,12 @@ class Outputs:
     def write(self, text: str) -> None:
         if not self.output_file or self.output_file == "-":
             _print(text)
-            return
+        else:
+            self._write((text + "\n").encode(), text)
+
+    def _write(self, content: bytes, text: str) -> None:
         try:
-            files.write_whole(self.output_file, (text + "\n").encode())
+            files.write_whole(self.output_file or "", content)
         except InputError:
             _print(text)  # the work is not lost with the file
             raise

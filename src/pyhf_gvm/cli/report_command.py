@@ -30,7 +30,11 @@ def _without_folder(argument: str) -> str:
 def _words(value: Any) -> list[str]:
     """The texts that an option was parsed from."""
     if isinstance(value, dict):
-        return [f"{name}={text}" for name, own in value.items() for text in _words(own)]
+        return [
+            f"{name}={text}" if name else text
+            for name, own in value.items()
+            for text in _words(own)
+        ]
     if isinstance(value, list) and all(isinstance(item, float) for item in value):
         return [",".join(map(str, value))]
     return list(map(str, value)) if isinstance(value, list | tuple) else [str(value)]

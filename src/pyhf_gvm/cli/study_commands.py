@@ -13,11 +13,11 @@ from pyhf_gvm.cli.analysis import analyse
 @click.command()
 @click.option(
     "--quantity",
-    type=click.Choice(["interval", "significance", "limit", "gof"]),
+    type=click.Choice(["interval", "significance", "limit", "gof", "compatibility"]),
     default="interval",
     show_default=True,
     help="What to follow: half the interval's length, the observed significance or limit, or "
-    "the tension of the fit in sigma.",
+    "in sigma the tension of the fit, or that of --at and --equal.",
 )
 @click.option(
     "--threshold",
@@ -35,6 +35,7 @@ from pyhf_gvm.cli.analysis import analyse
 )
 @click.option("--sources", multiple=True, metavar="PATTERN", help="Only these sources. Repeatable.")
 @shared.parameter
+@shared.claim
 @click.option("--cl", type=float, help="[default: 0.6827, or 0.95 for a limit]")
 @shared.tested
 @shared.plot
@@ -61,6 +62,7 @@ def stress(sources: tuple[str, ...], **options: Any) -> None:
     help="Refit the N leading parameters, and take the others from the covariance.  "
     "[default: all; 20 of a large model]",
 )
+@shared.impacts
 @shared.plot
 def ranking(**options: Any) -> None:
     """Pulls, corrected intervals and impacts on the parameter of interest.
@@ -77,9 +79,9 @@ def ranking(**options: Any) -> None:
     "--parameter",
     "parameters",
     multiple=True,
-    required=True,
     metavar="NAME",
-    help="Give it twice; or once, to pair it with the parameter of interest.",
+    help="Give it twice; or once, to pair it with the parameter of interest.  "
+    "[default: the two parameters of interest]",
 )
 @shared.confidence_levels
 @click.option(

@@ -178,10 +178,16 @@ def aliases_of(combination: Combination) -> dict[str, str]:
     return combination._aliases
 
 
-def problem_of(combination: Combination, explicit: Collection[str] = ()) -> Problem:
+def problem_of(
+    combination: Combination,
+    explicit: Collection[str] = (),
+    averages: Mapping[str, Collection[str]] | None = None,
+) -> Problem:
     degree = int(combination._spec.get("degree", 0))
     mean, initial, aliases = combination._mean, combination._parameters, aliases_of(combination)
-    problem = gaussian_problem(combination._data, degree, mean, initial, explicit, aliases)
+    problem = gaussian_problem(
+        combination._data, degree, mean, initial, explicit, aliases, averages
+    )
     return replace(problem, notices=(*combination._notices, *problem.notices))
 
 

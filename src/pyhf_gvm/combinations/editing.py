@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
+
 import numpy as np
 
 from pyhf_gvm.combinations.combination import Combination, aliases_of, measurements_of
 from pyhf_gvm.documents.blinding import Blinding
 from pyhf_gvm.documents.structure import Spec
 from pyhf_gvm.errors import InputError
-from pyhf_gvm.fitting.problem import index_of
 
 
 def _keep(spec: Spec, names: tuple[str, ...], masked: list[str]) -> None:
@@ -23,20 +24,29 @@ def _keep(spec: Spec, names: tuple[str, ...], masked: list[str]) -> None:
                 entry[key] = np.array(value)[np.ix_(*[kept] * np.ndim(value))].tolist()
 
 
-def _prediction(combination: Combination, poi: str | None, value: float) -> list[float]:
-    """The other parameters have their initial values, which for a polynomial are zero."""
-    data, degree = measurements_of(combination), combination.to_dict().get("degree", 0)
+def initial_values(combination: Combination) -> list[float]:
+    """Of the parameters of its mean, which come first. Those of a polynomial are zero."""
+    degree = int(combination._spec.get("degree", 0))
+    return list(combination._parameters.values()) or [0.0] * (degree + 1)
+
+
+def _prediction(combination: Combination, values: Mapping[int, float]) -> list[float]:
+    data, parameters = measurements_of(combination), initial_values(combination)
     x = np.arange(len(data.names), dtype=float) if data.x is None else data.x
-    powers = [f"c{power}" for power in range(int(degree) + 1)] if degree else ["mu"]
-    names = tuple(combination._parameters or powers)
-    parameters = [combination._parameters.get(name, 0.0) for name in names]
-    parameters[index_of(poi, names) if poi else 0] = value
+    if max(values) >= len(parameters):
+        raise InputError(
+            "For a combination, --asimov sets what is measured. Leave out its sources."
+        )
+    parameters = [values.get(index, value) for index, value in enumerate(parameters)]
     if combination._mean is None:
         return list(np.polynomial.polynomial.polyval(x, parameters))
     return list(np.broadcast_to(combination._mean(x, *parameters), x.shape))
 
 
-def as_analysed(combination: Combination, blinding: Blinding, poi: str | None) -> Combination:
+def as_analysed(
+    combination: Combination, blinding: Blinding, values: Mapping[int, float]
+) -> Combination:
+    """``values`` are those of ``asimov``, by the indices of their parameters."""
     if not blinding:
         return combination
     if blinding.blind:
@@ -45,9 +55,9 @@ def as_analysed(combination: Combination, blinding: Blinding, poi: str | None) -
             "replace them all with --asimov."
         )
     spec, names = combination.to_dict(), measurements_of(combination).names
-    if blinding.asimov is not None:
-        values = _prediction(combination, poi, blinding.asimov)
-        for entry, value in zip(spec["measurements"], values, strict=True):
+    if values:
+        predicted = _prediction(combination, values)
+        for entry, value in zip(spec["measurements"], predicted, strict=True):
             entry["value"] = value
     if combination._mean:  # its default places must not close up
         for place, entry in enumerate(spec["measurements"]):

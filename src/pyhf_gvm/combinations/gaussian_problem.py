@@ -129,8 +129,12 @@ def gaussian_problem(
     initial: Mapping[str, float],
     explicit: Collection[str] = (),
     aliases: Mapping[str, str] | None = None,
+    averages: Mapping[str, Collection[str]] | None = None,
 ) -> Problem:
-    """Sources without ε go into the covariance, as in BLUE, unless they are named ``explicit``."""
+    """Sources without ε go into the covariance, as in BLUE, unless they are named ``explicit``.
+
+    With ``averages``, each of those names is the value of its own measurements.
+    """
     notices: list[Notice] = []
     blocks, known = _blocks(data, explicit, notices)
     shifts = np.concatenate(
@@ -140,7 +144,11 @@ def gaussian_problem(
     centre = float(np.median(data.values))
     x = np.arange(len(known), dtype=float) if data.x is None else data.x
     mean: Polynomial | Curve
-    if function is None:
+    if averages:
+        design = np.array([np.isin(data.names, list(own)) for own in averages.values()], float).T
+        mean, names = Polynomial(design, centre, len(averages)), list(averages)
+        start = scale = np.full(len(names), centre)
+    elif function is None:
         mean = Polynomial(np.vander(x, degree + 1, increasing=True), centre)
         names = [f"c{power}" for power in range(degree + 1)] if degree else ["mu"]
         start = scale = centre * (np.arange(degree + 1) == 0)
@@ -183,7 +191,7 @@ def gaussian_problem(
         start=np.append(start, np.zeros(count))[None],
         names=tuple(names),
         sets=sets,
-        poi=0,
+        pois=(names[0],),
         notices=tuple(notices),
         aliases={alias: name for alias, name in (aliases or {}).items() if name not in number_of},
     )

@@ -9,25 +9,30 @@ from typing import Any
 from pyhf_gvm.documents.patterns import select, select_all
 from pyhf_gvm.errors import InputError
 
+EVERY_POI = ""  # the pattern of a value of ``asimov`` that was given without one
+
 
 @dataclass(frozen=True)
 class Blinding:
     """The options ``asimov``, ``blind`` and ``mask``. It is false if none is given."""
 
-    asimov: float | None = None
+    asimov: tuple[tuple[str, float], ...] = ()  # patterns of parameters, with their values
     blind: tuple[str, ...] = ()
     mask: tuple[str, ...] = ()
+
+    @classmethod
+    def of(
+        cls, asimov: float | dict[str, float] | None, blind: tuple[str, ...], mask: tuple[str, ...]
+    ) -> Blinding:
+        values = asimov if isinstance(asimov, dict | None) else {EVERY_POI: asimov}
+        return cls(tuple((values or {}).items()), blind, mask)
 
     def __bool__(self) -> bool:
         return self.replaces_data or bool(self.mask)
 
     @property
     def replaces_data(self) -> bool:
-        return self.asimov is not None or bool(self.blind)
-
-    @property
-    def signal_strength(self) -> float:
-        return self.asimov or 0.0
+        return bool(self.asimov or self.blind)
 
     def masked(
         self, names: Collection[str], kind: str = "channel", aliases: dict[str, str] | None = None
@@ -38,7 +43,7 @@ class Blinding:
         return found
 
     def replaced(self, channels: Collection[str]) -> list[str]:
-        everything = channels if self.asimov is not None else []
+        everything = channels if self.asimov else []
         found = select_all(self.blind, channels, "channel") if self.blind else everything
         masked = self.masked(channels)
         return [name for name in found if name not in masked]

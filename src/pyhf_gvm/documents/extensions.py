@@ -62,7 +62,8 @@ def has_new_terms(spec: Spec) -> bool:
 def version_for(spec: Spec) -> str:
     """The first version of the schema that has all its keys."""
     modifiers = (own for _, sample in samples(spec) for own in sample["modifiers"])
-    if any(has_parts(own) or is_per_bin_formula(own) for own in modifiers):
+    has_several_pois = any("pois" in config for config in configs_of(spec))
+    if has_several_pois or any(has_parts(own) or is_per_bin_formula(own) for own in modifiers):
         return schema.LATEST_VERSION
     is_new = has_new_terms(spec) or any("groups" in config for config in configs_of(spec))
     for entry in settings_of(spec):
@@ -118,6 +119,7 @@ def as_plain_pyhf(workspace: Spec) -> Spec:
             places["single fixed bins"][entry["name"]] = None
     for config in configs_of(plain):
         config.pop("groups", None)
+        config.pop("pois", None)
     for term, place in new_terms(plain):
         places[term][place] = None
     if places:

@@ -35,3 +35,9 @@ def select_all(
             raise InputError(f"'{pattern}' matches no {kind}. {suggestion(pattern, names)}")
         found.update(matched)
     return [name for name in names if name in found]
+
+
+def split_at_commas(patterns: Iterable[str], names: Collection[str]) -> list[str]:
+    """'a,b' stands for two patterns, unless it matches a name as it is."""
+    parts = ([own] if select(own, names) else own.split(",") for own in patterns)
+    return [part.strip() if len(own) > 1 else part for own in parts for part in own if part]

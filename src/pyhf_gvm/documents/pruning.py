@@ -6,7 +6,14 @@ from collections.abc import Collection, Mapping
 
 from pyhf_gvm.documents import formulas
 from pyhf_gvm.documents.schema import plain_copy
-from pyhf_gvm.documents.structure import Spec, is_per_bin_formula, samples, texts_of
+from pyhf_gvm.documents.structure import (
+    Spec,
+    is_per_bin_formula,
+    parameters_of,
+    samples,
+    set_pois,
+    texts_of,
+)
 from pyhf_gvm.errors import InputError, suggestion
 
 
@@ -38,6 +45,8 @@ def pruned(workspace: Spec, gone: Mapping[str, Collection[str]]) -> Spec:
         _check(names, own, key, kind)
         for entries in own:
             entries[:] = [entry for entry in entries if entry.get(key) not in names]
+    for config in (own["config"] for own in result["measurements"] if "pois" in own["config"]):
+        set_pois(config, filter(parameters_of(result).__contains__, config["pois"]))
     return result
 
 
@@ -56,6 +65,6 @@ def renamed(workspace: Spec, new_names: Mapping[str, Mapping[str, str]]) -> Spec
         modifier["formula"] = texts if is_per_bin_formula(modifier) else texts[0]
     for config in (measurement["config"] for measurement in result["measurements"]):
         config["poi"] = modifiers.get(config["poi"], config["poi"])
-        for members in config.get("groups", {}).values():
+        for members in (config.get("pois", []), *config.get("groups", {}).values()):
             members[:] = [modifiers.get(name, name) for name in members]
     return result

@@ -21,7 +21,7 @@ from pyhf_gvm.errors import InputError, suggestion
 
 VERSION = "1.0.0"
 EXTENDED_VERSION = "1.1.0"  # of workspaces with terms that pyhf lacks
-LATEST_VERSION = "1.2.0"  # also with formulas for single bins, and odd and even parts
+LATEST_VERSION = "1.2.0"  # also with formulas for single bins, odd and even parts, and several POIs
 VERSIONS = (VERSION, EXTENDED_VERSION, LATEST_VERSION)
 _SCALARS = frozenset({str, int, float, bool, type(None)})
 _NUMBERS = frozenset({int, float})
@@ -177,7 +177,11 @@ def _complaint(error: Any, version: str) -> str:
         key = next(str(key) for key in found if key not in known)
         if key == "epsilon" and found.get("type") in ("normfactor", "shapefactor"):
             return f"a {found['type']} has no constraint, so it cannot have 'epsilon'. Remove it."
-        since = LATEST_VERSION if key == "odd" else EXTENDED_VERSION * (key in _SINCE_EXTENDED)
+        since = (
+            LATEST_VERSION
+            if key in ("odd", "pois")
+            else EXTENDED_VERSION * (key in _SINCE_EXTENDED)
+        )
         if since > version:
             return f'\'{key}\' is not known here. It belongs to "version": "{since}".'
         return f"unknown key '{key}'. {suggestion(key, known)}"

@@ -73,6 +73,18 @@ def settings_of(spec: Spec) -> list[Spec]:
     return [entry for config in configs_of(spec) for entry in config.get("parameters", [])]
 
 
+def pois_of(config: Spec) -> list[str]:
+    """The parameter of interest of a measurement, or else those of its list."""
+    return [config["poi"]] if config.get("poi") else list(config.get("pois", ()))
+
+
+def set_pois(config: Spec, names: Iterable[str]) -> None:
+    """One is pyhf's ``poi``. Several need the list ``pois``, which pyhf lacks."""
+    names = list(dict.fromkeys(names))
+    config.pop("pois", None)
+    config |= {"poi": "", "pois": names} if names[1:] else {"poi": "".join(names)}
+
+
 def is_formula(modifier: Spec) -> bool:
     return "formula" in modifier and modifier["type"] == "normfactor"
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -15,6 +15,7 @@ from pyhf_gvm.fitting.minuit import migrad
 from pyhf_gvm.fitting.newton import newton
 from pyhf_gvm.fitting.nonlinear import ALL_LINEAR, Nonlinear
 from pyhf_gvm.fitting.quasi_newton import guided, quasi_newton
+from pyhf_gvm.fitting.replaced_bounds import within_replaced_bounds
 from pyhf_gvm.fitting.task import Fits, Task
 from pyhf_gvm.fitting.unknown_kinks import on_unknown_kinks
 from pyhf_gvm.likelihood.core import Likelihood
@@ -40,7 +41,9 @@ def rough_fits(
         smooth = partial(large_models.descend, likelihood, tolerance=tolerance)
     elif not likelihood.kernel:
         smooth = partial(newton, likelihood, tolerance=tolerance, patience=patience)
-    return across_kinks(smooth, likelihood, task, start)
+    fits = across_kinks(smooth, likelihood, task, start)
+    again = partial(rough_fits, tolerance=tolerance, patience=patience)
+    return within_replaced_bounds(likelihood, task, fits, again)
 
 
 @dataclass(frozen=True)
@@ -74,7 +77,10 @@ class Descent:
             retry = across_kinks(method, self.likelihood, take(task, rows), start[rows])
             better = retry.converged | (retry.deviance < fits.deviance[rows])
             put(fits, rows[better], take(retry, better))
-        return fits
+        return within_replaced_bounds(self.likelihood, task, fits, partial(self._of, persist))
+
+    def _of(self, persist: bool, likelihood: Likelihood, task: Task, start: Array) -> Fits:
+        return replace(self, likelihood=likelihood)(task, start, persist)
 
     def _methods(self, persist: bool) -> list[Callable[[Task, Array], Fits]]:
         """Unless they are to ``persist``, only the quick ones."""

@@ -10,6 +10,7 @@ from pyhf_gvm.errors import listing
 from pyhf_gvm.fitting.nonlinear import noise_of_the_bins
 from pyhf_gvm.fitting.problem import Problem
 from pyhf_gvm.fitting.profile import Point
+from pyhf_gvm.fitting.replaced_bounds import ON_A_BOUND
 from pyhf_gvm.numerics.arrays import Array
 from pyhf_gvm.results import Notice
 
@@ -33,6 +34,16 @@ def telling_apart(problem: Problem, first: Array, second: Array) -> str:
             steps = distance[nonlinear.parameter] / nonlinear.span
             return problem.names[nonlinear.parameter[steps.argmax()]]
     return constraints.names[constraints.source[pulls.argmax()]]
+
+
+def _replaced_on_a_bound(problem: Problem, x: Array) -> dict[str, float]:
+    """Of the parameters in whose places derived quantities stand."""
+    if (replacement := problem.likelihood.response.replacement) is None:
+        return {}
+    pivots = replacement.pivots
+    bounds, values = replacement.bounds[:, pivots], replacement.in_the_model(x)[:, pivots]
+    is_resting = np.abs(values - bounds) <= ON_A_BOUND * replacement.widths[pivots]
+    return {problem.replaced[i]: float(bounds[side, i]) for side, i in np.argwhere(is_resting)}
 
 
 class Notices:
@@ -68,6 +79,7 @@ class Notices:
         resting = problem.floating & ((x <= task.lower[0]) | (x >= task.upper[0]))
         resting[list(tested)] = False
         self._bounded |= {problem.names[i]: float(x[i]) for i in np.flatnonzero(resting)}
+        self._bounded |= _replaced_on_a_bound(problem, point.x)
         if expansion and problem.data.epsilon.any():
             ratio = constraints.expansion_parameters(point.x, problem.data)[0]
             for source in np.flatnonzero(ratio * problem.live_sources >= 1.0):

@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pyhf_gvm.documents import formulas
 from pyhf_gvm.errors import InputError, listing, suggestion
 from pyhf_gvm.fitting.descent import Descent
 from pyhf_gvm.fitting.nonlinear import Nonlinear, nonlinear_parameters
@@ -25,6 +26,20 @@ class StandIn:
     """How replaced data are predicted: at the ``nominal`` point, or else from a fit to the rest."""
 
     nominal: Array | None
+    values: dict[int, float]  # at which parameters are held for it, by their indices
+
+    def values_in(self, x: Array) -> Array:
+        """The nominal point, or else ``x``, with those values."""
+        point = (x if self.nominal is None else self.nominal).copy()
+        point[0, list(self.values)] = list(self.values.values())
+        return point
+
+
+class Quantity(NamedTuple):
+    """A function of the parameters that the user has defined."""
+
+    formula: str
+    bounds: tuple[float, float] = (-np.inf, np.inf)
 
 
 class DefaultBounds(NamedTuple):
@@ -43,7 +58,7 @@ class Problem:
     start: Array
     names: tuple[str, ...]
     sets: dict[str, slice]
-    poi: int | None
+    pois: tuple[str, ...]  # the names of the parameters or the derived quantities of interest
     optimizer: str = "newton"
     notices: tuple[Notice, ...] = ()  # about the input, for every result
     warm_starts: tuple[Array, ...] = ()  # fits of a problem that differs little from this one
@@ -54,9 +69,24 @@ class Problem:
     parameters_by_channel: dict[str, Array] = field(default_factory=dict)  # for masking
     aliases: dict[str, str] = field(default_factory=dict)  # other words for some of the names
     default_bounds: DefaultBounds | None = None
-    competing: tuple[
-        int, ...
-    ] = ()  # free normalisations, of which a fit may switch off the wrong one
+    competing: tuple[int, ...] = ()  # free normalisations; a fit may switch off the wrong one
+    groups: dict[str, list[str]] = field(default_factory=dict)  # the model's, of parameters
+    quantities: dict[str, Quantity] = field(default_factory=dict)
+    replaced: tuple[str, ...] = ()  # the parameters in whose places some of those now stand
+
+    @cached_property
+    def poi(self) -> int | None:
+        """The index of the parameter of interest, if there is exactly one."""
+        is_a_parameter = len(self.pois) == 1 and self.pois[0] in self.names
+        return self.names.index(self.pois[0]) if is_a_parameter else None
+
+    def parameters_of_interest(self) -> list[int]:
+        """Their indices. A derived quantity stands for the free parameters in its formula."""
+        indices = [self.names.index(name) for name in self.pois if name in self.names]
+        for name in (name for name in self.pois if name not in self.names):
+            inputs = map(self.index, formulas.names_in(self.quantities[name].formula))
+            indices += [index for index in inputs if self.free[index]]
+        return list(dict.fromkeys(indices))
 
     @property
     def data(self) -> Dataset:
@@ -86,6 +116,13 @@ class Problem:
         return self.task.lower[0] < self.task.upper[0]
 
     @cached_property
+    def free(self) -> Array:
+        """For each parameter, whether it floats without a constraint."""
+        is_free = self.floating.copy()
+        is_free[self.likelihood.constraints.index] = False
+        return is_free
+
+    @cached_property
     def live_sources(self) -> Array:
         """The sources with a floating parameter. The others are constants, in toys too."""
         constraints = self.likelihood.constraints
@@ -106,13 +143,6 @@ class Problem:
         x = self.start.copy()
         x[:, self.likelihood.constraints.index] = self.data.aux
         return self.task.clip(x)
-
-    def marked(self, expected: ExpectedData, stand_in: StandIn) -> Problem:
-        """With the note that its data are not the observed ones."""
-        notice = Notice("expected-data", f"This is an expected result: {expected}.")
-        return replace(
-            self, expected_data=expected, stand_in=stand_in, notices=(notice, *self.notices)
-        )
 
     def bin_name(self, index: int) -> str:
         name, bins = next(entry for entry in self.channels.items() if index < entry[1].stop)
@@ -191,10 +221,13 @@ class Problem:
     def tested(self, name: str | None = None) -> int:
         """The index of a floating parameter, by default the parameter of interest."""
         index = self.poi if name is None else self.index(name)
+        if index is None and self.pois:
+            raise InputError(
+                f"The parameters of interest are {listing(self.pois, 12)}, but this takes one. "
+                "Choose it with --poi, or use 'measure' for all of them."
+            )
         if index is None:
-            free = self.floating.copy()
-            free[self.likelihood.constraints.index] = False
-            names = listing(sorted(compress(self.names, free)), 12)
+            names = listing(sorted(compress(self.names, self.free)), 12)
             hint = f" The free parameters are {names}." if names else ""
             raise InputError(f"The model has no parameter of interest. Name one with --poi.{hint}")
         if not any(where.start <= index < where.stop for where in self.sets.values()):

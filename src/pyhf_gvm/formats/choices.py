@@ -3,13 +3,12 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from pyhf_gvm.documents import input_warnings
+from pyhf_gvm.documents.patterns import select, split_at_commas
 from pyhf_gvm.documents.structure import Spec
-from pyhf_gvm.errors import listing
 from pyhf_gvm.formats.files import StrPath
 
 
@@ -19,8 +18,10 @@ class Choice:
 
     measurement: str | None = None
     data: str | None = None
-    poi: str | None = None
+    poi: tuple[str, ...] = ()
     mass: float | None = None
+    physics_model: str | None = None
+    physics_options: tuple[str, ...] = ()
 
 
 def labelled(argument: StrPath) -> tuple[str | None, str]:
@@ -42,11 +43,11 @@ class Converted(dict[str, Any]):
         return type(self), (dict(self),)  # workers need no more
 
 
-def only_poi(declared: Sequence[str], choice: Choice) -> str | None:
-    if choice.poi is not None or len(set(declared)) == 1:
-        return choice.poi or declared[0]
-    if declared:
-        input_warnings.assumed(
-            f"The parameters of interest are {listing(declared, 20)}. Choose one with --poi."
-        )
-    return None
+def chosen_pois(declared: Sequence[str], known: Collection[str], choice: Choice) -> list[str]:
+    """Those that the file declares, unless others are named. A pattern chooses among them.
+
+    What matches nothing is left out, as it may be a single bin, or come with a patch.
+    """
+    wanted = split_at_commas(choice.poi, known)
+    found = ([own] if own in known else select(own, declared) for own in wanted)
+    return list(dict.fromkeys([name for own in found for name in own] if wanted else declared))

@@ -12,6 +12,7 @@ from typing import Any
 
 from pyhf_gvm.documents import correlations as correlating
 from pyhf_gvm.documents import input_warnings, measurements
+from pyhf_gvm.documents.joining import OWN_NAMES, Part, joined
 from pyhf_gvm.documents.schema import plain_copy
 from pyhf_gvm.errors import InputError, blaming
 from pyhf_gvm.formats import files, root_histograms
@@ -58,7 +59,9 @@ def _text_of(raw: bytes) -> files.Text:
     return files.decode(raw)
 
 
-def _refuse_a_mass(choice: Choice) -> None:
+def _refuse_options_for_cards(choice: Choice) -> None:
+    if choice.physics_model or choice.physics_options:
+        raise InputError("is no datacard, so it has no physics model. Drop -P and --PO.")
     if choice.mass is not None:
         raise InputError("is no datacard, so it has no $MASS. Drop --mass.")
 
@@ -69,7 +72,7 @@ def _from_other_syntax(text: str, path: files.StrPath, choice: Choice) -> Conver
         from pyhf_gvm.formats.datacard import CardFile, from_cards
 
         return from_cards([CardFile(os.fspath(path), text)], choice)
-    _refuse_a_mass(choice)
+    _refuse_options_for_cards(choice)
     if _XML_START.match(text):
         from pyhf_gvm.formats.histfactory_xml import from_xml
 
@@ -80,7 +83,7 @@ def _from_other_syntax(text: str, path: files.StrPath, choice: Choice) -> Conver
 def _from_hdf5(source: files.StrPath | bytes, choice: Choice) -> Converted:
     from pyhf_gvm.formats.rabbit import from_rabbit
 
-    _refuse_a_mass(choice)
+    _refuse_options_for_cards(choice)
     return from_rabbit(io.BytesIO(source) if isinstance(source, bytes) else source, choice)
 
 
@@ -90,21 +93,6 @@ def _bytes_or_hdf5(path: files.StrPath, choice: Choice) -> bytes | Converted:
         return _from_hdf5(path, choice)
     raw = files.read_bytes(path)
     return _from_hdf5(raw, choice) if raw.startswith(_HDF5_START) else raw
-
-
-def read_cards(given: Sequence[tuple[str | None, str]], choice: Choice) -> Converted:
-    """Datacards as one model. Each comes with any name for its channels."""
-    from pyhf_gvm.formats.datacard import CardFile, from_cards
-
-    cards = []
-    for label, path in given:
-        with blaming(path):
-            if not _is_datacard(text := _text_of(files.read_bytes(path)).content):
-                raise InputError(
-                    "is no datacard, and only those can be combined or named. Give one file."
-                )
-        cards.append(CardFile(path, text, label))
-    return from_cards(cards, choice)
 
 
 def _from_document(document: Any, choice: Choice) -> Any:
@@ -137,7 +125,7 @@ def _content(path: files.StrPath, remarks: Remarks, choice: Choice) -> Any:
     if raw.startswith(b"PK\x03\x04"):
         from pyhf_gvm.formats.tables.workbook import from_workbook
 
-        _refuse_a_mass(choice)
+        _refuse_options_for_cards(choice)
         return from_workbook(raw, remarks)
     text = _text_of(raw)
     if model := _from_other_syntax(text.content, path, choice):
@@ -186,3 +174,53 @@ def read_any(
             measurements.checked(content)
             correlating.apply_to(content, correlations)
         return content
+
+
+def _text_if_a_card(path: str) -> str | None:
+    with blaming(path):
+        if files.starts_with(path, _HDF5_START):
+            return None
+        raw = files.read_bytes(path)
+        text = "" if raw.startswith((_HDF5_START, b"PK\x03\x04")) else _text_of(raw).content
+        if path == "-" and not _is_datacard(text):
+            raise InputError("is no datacard, and only those combine from a pipe. Name the file.")
+    return text if _is_datacard(text) else None
+
+
+def _part(label: str, path: str, choice: Choice) -> Part:
+    if not is_workspace(found := read_any(path, None, choice)):
+        raise InputError(
+            f"{path}: is no binned model, and only those are combined or named. For measurements, "
+            "put all their rows into one file."
+        )
+    return Part(path, label, found)
+
+
+def read_together(given: Sequence[tuple[str | None, str]], choice: Choice) -> Converted:
+    """Models of any format as one. Each comes with any name for its channels."""
+    from pyhf_gvm.formats.datacard import CardFile, from_cards
+
+    texts = [_text_if_a_card(path) for _, path in given]
+    if all(texts):
+        pairs = zip(given, texts, strict=True)
+        return from_cards(
+            [CardFile(path, text or "", name) for (name, path), text in pairs], choice
+        )
+    if choice.measurement or choice.data:
+        raise InputError(
+            "--measurement and --data choose within one file. Use them with 'convert', and "
+            "combine what that writes."
+        )
+    cards, parts = [], []
+    for number, ((name, path), text) in enumerate(zip(given, texts, strict=True), 1):
+        if text:
+            cards.append(CardFile(path, text, name or f"ch{number}"))
+        else:
+            parts.append(
+                _part(name or f"ch{number}", path, Choice(poi=choice.poi) if any(texts) else choice)
+            )
+    if cards:
+        parts.append(Part(cards[0].path, OWN_NAMES, from_cards(cards, choice)))
+    whole = Converted(joined(parts))
+    whole.paths = tuple(path for own in parts for path in getattr(own.workspace, "paths", ()))
+    return whole

@@ -13,9 +13,9 @@ from pyhf_gvm.documents.aliases import usual_aliases
 from pyhf_gvm.documents.extensions import version_for
 from pyhf_gvm.documents.interpolations import can_turn_negative
 from pyhf_gvm.documents.rules import Rule, apply_rules
-from pyhf_gvm.documents.structure import Spec, parameters_of, place_of
+from pyhf_gvm.documents.structure import Spec, parameters_of, place_of, set_pois
 from pyhf_gvm.errors import InputError, blaming
-from pyhf_gvm.formats.choices import Choice, Converted, only_poi
+from pyhf_gvm.formats.choices import Choice, Converted, chosen_pois
 from pyhf_gvm.formats.root_gammas import GammaSets, unused_name
 from pyhf_gvm.formats.root_model import (
     ALPHA_RANGE,
@@ -179,25 +179,21 @@ class Translation:
             if wanted not in (usual, [name]):
                 settings[name]["aliases"] = wanted
 
-    def _poi(self, declared: Sequence[str], choice: Choice) -> str:
-        wanted = only_poi(declared, choice)
-        if wanted is None:
-            return ""
+    def _pois(self, declared: Sequence[str], choice: Choice) -> Iterator[str]:
         known = {variable.label or "": variable for variable in self._names}
         known |= {name: variable for variable, name in self._names.items()}
         known |= {variable.name: variable for variable in self._names}
-        if wanted not in known:
-            if choice.poi:  # it may be a single bin, or come with a patch
-                return ""
-            input_warnings.suspect(f"The parameter of interest '{wanted}' is on no sample.")
-            return wanted
-        variable = known[wanted]
-        variable.is_constant &= choice.poi is None
-        if variable.is_constant:
-            input_warnings.suspect(
-                f"'{wanted}' is constant in this file. --poi {wanted} lets it float."
-            )
-        return self._names[variable]
+        for wanted in chosen_pois(declared, known, choice):
+            if (variable := known.get(wanted)) is None:
+                input_warnings.suspect(f"The parameter of interest '{wanted}' is on no sample.")
+                yield wanted
+                continue
+            variable.is_constant &= not choice.poi
+            if variable.is_constant:
+                input_warnings.suspect(
+                    f"'{wanted}' is constant in this file. --poi {wanted} lets it float."
+                )
+            yield self._names[variable]
 
     def _epsilon_rules(self) -> Iterator[Rule]:
         for variable, name in self._names.items():
@@ -206,7 +202,8 @@ class Translation:
         yield from self._gammas.epsilon_rules()
 
     def workspace(self, name: str, pois: Sequence[str], choice: Choice) -> Converted:
-        poi = self._poi(pois, choice)
+        config: Spec = {}
+        set_pois(config, self._pois(pois, choice))
         for variable in self.places:
             _check_range(variable)
         settings = {
@@ -222,7 +219,7 @@ class Translation:
             ],
         )
         self._add_aliases(found, settings)
-        config = {"poi": poi, "parameters": [own for own in settings.values() if len(own) > 1]}
+        config["parameters"] = [own for own in settings.values() if len(own) > 1]
         found["measurements"] = [{"name": name, "config": config}]
         found["version"] = version_for(found)
         apply_rules(found, list(self._epsilon_rules()))

@@ -27,7 +27,7 @@ def hypotest(
     run: Run, value: float, test_stat: str, wanted: Sequence[int] = range(6)
 ) -> HypotestResult:
     """Toys are spent on the ``wanted`` of the observed CLs and its five bands."""
-    poi = run.problem.tested()
+    poi = run.tested()
     name, high = run.problem.names[poi], containing_zero(run.problem, poi)[1]
     if not 0.0 <= value < np.inf:
         raise InputError(f"CLs tests a finite signal strength of 0 or more, not {value:g}.")

@@ -78,7 +78,7 @@ class Exclusion:
     ) -> None:
         """``data`` is the problem of the run with other data."""
         run.require("CLs")
-        self.run, self.poi, self.bounded = run, run.problem.tested(), test_stat == "qtilde"
+        self.run, self.poi, self.bounded = run, run.tested(), test_stat == "qtilde"
         low, high = containing_zero(run.problem, self.poi)
         low, high = 0.0 if self.bounded else low, high if highest is None else highest
         key = self.poi, low, high, data is None

@@ -32,21 +32,25 @@ def _note_ends(run: Run, profile: Profile, found: ConfidenceSet) -> None:
     covariance = Bartlett(run.problem, profile.best.x).covariance
     if covariance.undetermined[index]:
         note_undetermined(run.notices, run.problem, covariance)
+    widened = next(iter(run.problem.replaced), name)
     for end in (end for ends in found for end in ends):
         if end not in bounds:
             run.inspect(profile.at(end), tested=[index])
         elif np.isinf(end):
-            run.notices.add("no-limit", f"The interval of '{name}' has no end towards {end}.")
+            beyond = " If it divides by what may be zero, far values of the other sign fit too."
+            message = f"The interval of '{name}' has no end towards {end}."
+            run.notices.add("no-limit", message + beyond * bool(run.problem.replaced))
         else:
             run.notices.add(
                 "at-bound",
                 f"The interval is cut off by the bound of '{name}' at {end:g}. Unless that bound "
-                f"is physical, widen it with --bounds {name}=LOW,HIGH.",
+                f"is physical, widen it with --bounds {widened}=LOW,HIGH.",
             )
 
 
-def _assess(run: Run, profile: Profile, found: ConfidenceSet, cl: float) -> None:
-    problem, index, sigmas = run.problem, int(profile.tested[0]), float(np.sqrt(chi2_quantile(cl)))
+def assess(run: Run, profile: Profile, found: ConfidenceSet, sigmas: float) -> None:
+    """Note the doubts in asymptotic ends that lie so many σ from the best fit."""
+    problem, index = profile.problem, int(profile.tested[0])
     for end in (end for pair in found for end in pair if abs(end) < 1e30):
         if np.isfinite(profile.statistic(end)):
             run.count_events(problem, profile.at(end).x, [index])
@@ -56,13 +60,13 @@ def _assess(run: Run, profile: Profile, found: ConfidenceSet, cl: float) -> None
 
 
 def interval(run: Run, parameter: str | None, cl: float) -> IntervalResult:
-    index = run.problem.tested(parameter)
+    index = run.tested(parameter)
     profile = wide_profile(run.problem, [index], run.method.reach * chi2_quantile(cl))
     found, errors, factor = run.settled(
         profile, lambda: run.method.interval(profile, cl, run.notices)
     )
     _note_ends(run, profile, found)
-    _assess(run, profile, found, cl)
+    assess(run, profile, found, float(np.sqrt(chi2_quantile(cl))))
     return IntervalResult(
         best_fit=float(profile.best.x[0, index]),
         intervals=tuple(found),

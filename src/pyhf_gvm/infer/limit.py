@@ -213,7 +213,7 @@ def _checked_limits(
 ) -> tuple[Limits, CLsCurve]:
     # The upper bound plays no part in a one-sided statistic, so it need not stop the search. But
     # where the yields are curved, it may be there to keep another minimum out.
-    is_curved = run.problem.tested() in run.problem.nonlinear.curved.parameter
+    is_curved = run.tested() in run.problem.nonlinear.curved.parameter
     test = _LimitTest(run, test_stat, highest=None if is_curved else np.inf)
     note_one_side(run, "limit")
     if run.method.by_toys:  # toys follow a lower best fit as they go

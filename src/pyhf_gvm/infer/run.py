@@ -16,13 +16,14 @@ from pyhf_gvm.calibration.methods import (
     Method,
     ProfileConstruction,
 )
-from pyhf_gvm.calibration.toys.running.checkpoints import CURRENT
-from pyhf_gvm.calibration.toys.running.supply import Toys, ToySettings
+from pyhf_gvm.calibration.toys.running.checkpoints import CURRENT, fingerprint
+from pyhf_gvm.calibration.toys.running.supply import Toys, ToySettings, Variation
 from pyhf_gvm.calibration.toys.tuning import AUTOMATIC_PRECISION
 from pyhf_gvm.errors import GVMError, InputError
 from pyhf_gvm.fitting.notices import Notices
 from pyhf_gvm.fitting.problem import Problem
 from pyhf_gvm.fitting.profile import Point, Profile
+from pyhf_gvm.fitting.quantities import with_quantities
 from pyhf_gvm.numerics.arrays import Array
 from pyhf_gvm.numerics.distributions import Estimate
 from pyhf_gvm.parallel.checkpoint import version_of
@@ -40,7 +41,7 @@ class Run(ExitStack):
     def __init__(self, problem: Problem, method: type[Method], settings: ToySettings) -> None:
         super().__init__()
         self.problem, self.method = problem, self.enter_context(method(problem, settings))
-        self.notices = Notices(problem.notices)
+        self._given, self.notices = problem, Notices(problem.notices)
         self.fits: dict[Point, None] = {}  # those behind the result, in order
         self.assessing = False
         self.shared: dict[Any, Any] = {}  # what the analytic run of "auto" leaves for that by toys
@@ -59,15 +60,43 @@ class Run(ExitStack):
         """None unless the method has been asked for any."""
         return vars(self.method).get("toys")
 
+    def tested(self, name: str | None = None) -> int:
+        """The index of one parameter or derived quantity, by default the one of interest."""
+        return self.all_tested([name])[0]
+
+    def all_tested(self, names: Sequence[str | None]) -> list[int]:
+        """The derived quantities among them become parameters of the run's problem.
+
+        So this comes before any other use of ``problem``.
+        """
+        problem = self.problem
+        names = [problem.pois[0] if n is None and len(problem.pois) == 1 else n for n in names]
+        derived = [name for name in names if isinstance(name, str) and name in problem.quantities]
+        if not set(derived) <= set(problem.names):
+            kept = [problem.tested(name) for name in names if name not in derived]
+            self.problem = self.method.problem = with_quantities(problem, derived, kept)
+            formulas = [problem.quantities[name] for name in derived]
+            label = f", with {list(map(tuple, formulas))} for {self.problem.replaced}"
+            self.method.settings = self.settings_for(label)
+        return [self.problem.tested(name) for name in names]
+
+    def settings_for(self, label: str) -> ToySettings:
+        """For another form of the model, whose toys share the checkpoint under that label."""
+        settings = self.settings
+        if settings.checkpoint is None:
+            return settings
+        model, before = settings.variation or (fingerprint(self._given), "")
+        return replace(settings, variation=Variation(model, before + label))
+
     def analytic(self) -> Run:
-        run = Run(self.method.problem, BartlettCorrection, replace(self.settings, checkpoint=None))
+        run = Run(self._given, BartlettCorrection, replace(self.settings, checkpoint=None))
         run.assessing, run.shared = True, self.shared
         return run
 
     def by_toys(self) -> Run:
         settings = replace(self.settings, precision=self.settings.precision or AUTOMATIC_PRECISION)
-        run = Run(self.method.problem, ProfileConstruction, settings)
-        run.shared = self.shared if run.problem is self.method.problem else {}
+        run = Run(self._given, ProfileConstruction, settings)
+        run.shared = self.shared if run.problem is self._given else {}
         return run
 
     def go_to_a_precision(self) -> None:

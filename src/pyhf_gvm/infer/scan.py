@@ -11,9 +11,10 @@ from pyhf_gvm.calibration.bartlett import Bartlett
 from pyhf_gvm.calibration.confidence_sets import ConfidenceSet, below_threshold
 from pyhf_gvm.errors import FitError, InputError
 from pyhf_gvm.fitting.profile import Profile, as_pyhf_tests_it
-from pyhf_gvm.infer.interval import wide_profile
+from pyhf_gvm.infer.interval import assess, wide_profile
 from pyhf_gvm.infer.run import Run, factor_fields
-from pyhf_gvm.numerics.distributions import ONE_SIGMA
+from pyhf_gvm.numerics.arrays import Array
+from pyhf_gvm.numerics.distributions import ONE_SIGMA, Estimate
 from pyhf_gvm.results import ScanResult
 
 _AUTOMATIC_SIGMAS = 2.5
@@ -56,13 +57,31 @@ def _automatic_values(run: Run, profile: Profile) -> list[float]:
 
 
 def scan(run: Run, parameter: str | None, values: Sequence[float] | None) -> ScanResult:
-    run.require("a scan")
-    index = run.problem.tested(parameter)
+    index = run.tested(parameter)
     given = [run.problem.within_bounds(index, value) for value in values or ()]
     profile_of = partial(wide_profile, tested=[index], threshold=_AUTOMATIC_SIGMAS**2)
     is_free = index not in run.problem.likelihood.constraints.index
     profile = as_pyhf_tests_it(run.problem, profile_of) if is_free else profile_of(run.problem)
     return run.settled(profile, lambda: _at(run, profile, given or _automatic_values(run, profile)))
+
+
+def _by_toys(
+    run: Run, profile: Profile, values: list[float]
+) -> tuple[Array, tuple[float | None, ...]]:
+    """The χ² that has the p-value of the toys at each value, and its Monte Carlo error."""
+
+    def sigmas_at(value: float) -> Estimate:
+        if (statistic := profile.statistic(value)) in (0.0, np.inf):
+            return Estimate(statistic, 0.0)
+        run.confirm(profile, value)
+        null = profile.hypothesis(value)
+        return run.method.p_value(profile, null, 2, profile, run.notices).significance
+
+    found = list(map(sigmas_at, values))
+    if any(error is None for _, error in found):
+        run.note_bound("a corrected statistic whose error is null is a lower bound")
+    errors = tuple(error and error * (2.0 * sigmas + error) for sigmas, error in found)
+    return np.square([sigmas for sigmas, _ in found]), errors
 
 
 def _at(run: Run, profile: Profile, values: list[float]) -> ScanResult:
@@ -81,14 +100,24 @@ def _at(run: Run, profile: Profile, values: list[float]) -> ScanResult:
             f"At {name} = {values[int(statistic.argmax())]:g} a bin has a negative yield, or "
             "events but no yield, so the statistic is infinite there.",
         )
-    corrected, factor = run.method.corrected(profile, values, run.notices)
+    errors = factor = None
+    if run.method.by_toys:
+        corrected, errors = _by_toys(run, profile, values)
+    else:
+        corrected, factor = run.method.corrected(profile, values, run.notices)
     intervals: ConfidenceSet = run.aside(
         "The interval", lambda: run.method.interval(profile, ONE_SIGMA, run.notices).pieces, []
     )
+    if run.assessing:
+        assess(run, profile, intervals, 1.0)
+        for end in {min(values), max(values)}:
+            if 0.0 < (statistic_there := profile.statistic(end)) < np.inf:
+                assess(run, profile, [(end, end)], float(np.sqrt(statistic_there)))
     return ScanResult(
         values=tuple(values),
         statistic=tuple(statistic.tolist()),
         corrected_statistic=tuple(corrected.tolist()),
+        corrected_statistic_error=errors,
         parameter=name,
         best_fit=float(profile.best.x[0, index]),
         intervals=tuple(intervals),

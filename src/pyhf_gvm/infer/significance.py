@@ -150,20 +150,23 @@ class _Discovery:
 
 
 def observed_significance(run: Run) -> Estimate:
+    run.tested()
     return _Discovery(run, _profile_of(run, run.problem)).observed().significance
 
 
 def expected_significance(run: Run, observed: _Discovery | None = None) -> Estimate:
     """Replaced data must not tell the fit at μ = 1 that there is no signal."""
-    problem = supposing(run.problem, run.problem.tested(), 1.0)
+    poi = run.tested()
+    problem = supposing(run.problem, poi, 1.0)
     if observed and problem is run.problem:
         return observed.expected()
     return _Discovery(run, _profile_of(run, problem)).expected()
 
 
 def significance(run: Run) -> SignificanceResult:
+    poi = run.tested()
     profile = _profile_of(run, run.problem)
-    if run.problem.tested() in run.problem.nonlinear.parameter:
+    if poi in run.problem.nonlinear.parameter:
         note_one_side(run, "significance")
     return run.settled(profile, lambda: _both_significances(run, _Discovery(run, profile)))
 

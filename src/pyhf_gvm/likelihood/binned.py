@@ -17,6 +17,7 @@ from pyhf_gvm.likelihood.dependence import dependence_of_cells
 from pyhf_gvm.likelihood.derived import DerivedAtPoints
 from pyhf_gvm.likelihood.kernel import CompiledExpansion, compiled_cells, compiled_likelihood
 from pyhf_gvm.likelihood.multipliers import Multipliers, multipliers_of
+from pyhf_gvm.likelihood.replacement import Replacement
 from pyhf_gvm.likelihood.response import CellShifts, Expansion, Response
 from pyhf_gvm.likelihood.simplified import simplification
 from pyhf_gvm.likelihood.yields import YieldsAtPoints, cells_and_factors
@@ -34,6 +35,7 @@ class BinnedYields(Response):
     cells: Cells
     use_kernel: bool = True
     softness: float = 0.0
+    replacement: Replacement | None = None
 
     def __post_init__(self) -> None:
         cells = self.cells
@@ -59,7 +61,17 @@ class BinnedYields(Response):
         return tuple(cells.clipping), shaping, cells.least_in_bins.tolist(), cells.derived.parts
 
     def dependence(self, x: Array, free: Array, constrained: Array) -> Array:
+        if self.replacement:
+            return self.replacement.dependence(x, free, constrained)
         return dependence_of_cells(self.cells, free, constrained)
+
+    def in_quantities(self, replacement: Replacement) -> BinnedYields | None:
+        """Formulas take the places of factors, and have no per-bin parameters."""
+        cells, pivots, solutions = self.cells, replacement.pivots, replacement.solutions
+        is_per_bin = np.isin(replacement.quantities.inputs, cells.per_bin[1]).any()
+        if not solutions or is_per_bin or cells.interpolated[pivots].any():
+            return None
+        return replace(self, cells=cells.with_formulas(pivots, solutions), replacement=replacement)
 
     def multipliers(self, constraints: Constraints) -> Multipliers:
         if self._multipliers is None:

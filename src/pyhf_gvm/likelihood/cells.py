@@ -153,6 +153,22 @@ class Cells:
             bin_floors=None if self.bin_floors is None else self.bin_floors[bins],
         )
 
+    def with_formulas(self, parameters: Array, formulas: Derived) -> Cells:
+        """With a formula in the place of each parameter, which only factors may have."""
+        terms, (sample, factor) = formulas.terms(), self.factors
+        in_place = dict(zip(map(str, parameters), terms, strict=True))
+        known = [term.substituted(in_place) for term in self.derived.terms()]
+        which, formula = np.nonzero(factor[:, None] == parameters)
+        samples = np.append(self.formulas[0], sample[which])
+        quantities = np.append(self.formulas[1], len(known) + formula)
+        order = np.argsort(samples, kind="stable")
+        return replace(
+            self,
+            factors=(np.delete(sample, which), np.delete(factor, which)),
+            formulas=(samples[order], quantities[order]),
+            derived=Derived.of_numbered([*known, *terms]),
+        )
+
     @cached_property
     def in_one_bin(self) -> Array:
         """For each parameter the only bin that it acts on; −1 if it is not such a per-bin one."""

@@ -61,8 +61,32 @@ class Derived:
         whole = table[:, :3].astype(int)
         return cls(whole[:, 0].copy(), whole[:, 1:].copy(), table[:, 3].copy(), np.array(starts))
 
+    @classmethod
+    def of_numbered(cls, terms: Sequence[Term]) -> Derived:
+        """From terms whose parameters have their indices for names."""
+        names = {step.name for term in terms for step in term.steps()} - {""}
+        return cls.of(terms, {name: int(name) for name in names})
+
+    def terms(self) -> list[Term]:
+        """The way back to such terms."""
+        made: dict[int, Term] = {}
+        for step, operation, a, b, number in (own for part in self.parts for own in part):
+            if operation <= Operation.PARAMETER:
+                made[step] = Term.parameter(str(a)) if operation else Term.of(number)
+            else:
+                is_binary = operation in (Operation.ADD, Operation.MULTIPLY, Operation.MAX)
+                arguments = (made[a], made[b])[: 1 + is_binary]
+                made[step] = Term(Operation(operation), arguments, number)
+        return [made[end - 1] for end in self.starts[1:].tolist()]
+
     def __len__(self) -> int:
         return len(self.starts) - 1
+
+    def gradients(self, x: Array) -> Array:
+        """The slopes in all parameters: (rows, derived quantities, parameters)."""
+        slopes = np.zeros((len(x), len(self), x.shape[1]))
+        slopes[:, self.links[0], self.links[1]] = DerivedAtPoints(self, x).slopes.T
+        return slopes
 
     @cached_property
     def inputs(self) -> Array:

@@ -76,13 +76,17 @@ class NormalNoise:
 
 @dataclass(frozen=True)
 class Polynomial:
-    """Σ cₖ xᵏ less ``centre``, which is taken off the constant first so as to lose no digits."""
+    """Σ cₖ xᵏ less ``centre``, which is taken off the constant first so as to lose no digits.
+
+    There are several ``constants`` where groups of measurements have one each.
+    """
 
     design: Array
     centre: float
+    constants: int = 1
 
     def __call__(self, coefficients: Array) -> Array:
-        centred = coefficients - self.centre * (np.arange(coefficients.shape[-1]) == 0)
+        centred = coefficients - self.centre * (np.arange(coefficients.shape[-1]) < self.constants)
         return centred @ self.design.T
 
 

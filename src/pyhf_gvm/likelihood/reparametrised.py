@@ -1,120 +1,118 @@
-"""A response in which functions of the parameters take the places of as many free parameters.
+"""Any response, as a function of quantities that have replaced some of its parameters.
 
-Each replaced parameter, a *pivot*, is solved for by Newton's method. The derivatives follow from
-the theorem on implicit functions. Where a pivot has no solution within its bounds, the point is
-impossible.
+The derivatives follow from the theorem on implicit functions. Fits of it run on numpy, so a binned
+model writes the solved formulas into its own cells where it can (``BinnedYields.in_quantities``).
 """
 
 from __future__ import annotations
 
+from dataclasses import replace
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from pyhf_gvm.likelihood.dependence import Dependence, dependence_by_trial
-from pyhf_gvm.likelihood.derived import Derived, DerivedAtPoints
+from pyhf_gvm.likelihood.derived import DerivedAtPoints
+from pyhf_gvm.likelihood.excursions import Excursions
 from pyhf_gvm.likelihood.matrices import Jacobian, Symmetric
-from pyhf_gvm.likelihood.response import Expansion, Response
+from pyhf_gvm.likelihood.response import CellShifts, Expansion, Response
 from pyhf_gvm.numerics.arrays import Array
 
-_MOST_STEPS = 60  # a linear function takes one, and a ratio that is far from its start a dozen
-_SOLVED = 1e-12  # the last step, as a share of the pivot, which has then run out of digits
-_TO_A_BOUND = 0.99  # the most of the way that a step goes, as a ratio may not exist on a bound
+if TYPE_CHECKING:
+    from pyhf_gvm.likelihood.replacement import Replacement
+
 _IMPOSSIBLE = -1e100  # an expected value that no count can have, and no measurement is near
 
 
-def gradients(derived: Derived, at: DerivedAtPoints, count: int) -> Array:
-    """The slopes of the derived quantities in ``count`` parameters: (rows, quantities, count)."""
-    slopes = np.zeros((at.values.shape[1], len(derived), count))
-    slopes[:, derived.links[0], derived.links[1]] = at.slopes.T
-    return slopes
-
-
 class Reparametrised(Response):
-    """The quantities ``derived`` stand at the indices ``pivots``, which are solved from ``start``.
+    replacement: Replacement
 
-    ``bounds`` are the lower and the upper ones of the pivots.
-    """
-
-    def __init__(
-        self, model: Response, derived: Derived, pivots: Array, start: Array, bounds: Array
-    ) -> None:
-        self.model, self.derived, self.pivots = model, derived, pivots
-        self._start, self._bounds = start, bounds
+    def __init__(self, replacement: Replacement) -> None:
+        self.replacement, self.model = replacement, replacement.model
+        model, self.has_formulas = self.model, True
         self.layout, self.interpolated, self.kinks = model.layout, model.interpolated, model.kinks
-        self.work, self.has_floors, self.has_formulas = model.work, model.has_floors, True
+        self.work, self.is_large, self.is_smooth = model.work, model.is_large, model.is_smooth
+        self.has_floors, self.has_even_parts = model.has_floors, model.has_even_parts
+        self.may_have_unknown_kinks = model.may_have_unknown_kinks
+
+    def _around(self, model: Response) -> Response:
+        is_the_same = model is self.model
+        return self if is_the_same else Reparametrised(replace(self.replacement, model=model))
+
+    def _points(self, y: Array) -> tuple[Array, Array]:
+        """Those of the model, and for each whether it exists. If not, the best fit stands in."""
+        x = self.replacement.in_the_model(y)
+        exist = np.isfinite(x).all(axis=1, keepdims=True)
+        return np.where(exist, x, self.replacement.fitted), np.asarray(exist)
 
     def settings(self) -> tuple[Any, ...]:
-        return *self.model.settings(), self.derived.parts, self.pivots.tolist()
+        return self.model.settings()
 
     def dependence(self, x: Array, free: Array, constrained: Array) -> Array:
-        """The model's own, or that of the pivots, which are tried without their bounds."""
-        no_bounds = np.broadcast_to([[-np.inf], [np.inf]], self._bounds.shape)
-        unbounded = Reparametrised(self.model, self.derived, self.pivots, self._start, no_bounds)
-
-        def pivots(y: Array) -> Array:
-            points, exist = unbounded.of_the_model(y)
-            return np.where(exist[:, None], points[:, self.pivots], np.nan)
-
-        moving = free.copy()
-        moving[self.pivots] = True
-        of_the_model = self.model.dependence(self.of_the_model(x)[0], moving, constrained)
-        of_the_pivots = dependence_by_trial(pivots, x, np.maximum(np.abs(x[0]), 1e-3), free)
-        # Where the model bends in a pivot, it does so in all that the pivot follows.
-        of_the_pivots[self.derived.links[1]] += of_the_model[self.pivots].max()
-        return np.minimum(np.maximum(of_the_model, of_the_pivots), Dependence.GENERAL)
-
-    def of_the_model(self, y: Array) -> tuple[Array, Array]:
-        """The points in the model's own parameters, and for each whether it exists."""
-        x, pivots, (low, high) = y.copy(), self.pivots, self._bounds
-        x[:, pivots] = self._start[0, pivots]
-        for _ in range(_MOST_STEPS):
-            at = DerivedAtPoints(self.derived, x)
-            slopes = np.nan_to_num(gradients(self.derived, at, x.shape[1])[:, :, pivots])
-            missing, now = np.nan_to_num(y[:, pivots] - at.values.T), x[:, pivots]
-            step = (np.linalg.pinv(slopes) @ missing[:, :, None])[:, :, 0]
-            step = np.clip(step, _TO_A_BOUND * (low - now), _TO_A_BOUND * (high - now))
-            x[:, pivots] += step
-            if (np.abs(step) <= _SOLVED * (np.abs(now) + np.abs(self._start[0, pivots]))).all():
-                break
-        is_solved = np.asarray(np.isclose(at.values.T, y[:, pivots], 1e-9, 1e-12).all(axis=1))
-        return np.where(is_solved[:, None], x, self._start), is_solved
+        return self.replacement.dependence(x, free, constrained)
 
     def expected(self, x: Array) -> Array:
-        points, exist = self.of_the_model(x)
-        return np.where(exist[:, None], self.model.expected(points), _IMPOSSIBLE)
+        points, exist = self._points(x)
+        return np.where(exist, self.model.expected(points), _IMPOSSIBLE)
 
     def expand(self, x: Array) -> Expansion:
-        return _ReparametrisedExpansion(self, *self.of_the_model(x))
+        return _ReparametrisedExpansion(self.replacement, *self._points(x))
+
+    def excursions(self, x: Array, parameters: Array, values: Array) -> Excursions:
+        if np.isin(parameters, self.replacement.quantities.inputs).any():
+            return super().excursions(x, parameters, values)
+        return self.model.excursions(self._points(x)[0], parameters, values)
 
     def negative_samples(self, x: Array) -> list[str]:
-        return self.model.negative_samples(self.of_the_model(x)[0])
+        return self.model.negative_samples(self._points(x)[0])
+
+    def even_shifts(self, x: Array, variances: Array) -> CellShifts:
+        # The variance of a quantity is in other units than its pivot.
+        variances, pivots = variances.copy(), self.replacement.pivots
+        variances[pivots] = self.replacement.widths[pivots] ** 2
+        return self.model.even_shifts(self._points(x)[0], variances)
+
+    def is_clipped(self, x: Array) -> Array:
+        return self.model.is_clipped(self._points(x)[0])
+
+    def unclipped(self) -> Response:
+        return self._around(self.model.unclipped())
+
+    def softened(self, softness: float) -> Response:
+        return self._around(self.model.softened(softness))
 
 
 class _ReparametrisedExpansion(Expansion):
-    def __init__(self, response: Reparametrised, x: Array, exist: Array) -> None:
-        self._layout, self._model = response.layout, response.model.expand(x)
-        self._quantities = DerivedAtPoints(response.derived, x)
-        self.expected = np.where(exist[:, None], self._model.expected, _IMPOSSIBLE)
-        # The slopes of the model's shared parameters in ours, as the inverse of the reverse.
-        shared, self._places = self._layout.shared, self._layout.position[response.pivots]
-        reverse = np.repeat(np.eye(len(shared))[None], len(x), axis=0)
-        of_the_quantities = gradients(response.derived, self._quantities, x.shape[1])
-        reverse[:, self._places] = of_the_quantities[:, :, shared]
-        self._slopes = np.linalg.inv(reverse)
+    def __init__(self, replacement: Replacement, x: Array, exist: Array) -> None:
+        self._layout, self._model = replacement.model.layout, replacement.model.expand(x)
+        self.expected = np.where(exist, self._model.expected, _IMPOSSIBLE)
+        self._quantities, self._x, self._pivots = replacement.quantities, x, replacement.pivots
+        self._places = self._layout.position[self._pivots]
+        # The slopes of the pivots in our parameters, less what they would be without a replacement.
+        slopes = np.nan_to_num(self._quantities.gradients(x), posinf=0, neginf=0)
+        in_pivots = slopes[:, :, self._pivots]
+        slopes[:, :, self._pivots] = in_pivots - np.eye(len(self._pivots))
+        self._change = -np.linalg.pinv(in_pivots) @ slopes
+
+    def _chained(self, columns: Array) -> Array:
+        """Slopes in the model's shared parameters, along the last axis, as slopes in ours."""
+        return columns + columns[:, :, self._places] @ self._change[:, :, self._layout.shared]
 
     @cached_property
     def jacobian(self) -> Jacobian:
         of_the_model = self._model.jacobian
-        return Jacobian(self._layout, of_the_model.shared @ self._slopes, of_the_model.local)
+        return Jacobian(self._layout, self._chained(of_the_model.shared), of_the_model.local)
+
+    def pull_back(self, slopes: Array, roughly: bool = False) -> Array:
+        gradient = self._model.pull_back(slopes, roughly)
+        return gradient + (gradient[:, None, self._pivots] @ self._change)[:, 0]
 
     def add_curvature(self, slopes: Array, hessian: Symmetric) -> None:
         blocks = hessian.shared, hessian.cross, hessian.local
         bends = Symmetric(self._layout, *map(np.zeros_like, blocks))
         self._model.add_curvature(slopes, bends)
         # A pivot bends so that its quantity does not.
-        in_quantities = self.pull_back(slopes)[:, self._layout.shared[self._places]]
-        self._quantities.add_curvature(-in_quantities.T, bends)
-        shared = self._slopes.swapaxes(1, 2) @ bends.shared @ self._slopes
-        hessian.add(Symmetric(self._layout, shared, bends.cross @ self._slopes, bends.local))
+        in_quantities = self.pull_back(slopes)[:, self._pivots]
+        DerivedAtPoints(self._quantities, self._x).add_curvature(-in_quantities.T, bends)
+        shared = self._chained(self._chained(bends.shared).swapaxes(1, 2))
+        hessian.add(Symmetric(self._layout, shared, self._chained(bends.cross), bends.local))

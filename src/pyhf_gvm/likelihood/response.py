@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
@@ -12,6 +12,9 @@ from pyhf_gvm.likelihood.excursions import Excursions
 from pyhf_gvm.likelihood.matrices import Jacobian, Layout, Symmetric
 from pyhf_gvm.likelihood.multipliers import NO_MULTIPLIERS, Multipliers
 from pyhf_gvm.numerics.arrays import Array
+
+if TYPE_CHECKING:
+    from pyhf_gvm.likelihood.replacement import Replacement
 
 
 class Expansion(ABC):
@@ -69,6 +72,7 @@ class Response(ABC):
     has_formulas = False  # which need not be defined everywhere
     has_even_parts = False  # whether it has ``even_shifts``
     may_have_unknown_kinks = False
+    replacement: Replacement | None = None  # if quantities stand in the places of parameters
 
     @abstractmethod
     def dependence(self, x: Array, free: Array, constrained: Array) -> Array:
@@ -103,6 +107,10 @@ class Response(ABC):
     def keeping(self, bins: Array) -> Response:
         """Only the marked bins, which make up whole channels."""
         raise NotImplementedError
+
+    def in_quantities(self, replacement: Replacement) -> Response | None:
+        """With the solutions for the pivots written into the model; None if it cannot take them."""
+        return None
 
     def multipliers(self, constraints: Constraints) -> Multipliers:
         return NO_MULTIPLIERS

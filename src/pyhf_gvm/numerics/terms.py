@@ -6,7 +6,7 @@ value on the arrays of numpy or jax.
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from enum import IntEnum
 from typing import Any
@@ -127,6 +127,18 @@ class Term:
             else:
                 done[pending.pop()] = None
         return list(done)
+
+    def substituted(self, terms: Mapping[str, Term]) -> Term:
+        """With those terms in the places of the parameters of their names."""
+        done: dict[Term, Term] = {}
+        for step in self.steps():
+            arguments = tuple(done[own] for own in step.arguments)
+            if step.operation == Operation.PARAMETER:
+                done[step] = terms.get(step.name, step)
+            else:
+                is_the_same = arguments == step.arguments
+                done[step] = step if is_the_same else Term(step.operation, arguments, step.number)
+        return done[self]
 
     def evaluate(self, xp: Any, parameter: Callable[[str], Any]) -> Any:
         values: dict[Term, Any] = {}

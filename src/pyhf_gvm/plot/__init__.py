@@ -8,16 +8,19 @@ from pyhf_gvm.plot.averages import average
 from pyhf_gvm.plot.curves import coverage, limit, region, scan
 from pyhf_gvm.plot.fits import breakdown, correlations, fit
 from pyhf_gvm.plot.planes import signal_grid
+from pyhf_gvm.plot.spectra import compatibility, measurement
 from pyhf_gvm.plot.stacks import yields
 from pyhf_gvm.plot.systematics import ranking, stress
 
 __all__ = [
     "average",
     "breakdown",
+    "compatibility",
     "correlations",
     "coverage",
     "fit",
     "limit",
+    "measurement",
     "ranking",
     "region",
     "scan",

@@ -53,9 +53,17 @@ def scan(result: ScanResult, gaussian: ScanResult | None = None, **look: Unpack[
     entries = [
         (
             ours,
-            _with_interval(result, METHODS[result.method].label if result.epsilon else "Gaussian"),
+            _with_interval(
+                result,
+                METHODS[result.method].label
+                if result.epsilon or result.corrected_statistic_error
+                else "Gaussian",
+            ),
         )
     ]
+    if result.corrected_statistic_error:
+        errors = np.array(result.corrected_statistic_error, float)
+        axes.errorbar(result.values, result.corrected_statistic, errors, fmt="none", ecolor=OURS)
     if result.corrected_statistic != result.statistic:
         entries.append(
             (_line(axes, result.values, result.statistic, color=OURS, ls=":"), "Uncorrected")

@@ -9,7 +9,7 @@ from pyhf_gvm.errors import InputError
 from pyhf_gvm.plot import style
 from pyhf_gvm.plot.look import Look, with_look
 from pyhf_gvm.plot.style import Figure
-from pyhf_gvm.results import BreakdownResult, FitResult
+from pyhf_gvm.results import BreakdownResult, FitResult, MeasurementResult
 
 _MOST_ROWS = 50  # in one column of pulls
 
@@ -60,11 +60,14 @@ def fit(result: FitResult, *, top: int = 100, **look: Unpack[Look]) -> Figure:
 
 
 @with_look
-def correlations(result: FitResult, *, top: int = 25, **look: Unpack[Look]) -> Figure:
+def correlations(
+    result: FitResult | MeasurementResult, *, top: int = 25, **look: Unpack[Look]
+) -> Figure:
     """The correlation matrix of the fitted parameters, in percent.
 
     Args:
-        result: from :func:`pyhf_gvm.fit`, with ``correlations=True``.
+        result: from :func:`pyhf_gvm.fit`, with ``correlations=True``, or from
+            :func:`pyhf_gvm.measure`.
         top: how many parameters are shown at most: those with the largest correlations.
 
     Returns:
@@ -75,9 +78,10 @@ def correlations(result: FitResult, *, top: int = 25, **look: Unpack[Look]) -> F
         >>> five = pyhf_gvm.Combination([8, 9, 20, 11, 12], stat=1, syst=1, epsilon=0.2)
         >>> figure = pyhf_gvm.plot.correlations(pyhf_gvm.fit(five, correlations=True))
     """
-    if not (result.correlations and result.correlations.parameters):
+    found = result.correlations if isinstance(result, FitResult) else result.correlation
+    if not (found and found.parameters):
         raise InputError("There are no correlations to draw. Fit with correlations=True.")
-    names, matrix = result.correlations.parameters, np.array(result.correlations.matrix)
+    names, matrix = found.parameters, np.array(found.matrix)
     largest = np.nan_to_num(np.abs(matrix - np.eye(len(matrix)))).max(axis=1)
     kept = np.sort(np.argsort(-largest, kind="stable")[:top])
     matrix, side = 100.0 * matrix[np.ix_(kept, kept)], 4.5 + 0.33 * len(kept)

@@ -28,12 +28,17 @@ LABELS: ContextVar[tuple[Mapping[str, str], set[str]]] = ContextVar("labels")
 LITERAL: dict[str, Any] = {"parse_math": False, "usetex": False}
 
 
+def framed(axes: Any) -> Any:
+    axes.tick_params(labelsize=SIZE - 1)
+    axes.spines[["top", "right"]].set_visible(rcParams["xtick.top"])
+    return axes
+
+
 def canvas(width: float = 8.0, height: float = 5.5, **layout: Any) -> tuple[Figure, Any]:
     figure = Figure(figsize=(width, height), layout="constrained", dpi=150)
     axes = figure.subplots(**layout)
     for panel in figure.axes:
-        panel.tick_params(labelsize=SIZE - 1)
-        panel.spines[["top", "right"]].set_visible(rcParams["xtick.top"])
+        framed(panel)
     return figure, axes
 
 

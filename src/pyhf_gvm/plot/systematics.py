@@ -15,6 +15,9 @@ from pyhf_gvm.plot.style import Figure
 from pyhf_gvm.results import RankingResult, StressCurve, StressResult
 from pyhf_gvm.results.quoting import breaking_epsilon
 
+_SIDES = "At the lower end of its interval", "At the upper end"
+_GLOBAL_SIDES = "Auxiliary value −1σ", "Auxiliary value +1σ"
+
 
 def _ends(curve: StressCurve) -> Array:
     return np.array(
@@ -37,6 +40,7 @@ def _quantity(result: StressResult) -> str:
     return {
         "significance": "Expected significance [σ]" if result.expected else "Significance [σ]",
         "gof": "Tension of the fit [σ]",
+        "compatibility": "Tension with the hypothesis [σ]",
         "limit": f"{'Expected ' * bool(result.expected)}{level} CL upper limit on {name}",
         "interval": f"{level} interval of {name}"
         if result.threshold is not None
@@ -143,6 +147,8 @@ def stress(result: StressResult, *, top: int = 6, **look: Unpack[Look]) -> Figur
 def ranking(result: RankingResult, *, top: int = 20, **look: Unpack[Look]) -> Figure:
     """For each parameter: the pull with its interval, the impact, and σ̂.
 
+    If the result has global impacts, those are drawn.
+
     Args:
         result: from :func:`pyhf_gvm.ranking`.
         top: how many of the largest impacts are shown.
@@ -167,6 +173,17 @@ def ranking(result: RankingResult, *, top: int = 20, **look: Unpack[Look]) -> Fi
         for s in result.sources
         if s.name not in listed
     ]
+    if is_global := any(source.global_impact for source in result.sources):
+        by_source = {row[4].name: row for row in rows if row[4] and row[0] == row[4].name}
+        rows = [
+            (
+                s.name,
+                *(by_source[s.name][1:3] if s.name in by_source else (s.pull, ())),
+                s.global_impact,
+                s,
+            )
+            for s in result.sources
+        ]
     rows = sorted(rows, key=lambda row: -np.abs(np.nan_to_num(row[3])).max())[:top]
     figure, (pulls, impacts, sigmas) = style.canvas(
         12.0, 1.9 + 0.3 * max(len(rows), 4), ncols=3, sharey=True, width_ratios=[3, 3, 1.3]
@@ -191,7 +208,7 @@ def ranking(result: RankingResult, *, top: int = 20, **look: Unpack[Look]) -> Fi
         if source and source.epsilon:
             sigmas.plot(source.fitted_sigma, place, "D", color=style.COLOURS[2])
     entries = [(band, "Nominal ±1σ")]
-    for side, words in enumerate(("At the lower end of its interval", "At the upper end")):
+    for side, words in enumerate(_GLOBAL_SIDES if is_global else _SIDES):
         bars = impacts.barh(
             places + 0.36 * (side - 0.5),
             [row[3][side] for row in rows],
@@ -199,7 +216,7 @@ def ranking(result: RankingResult, *, top: int = 20, **look: Unpack[Look]) -> Fi
             color=style.COLOURS[side],
         )
         entries += [(bars, words)] if rows else []
-    cut = {p.name: p.impact_at_bound for p in result.parameters}
+    cut = {p.name: p.impact_at_bound for p in result.parameters if not is_global}
     ends = [
         (row[3][side], place + 0.36 * (side - 0.5))
         for place, row in enumerate(rows)
@@ -216,7 +233,9 @@ def ranking(result: RankingResult, *, top: int = 20, **look: Unpack[Look]) -> Fi
     sigmas.locator_params(axis="x", nbins=3, steps=[1, 2, 5, 10])
     sigmas.set_xlim(min(0.6, sigmas.get_xlim()[0]), max(1.4, sigmas.get_xlim()[1]))
     style.label(pulls, f"Pull, with {style.percent(result.cl)} interval")
-    style.label(impacts, f"Impact on {style.short(result.poi, 24)}")
+    style.label(
+        impacts, f"{'Global impact' if is_global else 'Impact'} on {style.short(result.poi, 24)}"
+    )
     style.label(sigmas, "Fitted σ / σ")
     style.legend(figure, entries, loc="outside upper right", ncols=4)
     return figure

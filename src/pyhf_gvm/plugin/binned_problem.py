@@ -20,7 +20,7 @@ from pyhf_gvm.plugin.binned_variations import BinnedVariations
 from pyhf_gvm.plugin.default_bounds import lifted
 from pyhf_gvm.plugin.engine import engine_of
 from pyhf_gvm.plugin.expected_data import blinded
-from pyhf_gvm.plugin.model import table_of
+from pyhf_gvm.plugin.model import spec_of, table_of
 from pyhf_gvm.plugin.model_cells import clipping_of
 from pyhf_gvm.plugin.refusals import MissingObservation, raised_as
 from pyhf_gvm.results import Notice
@@ -39,7 +39,7 @@ def _checked_data(data: Any, model: pyhf.Model, blinding: Blinding) -> Array:
         )
     for channel in blinding.hidden(config.channels):
         values[config.channel_slices[channel]] = 0.0
-    if blinding.asimov is not None and not blinding.blind:
+    if blinding.asimov and not blinding.blind:
         values[config.nmaindata :] = config.auxdata
     if not np.isfinite(values).all():
         raise InputError(f"data[{np.isfinite(values).argmin()}] is not finite. Correct it.")
@@ -60,6 +60,15 @@ def _data_of(workspace: pyhf.Workspace, model: pyhf.Model, blinding: Blinding) -
         check_observations(workspace, {name: n for name, n in bins.items() if name not in hidden})
     counts = workspace.observations | {name: [0.0] * bins[name] for name in hidden}
     return [*(n for name in table.channels for n in counts[name]), *table.auxdata]
+
+
+def _of_interest(model: pyhf.Model, names: tuple[str, ...]) -> tuple[str, ...]:
+    """The one that pyhf knows of, or else those of the measurement's list."""
+    index = table_of(model).poi_index
+    if index is not None:
+        return (names[index],)
+    # One that is missing may come with a patch, as a signal does.
+    return tuple(name for name in spec_of(model).get("pois", ()) if name in names)
 
 
 def as_built(
@@ -99,7 +108,8 @@ def as_built(
         start=start,
         names=engine.names,
         sets={name: entry["slice"] for name, entry in entries.items()},
-        poi=config.poi_index,
+        pois=_of_interest(model, engine.names),
+        groups=spec_of(model).get("groups", {}),
         optimizer="newton" if engine.sparse else "minuit",
         aliases=engine.aliases,
         default_bounds=default_bounds,
@@ -141,14 +151,14 @@ def binned_problem(
     configure: Callable[[Problem, Array], Problem],
     blinding: Blinding,
     gaussian: bool,
-    bounded: Collection[str],
+    bounded: Callable[[Problem], Collection[str]],
     lifts_all_bounds: bool,
 ) -> Problem:
-    """``configure`` applies the caller's settings, who has set the bounds of ``bounded``."""
+    """``configure`` applies the caller's settings, and ``bounded`` says whose bounds those set."""
     plain, fixed = as_built(data, model, blinding, lifts_all_bounds)
     problem = configure(plain, fixed.copy())
     if gaussian:
-        problem = BinnedVariations(problem, model, bounded).gaussian()
+        problem = BinnedVariations(problem, model, bounded(problem)).gaussian()
     if blinding:
         bounds = np.concatenate(plain.task[1:]).T
         problem = blinded(problem, plain.configured(plain.start[0], bounds, fixed), model, blinding)

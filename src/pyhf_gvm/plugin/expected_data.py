@@ -9,12 +9,10 @@ import pyhf
 
 from pyhf_gvm.documents.blinding import Blinding
 from pyhf_gvm.documents.structure import names_used_by, samples
-from pyhf_gvm.errors import InputError
 from pyhf_gvm.fitting.masking import without_channels
 from pyhf_gvm.fitting.problem import Problem, StandIn
-from pyhf_gvm.fitting.stand_ins import renewed
+from pyhf_gvm.fitting.stand_ins import marked_as_expected, renewed, supposed_values
 from pyhf_gvm.plugin.model import spec_of
-from pyhf_gvm.results import ExpectedData
 
 
 def with_parameters_by_channel(problem: Problem, model: pyhf.Model) -> Problem:
@@ -37,23 +35,14 @@ def blinded(problem: Problem, as_built: Problem, model: pyhf.Model, blinding: Bl
 
     Blinded channels are predicted from a fit to the others at the same signal strength.
     """
-    channels, strength = list(problem.channels), blinding.signal_strength
+    channels = list(problem.channels)
     replaced, masked = blinding.replaced(channels), tuple(blinding.masked(channels))
     problem = with_parameters_by_channel(problem, model)
     if masked:
         problem = replace(without_channels(problem, masked), masked=masked)
     if not replaced:
         return problem
-    if problem.poi is None and strength:
-        raise InputError("--asimov needs a parameter of interest. Name one with --poi.")
-    if problem.poi is not None and problem.floating[problem.poi]:
-        problem.within_bounds(problem.poi, strength)
-    expected = ExpectedData(
-        parameter=None if problem.poi is None else problem.names[problem.poi],
-        signal_strength=strength,
-        channels=tuple(replaced),
-        fitted_channels=tuple(name for name in problem.channels if name not in replaced),
-    )
-    return renewed(
-        problem.marked(expected, StandIn(None if blinding.blind else as_built.nominal()))
-    )
+    nominal = as_built.nominal()
+    values = supposed_values(problem, blinding, nominal)
+    stand_in = StandIn(None if blinding.blind else nominal, values)
+    return renewed(marked_as_expected(problem, stand_in, replaced))

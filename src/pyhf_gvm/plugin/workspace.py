@@ -97,25 +97,33 @@ class Workspace(PickledByName, pyhf.Workspace):
         *,
         measurement: str | None = None,
         data: str | None = None,
-        poi: str | None = None,
+        poi: str | Sequence[str] | None = None,
         mass: float | None = None,
+        physics_model: str | None = None,
+        physics_options: str | Sequence[str] = (),
     ) -> Workspace:
         """Load a workspace, an HS3 file, a top-level XML file, a datacard or rabbit's input.
 
         Args:
-            path: the file, gzipped or not, or ``-`` for standard input. Datacards are combined if
-                given as a list, or as a mapping from names for their channels.
+            path: the file, gzipped or not, or ``-`` for standard input. Models of any format
+                are combined if given as a list, or as a mapping from names for their channels.
             measurement: the measurement of an XML file, or the analysis of an HS3 file.
             data: the data set, by default the observed one.
-            poi: the parameter of interest, where a file has several.
+            poi: the parameters of interest, where a file has several.
             mass: the ``$MASS`` of a datacard, by default 120.
+            physics_model: for datacards, ``"multiSignalModel"`` or ``"floatingXSHiggs"``.
+            physics_options: its options, as ``text2workspace.py`` takes them with ``--PO``.
         """
-        choice = Choice(measurement, data, poi, mass)
+        pois, options = (
+            (own,) if isinstance(own, str) else tuple(own or ()) for own in (poi, physics_options)
+        )
+        choice = Choice(measurement, data, pois, mass, physics_model, options)
         with input_warnings.collecting() as found:
             if isinstance(path, Mapping):
-                own = cls(recognition.read_cards([(n, fspath(p)) for n, p in path.items()], choice))
+                named = [(name, fspath(file)) for name, file in path.items()]
+                own = cls(recognition.read_together(named, choice))
             elif isinstance(path, list | tuple):
-                own = cls(recognition.read_cards(list(map(labelled, path)), choice))
+                own = cls(recognition.read_together(list(map(labelled, path)), choice))
             else:
                 with blaming(path := fspath(path)):  # type: ignore[arg-type]
                     own = cls(recognition.read_model(path, choice))

@@ -1,8 +1,9 @@
 """What the functions return: frozen records whose ``to_dict()`` is their command's JSON.
 
 ``base`` has what they share. The others follow the public functions: ``of_inference``,
-``of_studies``, ``of_predictions``, ``of_grids`` and ``of_combinations``. ``tables`` and
-``table_formats``, with ``latex_text``, show any of them to people.
+``of_measurements``, ``of_studies``, ``of_predictions``, ``of_grids`` and ``of_combinations``.
+``tables`` and ``table_formats``, with ``latex_text``, show any of them to people, and ``hepdata``
+writes a measurement for that database.
 """
 
 from pyhf_gvm.results.base import ExpectedData, Notice, Result
@@ -18,6 +19,12 @@ from pyhf_gvm.results.of_inference import (
     LimitResult,
     ScanResult,
     SignificanceResult,
+)
+from pyhf_gvm.results.of_measurements import (
+    CompatibilityResult,
+    Covariances,
+    MeasuredQuantity,
+    MeasurementResult,
 )
 from pyhf_gvm.results.of_predictions import (
     BreakdownResult,
@@ -43,7 +50,9 @@ __all__ = [
     "CLsCurve",
     "ChannelYields",
     "CommonEpsilonResult",
+    "CompatibilityResult",
     "Correlations",
+    "Covariances",
     "CoverageResult",
     "ExpectedData",
     "FitResult",
@@ -53,7 +62,9 @@ __all__ = [
     "HypotestResult",
     "IntervalResult",
     "LimitResult",
+    "MeasuredQuantity",
     "Measurement",
+    "MeasurementResult",
     "Notice",
     "Prediction",
     "RankedParameter",

@@ -11,6 +11,8 @@ from pyhf_gvm.errors import listing, printable
 from pyhf_gvm.pickles import PickledByName
 from pyhf_gvm.results.table_formats import rendered
 
+_MOST_VALUES = 4  # in one sentence
+
 
 @dataclass(frozen=True)
 class Notice(PickledByName):
@@ -33,32 +35,6 @@ def with_warnings(known: Iterable[Notice], found: Iterable[tuple[str, str]]) -> 
     return tuple(dict.fromkeys([*known, *(Notice(*pair) for pair in found)]))
 
 
-@dataclass(frozen=True)
-class ExpectedData(PickledByName):
-    """The prediction that stands in for the observed data in a blind analysis.
-
-    Attributes:
-        parameter: the parameter of interest; None if the model has none.
-        signal_strength: its value in the prediction.
-        channels: the channels, or the measurements, that were replaced.
-        fitted_channels: those that kept their data, and to which the prediction was fitted.
-    """
-
-    parameter: str | None
-    signal_strength: float
-    channels: tuple[str, ...]
-    fitted_channels: tuple[str, ...]
-
-    def __str__(self) -> str:
-        at = f" at {self.parameter} = {self.signal_strength:g}" if self.parameter else ""
-        if not self.fitted_channels:
-            return f"all data are replaced by the nominal prediction{at}"
-        return (
-            f"the data of {listing(self.channels, 3)} are replaced by the prediction{at}, from a "
-            "fit to the other channels"
-        )
-
-
 def named(key: str | None) -> Any:
     """A field with another name in the JSON, or with none if it is not part of it."""
     return field(metadata={"key": key})
@@ -72,6 +48,37 @@ def from_toys(key: str | None = None) -> Any:
 def optional(key: str | None = None) -> Any:
     """A field that the JSON has only if it has a value."""
     return field(default=None, metadata={"optional": True} | ({"key": key} if key else {}))
+
+
+@dataclass(frozen=True)
+class ExpectedData(PickledByName):
+    """The prediction that stands in for the observed data in a blind analysis.
+
+    Attributes:
+        parameter: the parameter of interest; None unless there is exactly one.
+        signal_strength: its value in the prediction, or that of the first of several.
+        channels: the channels, or the measurements, that were replaced.
+        fitted_channels: those that kept their data, and to which the prediction was fitted.
+        values: if other parameters were given values too, all of them by name.
+    """
+
+    parameter: str | None
+    signal_strength: float
+    channels: tuple[str, ...]
+    fitted_channels: tuple[str, ...]
+    values: dict[str, float] | None = optional()
+
+    def __str__(self) -> str:
+        values = self.values or ({self.parameter: self.signal_strength} if self.parameter else {})
+        settings = [f"{name} = {value:g}" for name, value in values.items()]
+        more = f" and {len(settings) - _MOST_VALUES} more" * (len(settings) > _MOST_VALUES)
+        at = f" at {', '.join(settings[:_MOST_VALUES])}{more}" * bool(settings)
+        if not self.fitted_channels:
+            return f"all data are replaced by the nominal prediction{at}"
+        return (
+            f"the data of {listing(self.channels, 3)} are replaced by the prediction{at}, from a "
+            "fit to the other channels"
+        )
 
 
 def _is_shown(record: Any, entry: Field[Any]) -> bool:

@@ -208,7 +208,8 @@ class ScanResult(Result):
     Attributes:
         values: the values of the parameter.
         statistic: w = −2 Δ ln L at each, uncorrected; infinite where the data are impossible.
-        corrected_statistic: the same after the correction, to be compared with χ².
+        corrected_statistic: the same after the correction, to be compared with χ². With toys it
+            is the χ² that has the toys' p-value.
         parameter: the name of the parameter.
         best_fit: its fitted value.
         intervals: its 68.27% confidence set, by the same method.
@@ -219,6 +220,7 @@ class ScanResult(Result):
     values: tuple[float, ...]
     statistic: tuple[float, ...]
     corrected_statistic: tuple[float, ...]
+    corrected_statistic_error: tuple[float | None, ...] | None = optional()
     parameter: str
     best_fit: float
     intervals: tuple[tuple[float, float], ...] = ()

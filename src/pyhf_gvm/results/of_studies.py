@@ -102,8 +102,11 @@ class RankedSource(PickledByName):
         epsilon: its ε.
         pull: √Q, the length of its pull.
         fitted_sigma: σ̂, its fitted error in units of the nominal one.
-        uncertainty: its part of the POI's uncertainty, in quadrature.
+        uncertainty: its part of the POI's uncertainty, in quadrature, as in a breakdown.
         bartlett_share: its part of the Bartlett factor. All parts add up to the factor less one.
+        global_impact: if it was asked for, the shifts of the fitted POI when the auxiliary value
+            moves by −1σ and by +1σ.
+        refitted: whether fits gave those. If not, they are linear, and so symmetric.
     """
 
     name: str
@@ -112,6 +115,8 @@ class RankedSource(PickledByName):
     fitted_sigma: float
     uncertainty: float
     bartlett_share: float
+    global_impact: tuple[float, float] | None = optional()
+    refitted: bool | None = optional()
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)
@@ -128,7 +133,7 @@ class RankingResult(Result):
             ``best_fit``, ``intervals``, ``pull``, ``pull_intervals``, ``impact``,
             ``impact_at_bound`` and ``refitted``.
         sources: the sources, the largest uncertainty first, with ``name``, ``epsilon``, ``pull``,
-            ``fitted_sigma``, ``uncertainty`` and ``bartlett_share``.
+            ``fitted_sigma``, ``uncertainty``, ``bartlett_share``, and any ``global_impact``.
     """
 
     poi: str
@@ -152,7 +157,11 @@ class RegionResult(Result):
         x: the grid of the first parameter.
         y: the grid of the second.
         statistic: ``statistic[j][i]`` is the uncorrected w at ``x[i]``, ``y[j]``.
-        bartlett_factor: the mean of w per degree of freedom, by which it was divided.
+        p_values: the p-value at the same points. With toys it is interpolated between the
+            ``toy_points``, and NaN well outside the largest region.
+        toy_points: with toys, where they were drawn: (x, y, p-value, its Monte Carlo error).
+        bartlett_factor: the mean of w per degree of freedom, by which it was divided. With toys
+            the divisor varies over the plane, and this is its median at the ``toy_points``.
     """
 
     parameters: tuple[str, ...]
@@ -162,6 +171,8 @@ class RegionResult(Result):
     x: tuple[float, ...]
     y: tuple[float, ...]
     statistic: tuple[tuple[float, ...], ...]
+    p_values: tuple[tuple[float, ...], ...] | None = optional()
+    toy_points: tuple[tuple[float | None, ...], ...] | None = optional()
     bartlett_factor: float
     bartlett_factor_error: float | None = from_toys()
 

@@ -25,7 +25,14 @@ def _records(records: list[Document], title: str = "") -> Table:
 
 def _scan(document: Document) -> list[Table]:
     keys = ["values", "statistic", "corrected_statistic"]
+    keys += ["corrected_statistic_error"] * ("corrected_statistic_error" in document)
     return [Table(keys, list(zip(*map(document.pop, keys), strict=True)))]
+
+
+def _matrix(entry: Document, title: str) -> Table:
+    names = entry["parameters"]
+    rows = [[name, *row] for name, row in zip(names, entry["matrix"], strict=True)]
+    return Table(["parameter", *names], rows, title)
 
 
 def _fit(document: Document) -> list[Table]:
@@ -37,10 +44,30 @@ def _fit(document: Document) -> list[Table]:
         rows += zip(names, values, errors[name], own, strict=True)
     found = [Table(["parameter", "value", "uncertainty", "pull"], rows)]
     if correlations := document.pop("correlations", None):
-        names = correlations["parameters"]
-        rows = [[name, *row] for name, row in zip(names, correlations["matrix"], strict=True)]
-        found.append(Table(["parameter", *names], rows, "correlations"))
+        found.append(_matrix(correlations, "correlations"))
     return found
+
+
+def _measured(quantities: Document, title: str) -> Table:
+    records = [{"name": name} | own for name, own in quantities.items()]
+    hidden = "groups", "global_impacts", "formula", "warnings"
+    return _records([{k: v for k, v in own.items() if k not in hidden} for own in records], title)
+
+
+def _measurement(document: Document) -> list[Table]:
+    quantities = document.pop("quantities")
+    found = [_measured(quantities, "quantities")]
+    impacts = [own.get("global_impacts", {}) for own in quantities.values()]
+    rows = [[source, *(own[source] for own in impacts)] for source in impacts[0]]
+    found += [_by_group(quantities), Table(["source", *quantities], rows, "global impacts")]
+    return found + [_matrix(document.pop(key), key) for key in ("correlation", "covariance")]
+
+
+def _by_group(quantities: Document) -> Table:
+    parts = {name: own["groups"] for name, own in quantities.items() if "groups" in own}
+    groups = list(dict.fromkeys(group for own in parts.values() for group in own))
+    rows = [[name, *map(own.get, groups)] for name, own in parts.items()]
+    return Table(["name", *groups], rows, "uncertainty by group")
 
 
 def _coverage(document: Document) -> list[Table]:
@@ -81,8 +108,8 @@ def _stress(document: Document) -> list[Table]:
 
 
 def _region(document: Document) -> list[Table]:
-    for key in ("x", "y", "statistic"):
-        del document[key]
+    for key in ("x", "y", "statistic", "p_values", "toy_points"):
+        document.pop(key, None)
     rows = []
     for cl, rings in zip(document.pop("cl"), document.pop("contours"), strict=True):
         axes = [[point[axis] for ring in rings for point in ring] for axis in (0, 1)]
@@ -148,6 +175,8 @@ _SPECIAL: dict[str, Callable[[Document], list[Table]]] = {
     "contours": _region,
     "channels": _yields,
     "groups": _breakdown,
+    "quantities": _measurement,
+    "strengths": lambda document: [_measured(document.pop("strengths"), "strengths")],
 }
 
 
@@ -156,7 +185,7 @@ def tables(document: Document, title: str = "") -> list[Table]:
     document = {k: v for k, v in document.items() if k not in ("warnings", "curve")}
     parts = [table for key, make in _SPECIAL.items() if key in document for table in make(document)]
     for key, value in list(document.items()):
-        if isinstance(value, dict) and "method" in value:
+        if isinstance(value, dict) and isinstance(value.get("method"), str):
             parts += tables(document.pop(key), f"{title} {key}".strip())
         elif isinstance(value, list) and all(isinstance(item, dict) for item in value):
             parts.append(_records(document.pop(key), key))

@@ -85,8 +85,8 @@ def coverage(
     variances: str,
     inner_toys: int,
 ) -> CoverageResult:
+    index = run.tested(parameter)
     problem = run.problem
-    index = problem.tested(parameter)
     if value is not None:
         problem = supposing(problem, index, problem.within_bounds(index, value))
     profile = Profile(problem, [index])

@@ -98,11 +98,11 @@ def _left_out(problem: Problem, control_regions: Sequence[str]) -> list[str]:
     return [name for name in problem.channels if name not in fitted]
 
 
-def _to_predict_from(run: Run, left_out: list[str], strength: float) -> Problem:
+def _to_predict_from(run: Run, left_out: list[str], values: dict[int, float]) -> Problem:
     """With the signal held, unless it is fixed already. The constraints of all channels stay."""
     problem = run.problem
-    if problem.poi is not None and problem.floating[problem.poi]:
-        problem = problem.with_bounds(problem.poi, strength, strength)
+    for index in (index for index in values if problem.floating[index]):
+        problem = problem.with_bounds(index, values[index], values[index])
     unknown = unused_parameters(problem, left_out) & problem.floating
     unknown[problem.likelihood.constraints.index] = False
     if unknown.any():
@@ -120,9 +120,12 @@ def yields(run: Run, samples: Samples, control_regions: Sequence[str]) -> Yields
     problem, expected = run.problem, run.problem.expected_data
     left_out, fitted, held = _left_out(problem, control_regions), problem, None
     if left_out or control_regions:
-        strength = expected.signal_strength if expected and not control_regions else 0.0
-        fitted = _to_predict_from(run, left_out, strength)
-        held = None if fitted.poi is None else fitted.bounds(fitted.poi)[0]
+        signals, stand_in = problem.parameters_of_interest(), problem.stand_in
+        values = (
+            stand_in.values if stand_in and not control_regions else dict.fromkeys(signals, 0.0)
+        )
+        fitted = _to_predict_from(run, left_out, values)
+        held = fitted.bounds(signals[0])[0] if signals else None
     before, has_a_fit = _before(problem, samples), len(left_out) < len(problem.channels)
     after = _after(run, fitted, samples) if has_a_fit else _before(fitted, samples)
     channels = tuple(

@@ -7,6 +7,7 @@ impacts are then refitted: each is held at the ends of the interval of its own p
 from __future__ import annotations
 
 from dataclasses import replace
+from itertools import compress
 from typing import NamedTuple
 
 import numpy as np
@@ -18,15 +19,17 @@ from pyhf_gvm.fitting.problem import Problem
 from pyhf_gvm.fitting.profile import Point, Profile
 from pyhf_gvm.infer.interval import wide_profile
 from pyhf_gvm.infer.run import Run
-from pyhf_gvm.infer.uncertainties import from_the_curvature
+from pyhf_gvm.infer.uncertainties import from_the_curvature, uncertainties
 from pyhf_gvm.numerics.arrays import Array
 from pyhf_gvm.numerics.distributions import chi2_quantile
 from pyhf_gvm.numerics.progress import progress
 from pyhf_gvm.parallel.workers import Workers
 from pyhf_gvm.results import RankedParameter, RankedSource, RankingResult
+from pyhf_gvm.studies.global_impacts import global_impacts
+from pyhf_gvm.studies.shares import Shares
 
 # A refit of a large model takes seconds, and this many fill the figure.
-_REFITS_IF_LARGE = 20
+REFITS_IF_LARGE = 20
 
 
 class _Outcome(NamedTuple):
@@ -130,9 +133,11 @@ def _parameter(
     )
 
 
-def _sources(run: Run, best: Point, poi: int) -> list[RankedSource]:
+def _sources(run: Run, best: Point, poi: int, global_refits: int | None) -> list[RankedSource]:
+    """With global impacts, unless ``global_refits`` is None."""
     problem, constraints = run.problem, run.problem.likelihood.constraints
-    expansion = Bartlett(problem, best.x)
+    fit = uncertainties(problem, best)
+    expansion = (shares := Shares(problem, fit)).expansion
     columns = zip(
         constraints.names,
         problem.data.epsilon[0].tolist(),
@@ -140,14 +145,20 @@ def _sources(run: Run, best: Point, poi: int) -> list[RankedSource]:
             constraints.squared_pulls(best.x[:, constraints.index], problem.data.aux)[0]
         ).tolist(),
         np.sqrt(expansion.fitted_variances).tolist(),
-        (np.sqrt(np.maximum(expansion.shares(poi), 0.0)) * expansion.resolution(poi)).tolist(),
+        (np.sqrt(np.maximum(shares.of_a_parameter(poi), 0.0)) * fit.errors[poi]).tolist(),
         (expansion.contributions([poi]) * run.method.corrects).tolist(),
         strict=True,
     )
-    found = [
-        RankedSource(*row) for row, live in zip(columns, problem.live_sources, strict=True) if live
-    ]
-    return sorted(found, key=lambda source: -source.uncertainty)
+    found = [RankedSource(*row) for row in columns]
+    if global_refits is not None:
+        shifts, refitted = global_impacts(
+            run, fit, [problem.names[poi]], problem.live_sources, global_refits
+        )
+        found = [
+            replace(source, global_impact=tuple(shifts[i, 0].tolist()), refitted=i in refitted)
+            for i, source in enumerate(found)
+        ]
+    return sorted(compress(found, problem.live_sources), key=lambda source: -source.uncertainty)
 
 
 def _lowest_and_profiles(run: Run, wanted: _Wanted) -> tuple[Point, dict[int, _Outcome]]:
@@ -197,15 +208,20 @@ def _fits(run: Run, wanted: _Wanted, may_go_negative: bool) -> tuple[Point, dict
 
 
 def ranking(
-    run: Run, cl: float, with_members: bool, may_go_negative: bool, refit: int | None
+    run: Run,
+    cl: float,
+    with_members: bool,
+    may_go_negative: bool,
+    refit: int | None,
+    is_global: bool,
 ) -> RankingResult:
     """``with_members`` is false where the members of groups are rotated, and mean nothing alone."""
     run.require("a ranking")
-    poi, constraints = run.problem.tested(), run.problem.likelihood.constraints
+    poi, constraints = run.tested(), run.problem.likelihood.constraints
     hidden = [] if with_members else constraints.index[constraints.singles :].tolist()
     indices = [i for i in np.flatnonzero(run.problem.floating).tolist() if i not in hidden]
     if refit is None:
-        refit = _REFITS_IF_LARGE if run.problem.likelihood.response.is_large else len(indices)
+        refit = REFITS_IF_LARGE if run.problem.likelihood.response.is_large else len(indices)
     best, outcomes = _fits(run, _Wanted(indices, refit, chi2_quantile(cl)), may_go_negative)
     problem = run.problem
     run.inspect(best)
@@ -237,6 +253,7 @@ def ranking(
             "Unless it is physical, widen it with --bounds.",
         )
     entries.sort(key=lambda entry: -np.abs(np.nan_to_num(entry.impact)).max())
+    sources = _sources(run, best, poi, refit if is_global else None)
     return RankingResult(
         poi=problem.names[poi],
         best_fit=float(best.x[0, poi]),
@@ -244,6 +261,6 @@ def ranking(
         cl=cl,
         bartlett_factor=run.method.analytic_factor(problem, best.x, [poi]),
         parameters=tuple(entries),
-        sources=tuple(_sources(run, best, poi)),
+        sources=tuple(sources),
         **run.common(),
     )

@@ -22,6 +22,7 @@ from pyhf_gvm.calibration.toys.running.supply import ToySettings, Variation
 from pyhf_gvm.documents.values import LARGEST_EPSILON
 from pyhf_gvm.errors import FitError, GVMError, listing
 from pyhf_gvm.fitting.problem import Problem
+from pyhf_gvm.fitting.quantities import in_the_model
 from pyhf_gvm.infer.run import Run
 from pyhf_gvm.numerics.arrays import Array
 from pyhf_gvm.numerics.progress import progress
@@ -286,11 +287,14 @@ def stress(
     if question.quantity == "gof":
         run.require("the goodness of fit")
     first = run.enter_context(run.analytic()) if run.method.chooses else run
+    model = _fingerprint(first)  # before a derived quantity takes the place of a parameter
     baseline = question.answer(first)
     settings = replace(first.settings, seed=first.common().get("seed"))
     # A combination gains parameters with each new ε, and its fits are cheap anyway.
     warm = tuple(
-        fit.x for fit in first.fits if fit.deviance < np.inf and variations.keeps_parameters
+        in_the_model(first.problem, fit.x)
+        for fit in first.fits
+        if fit.deviance < np.inf and variations.keeps_parameters
     )
     study = _Study(
         variations,
@@ -301,7 +305,7 @@ def stress(
         scale,
         baseline,
         warm,
-        _fingerprint(first),
+        model,
         skims,
     )
     tasks = {"": tuple(names)} | {name: (name,) for name in names}
@@ -323,8 +327,8 @@ def stress(
     return StressResult(
         quantity=question.quantity,
         parameter=None
-        if question.quantity == "gof"
-        else run.problem.names[run.problem.tested(question.parameter)],
+        if question.quantity in ("gof", "compatibility")
+        else first.problem.names[first.tested(question.parameter)],
         cl=question.cl if question.quantity in ("interval", "limit") else None,
         threshold=question.threshold,
         scaled=scale,

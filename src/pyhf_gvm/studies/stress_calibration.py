@@ -11,7 +11,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from pyhf_gvm.studies.stress_points import Question, StressPoint
+from pyhf_gvm.studies.stress_points import IN_SIGMAS, Question, StressPoint
 
 # An analytic significance has been seen 1.35σ too high, and an analytic limit a quarter too low.
 _NEAR_SIGMAS, _NEAR_SHARE = 1.5, 0.4
@@ -22,8 +22,7 @@ def _reach(question: Question, point: StressPoint) -> float:
     """By how much toys could change the margin of a point."""
     if "one-sided" in point.codes:  # then toys can give many times the analytic limit, or none
         return np.inf
-    in_sigmas = question.quantity in ("significance", "gof")
-    return _NEAR_SIGMAS if in_sigmas else _NEAR_SHARE * point.value
+    return _NEAR_SIGMAS if question.quantity in IN_SIGMAS else _NEAR_SHARE * point.value
 
 
 def is_near(question: Question, point: StressPoint) -> bool:

@@ -10,9 +10,11 @@ import numpy as np
 from pyhf_gvm.documents import input_warnings
 from pyhf_gvm.errors import InputError
 from pyhf_gvm.infer import goodness_of_fit, interval, limit, significance
+from pyhf_gvm.infer.compatibility import Claim, compatibility
 from pyhf_gvm.infer.run import Run
 
-QUANTITIES = ("interval", "significance", "limit", "gof")
+QUANTITIES = ("interval", "significance", "limit", "gof", "compatibility")
+IN_SIGMAS = ("significance", "gof", "compatibility")
 
 
 class StressPoint(NamedTuple):
@@ -33,6 +35,7 @@ class Question:
     cl: float
     threshold: float | None
     expected: bool = False  # the significance for μ = 1, or the median limit
+    claim: Claim | None = None  # whose compatibility is followed
 
     def answer(self, run: Run) -> StressPoint:
         confidence_set = None
@@ -43,6 +46,9 @@ class Question:
                 if is_limit
                 else significance.expected_significance(run)
             )
+        elif self.claim:
+            test = compatibility(run, self.claim)
+            value, error = test.significance, test.significance_error
         elif self.quantity == "significance":
             value, error = significance.observed_significance(run)
         elif self.quantity == "limit":

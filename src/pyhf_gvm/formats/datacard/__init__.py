@@ -1,9 +1,10 @@
-"""Combine's datacards, as Combine 10.6 reads them under its default physics model.
+"""Combine's datacards, as Combine 10.6 reads them.
 
 1. ``card_lines`` splits the text. ``card_header`` reads it down to the rates, and ``card_body``
    the rest, into a ``card_model``.
 2. ``card_combination`` joins several cards, and ``nuisance_edits`` changes the result.
    ``edits_in_combine`` tells where Combine would apply an edit otherwise.
+   ``physics_models`` then says what scales each process.
 3. ``card_workspace`` writes the workspace. It has the parameters from ``card_parameters``, the
    histograms from ``templates``, their shifts from ``morphing``, and the per-bin parameters from
    ``mc_statistics``. ``card_epsilon`` adds the ε of the comments.
@@ -24,6 +25,7 @@ from pyhf_gvm.formats.datacard.card_lines import split
 from pyhf_gvm.formats.datacard.card_model import Card, CardFile
 from pyhf_gvm.formats.datacard.card_workspace import workspace_of
 from pyhf_gvm.formats.datacard.nuisance_edits import apply_edits
+from pyhf_gvm.formats.datacard.physics_models import apply_physics_model
 
 __all__ = ["CardFile", "from_cards"]
 
@@ -47,6 +49,7 @@ def from_cards(given: Sequence[CardFile], choice: Choice) -> Converted:
     cards, labels = list(map(_parsed, given)), [file.label for file in given]
     card = cards[0] if labels == [None] else combined(cards, labels)
     apply_edits(card)
+    apply_physics_model(card, choice.physics_model, choice.physics_options)
     workspace = workspace_of(card, choice)
     workspace.paths += tuple(file.path for file in given)
     return workspace

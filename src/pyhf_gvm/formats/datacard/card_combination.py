@@ -5,14 +5,10 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 
+from pyhf_gvm.documents.joining import channel_name
 from pyhf_gvm.errors import InputError
 from pyhf_gvm.formats.datacard.card_body import define
 from pyhf_gvm.formats.datacard.card_model import SHAPES, Card, Line, Nuisance
-
-
-def _channel_name(label: str, name: str, is_alone: bool) -> str:
-    """The label '.' keeps a card's own names."""
-    return name if label == "." else label if is_alone else f"{label}_{name}"
 
 
 def _common_kind(first: Nuisance, new: Nuisance) -> str:
@@ -65,7 +61,7 @@ def combined(cards: Sequence[Card], labels: Sequence[str | None]) -> Card:
         label, is_alone = label or f"ch{number}", len(card.channels) == 1
         _warn_of_what_combining_changes(card)
         for name, channel in card.channels.items():
-            new = _channel_name(label, name, is_alone)
+            new = channel_name(label, name, is_alone)
             if whole.channels.setdefault(new, channel) is not channel:
                 raise InputError(
                     f"{channel.rates.path}: another card has a channel '{new}' too. Give this one "
@@ -78,7 +74,7 @@ def combined(cards: Sequence[Card], labels: Sequence[str | None]) -> Card:
         for name, members in card.groups.items():
             whole.groups.setdefault(name, []).extend(members)
         whole.flat |= card.flat
-        prefix = _channel_name(label, "", is_alone)
+        prefix = channel_name(label, "", is_alone)
         whole.edits += [edit._replace(before=math.inf, prefix=prefix) for edit in card.edits]
         whole.epsilon += card.epsilon
     is_signal: dict[str, bool] = {}

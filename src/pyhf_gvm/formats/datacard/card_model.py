@@ -26,7 +26,7 @@ class CardFile(NamedTuple):
 
 
 class Line(NamedTuple):
-    """Without its comment."""
+    """Without its comment. An option of the physics model is a line without a position."""
 
     path: str
     position: int
@@ -34,7 +34,7 @@ class Line(NamedTuple):
 
     @property
     def place(self) -> str:
-        return f"{name_of(self.path)}: line {self.position}"
+        return f"{name_of(self.path)}: line {self.position}" if self.position else self.path
 
     def at(self, process: Process | None) -> str:
         if not process:
@@ -77,6 +77,7 @@ class Process:
     rate: float = 0.0
     shapes: Line | None = None  # none for a count
     rate_parameters: list[str] = field(default_factory=list)
+    strength: str | None = None  # the parameter or the formula by which the physics model scales it
 
 
 class MCStatistics(NamedTuple):
@@ -142,6 +143,7 @@ class Edit(NamedTuple):
 class Card:
     channels: dict[str, Channel]
     nuisances: list[Nuisance] = field(default_factory=list)
+    pois: dict[str, Value | None] = field(default_factory=dict)  # None for Combine's own r
     constrained: dict[str, Value] = field(default_factory=dict)  # the param lines
     external: dict[str, Value] = field(default_factory=dict)
     rate_parameters: dict[str, Value | Formula] = field(default_factory=dict)

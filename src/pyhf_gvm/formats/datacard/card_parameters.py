@@ -13,7 +13,6 @@ from pyhf_gvm.documents.structure import Spec
 from pyhf_gvm.errors import InputError, blaming, suggestion
 from pyhf_gvm.formats.datacard.card_model import Card, Formula, Line, Nuisance, Value
 
-POI = "r"
 REACH = 7.0  # of a unit Gaussian's range
 _SHAPE_REACH = _PARAM_REACH = 4.0
 _UNBOUNDED = (-1e30, 1e30)  # as in RooFit
@@ -85,17 +84,23 @@ def _of_value(name: str, value: Value) -> Spec:
     return found if below == above else found | {"sigmas_below": [below]}
 
 
+def _of_interest(name: str, value: Value | None) -> Spec:
+    return (
+        _of_value(name, value) if value else _free(name, 1.0, (0.0, 20.0)) | {"soft_bounds": True}
+    )
+
+
 def _constraint(setting: Spec) -> list[object]:
     keys = "constraint", "auxdata", "sigmas", "sigmas_below", "factors"
     return [setting.get(key) for key in keys]
 
 
 class Parameters:
-    """As in Combine, a name means the first of: r, a nuisance, an extArg and a rateParam."""
+    """As in Combine, a name means the first of: a POI, a nuisance, an extArg and a rateParam."""
 
     def __init__(self, card: Card, mass: float) -> None:
         self._card, self._mass, self._texts = card, mass, dict[str, str]()
-        self.settings: dict[str, Spec] = {POI: _free(POI, 1.0, (0.0, 20.0)) | {"soft_bounds": True}}
+        self.settings = {name: _of_interest(name, value) for name, value in card.pois.items()}
         for own in (own for own in card.nuisances if own.effects):
             self._constrain(own.line, _of_nuisance(own))
         for name, value in card.constrained.items():
@@ -115,8 +120,8 @@ class Parameters:
     def _constrain(self, line: Line, setting: Spec) -> Spec:
         """Several lines can act through one parameter, which has one constraint."""
         name = setting["name"]
-        if name == POI:
-            raise line.fault(f"'{POI}' is the signal strength. Use another name.")
+        if name in self._card.pois:
+            raise line.fault(f"'{name}' is the signal strength. Use another name.")
         if _constraint(self.settings.setdefault(name, setting)) != _constraint(setting):
             raise line.fault(f"'{name}' has another constraint in another line. Rename one.")
         return setting

@@ -4,20 +4,20 @@ from __future__ import annotations
 
 import math
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from dataclasses import dataclass, field
 from functools import partial
 
 import numpy as np
 
 from pyhf_gvm.documents import formulas, schema, size_limits
-from pyhf_gvm.documents.structure import INTERPOLATED, Spec, parameters_of
+from pyhf_gvm.documents.structure import INTERPOLATED, Spec, parameters_of, set_pois
 from pyhf_gvm.errors import InputError
-from pyhf_gvm.formats.choices import Choice, Converted
+from pyhf_gvm.formats.choices import Choice, Converted, chosen_pois
 from pyhf_gvm.formats.datacard import mc_statistics, morphing
 from pyhf_gvm.formats.datacard.card_epsilon import apply_comments
 from pyhf_gvm.formats.datacard.card_model import SHAPES, Card, Channel, Effect, Nuisance, Process
-from pyhf_gvm.formats.datacard.card_parameters import POI, Parameters
+from pyhf_gvm.formats.datacard.card_parameters import Parameters
 from pyhf_gvm.formats.datacard.templates import Templates
 from pyhf_gvm.formats.root_gammas import unused_name
 from pyhf_gvm.formats.root_histograms import Histogram
@@ -164,7 +164,7 @@ class _Writer:
         self, channel: Channel, process: Process
     ) -> tuple[_Coefficient, list[morphing.Shift]]:
         found, shifts = _Coefficient(), []
-        names = [POI] * process.is_signal + process.rate_parameters
+        names = [*filter(None, [process.strength]), *process.rate_parameters]
         found.others += [(name, self.parameters.formula(name)) for name in names]
         for own, effect in self._effects[process]:
             if self._is_shape(channel, process, own.kind, effect):
@@ -285,6 +285,14 @@ def _groups(card: Card, used: dict[str, object]) -> dict[str, list[str]]:
     return {group: members for group, members in found.items() if members}
 
 
+def _of_interest(card: Card, used: Collection[str], choice: Choice) -> list[str]:
+    for name, value in card.pois.items():
+        if value and name not in used:
+            value.line.suspect(f"'{name}' scales no process that has events, so it is left out.")
+    declared = [name for name in card.pois if name in used]
+    return chosen_pois(declared, declared, choice) or declared
+
+
 def workspace_of(card: Card, choice: Choice) -> Converted:
     mass = DEFAULT_MASS if choice.mass is None else choice.mass
     found = Converted(channels=[], observations=[])
@@ -301,10 +309,11 @@ def workspace_of(card: Card, choice: Choice) -> Converted:
     used = parameters_of(found)
     interpolated = {name for name, own in used.items() if own.types & INTERPOLATED}
     settings = [*writer.parameters.stated(used, interpolated), *writer.per_bin]
-    config: Spec = {"poi": POI if POI in used else "", "parameters": settings}
+    config: Spec = {"poi": "", "parameters": settings}
+    set_pois(config, _of_interest(card, used, choice))
     if groups := _groups(card, dict(used)):
         config["groups"] = groups
     found["measurements"] = [{"name": "datacard", "config": config}]
-    found["version"] = schema.EXTENDED_VERSION
+    found["version"] = schema.LATEST_VERSION if "pois" in config else schema.EXTENDED_VERSION
     apply_comments(found, card)
     return found

@@ -10,9 +10,9 @@ import numpy as np
 from pyhf_gvm.documents import input_warnings, size_limits
 from pyhf_gvm.documents.bin_lists import packed
 from pyhf_gvm.documents.extensions import version_for
-from pyhf_gvm.documents.structure import Spec, parameters_of
+from pyhf_gvm.documents.structure import Spec, parameters_of, set_pois
 from pyhf_gvm.errors import InputError, listing, suggestion
-from pyhf_gvm.formats.choices import Choice, Converted, only_poi
+from pyhf_gvm.formats.choices import Choice, Converted, chosen_pois
 from pyhf_gvm.formats.rabbit.datasets import File, fault
 from pyhf_gvm.formats.rabbit.meta import meta_of
 from pyhf_gvm.formats.rabbit.tensors import Variations, tensors_of
@@ -161,13 +161,14 @@ def _groups(file: File, systematics: _Systematics) -> dict[str, list[str]]:
     return {name: own for name, own in zip(names, found, strict=True) if own not in ([], [name])}
 
 
-def _of_interest(file: File, signals: list[str], systematics: _Systematics, choice: Choice) -> str:
+def _of_interest(
+    file: File, signals: list[str], systematics: _Systematics, choice: Choice
+) -> list[str]:
     """Among the signal strengths and rabbit's nuisances of interest, such as a mass."""
     path = "hnoiidxs" if "hnoiidxs" in file.names else "hnoigroupidxs"
     indices = [index for own in file.lists(path) for index in own] if path in file.names else []
     declared = [*signals, *systematics.named(path, indices)]
-    found = only_poi(declared, choice)
-    return found if found in (*signals, *systematics.names) else ""  # it may be a single bin
+    return chosen_pois(declared, {*signals, *systematics.names}, choice)
 
 
 def _keep_idle(workspace: Spec, signals: list[str], systematics: _Systematics) -> None:
@@ -219,7 +220,8 @@ def workspace_of(file: File, choice: Choice) -> Converted:
         found["channels"].append({"name": channel, "samples": samples})
         found["observations"].append({"name": channel, "data": observed[bins].tolist()})
     _keep_idle(found, signals, systematics)
-    config: Spec = {"poi": _of_interest(file, signals, systematics, choice), "parameters": settings}
+    config: Spec = {"poi": "", "parameters": settings}
+    set_pois(config, _of_interest(file, signals, systematics, choice))
     if groups := _groups(file, systematics):
         config["groups"] = groups
     found["measurements"] = [{"name": "rabbit", "config": config}]
