@@ -72,11 +72,14 @@ def _digests(inputs: Inputs) -> dict[str, str]:
 @shared.output_file
 @click.option(
     "--quantity",
-    type=click.Choice(["limit", "significance", "interval"]),
-    help="The main result.  [default: a limit below 3 sigma, and an interval from 8 sigma]",
+    type=click.Choice(["limit", "significance", "interval", "measurement"]),
+    help="The main result.  [default: a measurement, unless there is one signal strength; "
+    "then a limit below 3 sigma, and an interval from 8 sigma]",
 )
 @click.option(
-    "--threshold", type=float, help="What the conclusion depends on.  [default: 1; or 3 or 5 sigma]"
+    "--threshold",
+    type=float,
+    help="What the conclusion depends on.  [default: 1; or 2, 3 or 5 sigma]",
 )
 @click.option(
     "--calctype",
@@ -93,6 +96,7 @@ def _digests(inputs: Inputs) -> dict[str, str]:
 )
 @click.option("--seed", type=int, help="Fixes the toys.  [default: drawn, and reported]")
 @click.option("--checkpoint", metavar="FILE", help="Keep finished toys in files named so.")
+@shared.prediction
 @shared.groups
 @shared.control_regions
 @shared.axes
@@ -113,7 +117,7 @@ def report(context: click.Context, /, **options: Any) -> None:
     call = _command_line(context)
     own = {
         name: options.pop(name)
-        for name in ("quantity", "threshold", "groups", "control_regions", "axes")
+        for name in ("quantity", "threshold", "prediction", "groups", "control_regions", "axes")
     }
     inputs, outputs = prepare(options, has_figures=True)
     name = " ".join(map(_without_folder, (inputs.workspace, *inputs.more_cards)))

@@ -24,7 +24,7 @@ from pyhf_gvm.errors import printable
 from pyhf_gvm.formats import files
 from pyhf_gvm.numerics.extension import description
 from pyhf_gvm.pickles import PickledByName
-from pyhf_gvm.reporting import caveats, conclusion, report_tables
+from pyhf_gvm.reporting import caveats, conclusion, measurement_tables, report_tables
 from pyhf_gvm.reporting.figures import Figures
 from pyhf_gvm.reporting.findings import (
     QUANTITIES,
@@ -71,6 +71,7 @@ class Choices:
     axes: Any = None
     labels: dict[str, str] = field(default_factory=dict)
     style: str | None = None
+    prediction: Mapping[str, float] | None = None
 
     def shown(self, name: str) -> str:
         """A label with mathematics is for the figures only."""
@@ -105,6 +106,7 @@ def _of_one_model(findings: Findings, choices: Choices, figures: Figures) -> dic
     )
     tables = {
         "results": report_tables.results(findings, name),
+        **measurement_tables.tables(findings, shown),
         "goodness of fit": result("goodness of fit") and report_tables.goodness_of_fit(findings),
         "stress test": result("stress test") and report_tables.stress(result("stress test"), shown),
         "ranking": result("ranking") and report_tables.ranking(result("ranking"), shown),
@@ -119,10 +121,21 @@ def _of_one_model(findings: Findings, choices: Choices, figures: Figures) -> dic
         "stress test": figures.drawn("stress", result("stress test")),
         **{part: figures.drawn(part, result(part)) for part in ("ranking", "breakdown", "yields")},
     }
+    if measured := result("measurement"):
+        has_a_matrix, channels = len(findings.names) > 1, "comparison of the channels"
+        images |= {
+            "quantities": figures.drawn(
+                "measurement", has_a_matrix and measured, result("measurement", True)
+            ),
+            "correlations": figures.drawn("correlations", has_a_matrix and measured),
+            "channels": figures.drawn("compatibility", result(channels), result(channels, True)),
+            "pulls": figures.drawn("fit", result("fit") and result("fit").pulls and result("fit")),
+        }
     stress = result("stress test") and conclusion.stress_test(result("stress test"), shown)
     return {
         "findings": findings,
         "poi": name,
+        "shown": shown,
         "main": main,
         "tables": tables,
         "images": images,
@@ -171,7 +184,9 @@ def page(subject: Subject, choices: Choices, options: dict[str, Any], origin: Or
                 ),
             }
         quantity = choices.quantity or ("limit" if point else None)
-        findings = Findings(subject.arguments(point), options, quantity, choices.threshold)
+        findings = Findings(
+            subject.arguments(point), options, quantity, choices.threshold, choices.prediction
+        )
         findings.compute(choices.groups, choices.control_regions)
     content |= _of_one_model(findings, choices, figures)
     for name, pair in findings.parts.items():
@@ -217,6 +232,7 @@ def report(
     output_file: files.StrPath | None = None,
     quantity: str | None = None,
     threshold: float | None = None,
+    prediction: Mapping[str, float] | None = None,
     groups: Mapping[str, str | Sequence[str]] | None = None,
     control_regions: str | Sequence[str] | None = None,
     axes: str | Sequence[str] | None = None,
@@ -237,9 +253,13 @@ def report(
         {data and model}
         patchset: a :class:`PatchSet` for the workspace in ``data``, to report on its whole grid.
         output_file: also write the page there.
-        quantity: the main result: ``"limit"``, ``"significance"`` or ``"interval"``. By default
-            it is the first below a Gaussian significance of 3σ, and the last from 8σ.
-        threshold: what the conclusion depends on; by default 1 for a limit, and 3σ or 5σ.
+        quantity: the main result: ``"limit"``, ``"significance"``, ``"interval"`` or
+            ``"measurement"``. By default it is the last for several quantities, or for one that is
+            no signal strength. Otherwise it is a limit below a Gaussian significance of 3σ, and an
+            interval from 8σ.
+        threshold: what the conclusion depends on; by default 1 for a limit, 3σ or 5σ for a
+            significance, and 2σ, 3σ or 5σ for the tension of a measurement with its prediction.
+        prediction: that of :func:`measure`.
         groups: those of :func:`breakdown`.
         control_regions: those of :func:`yields`; by default, the channels that are not ``blind``.
         axes: those of :func:`signal_grid`.
@@ -267,10 +287,12 @@ def report(
         axes,
         dict(labels or {}),
         style,
+        prediction,
     )
     own = {
         "quantity": quantity,
         "threshold": threshold,
+        "prediction": prediction,
         "groups": groups,
         "control_regions": control_regions,
         "axes": axes,

@@ -20,6 +20,7 @@ _IN_PLAIN_WORDS = {
     "positive-side": "The parameter can have either sign, but only positive values were tested.",
     "undetermined": "The data say nothing about one of the parameters.",
     "not-parabolic": "The likelihood is far from Gaussian in a parameter.",
+    "lopsided": "A symmetric error, and so the covariance, does not describe an interval.",
     "clipped-signal": "Clipping hides a negative signal from the fit.",
     "no-value": "A side result does not exist.",
     "no-sensitivity": "The data are not sensitive to the signal.",

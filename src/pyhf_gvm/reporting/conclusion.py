@@ -12,6 +12,7 @@ from pyhf_gvm.reporting.changes import Quantity, change, is_by_toys, quoted_chan
 from pyhf_gvm.reporting.findings import Findings, GridFindings
 from pyhf_gvm.results import StressResult
 from pyhf_gvm.results.quoting import breaking_epsilon, with_interval
+from pyhf_gvm.studies.stress_points import IN_SIGMAS
 
 _BAD_FIT = 3.0  # σ
 
@@ -88,17 +89,36 @@ def _of_a_measurement(findings: Findings, name: str, compared: Callable[[Any], s
     return f"{what} {quoted(findings.result('interval'))} at 68.3% CL{compared(quoted)}."
 
 
+def _tension(test: Any) -> str:
+    return f"{'over ' * _is_a_bound(test, 'significance')}{test.significance:.1f}σ"
+
+
+def _of_quantities(findings: Findings, name: str, compared: Callable[[Any], str]) -> str:
+    def quoted(result: Any) -> str:
+        own = result.quantities[findings.poi]
+        return with_interval(own.best_fit, own.intervals)
+
+    count = len(findings.names)
+    sentence = f"The fit measures {count} quantities."
+    if count == 1:
+        sentence = f"The fit gives {name} = {quoted(findings.result('measurement'))} at 68.3% CL"
+        sentence += f"{compared(quoted)}."
+    ours, plain = (findings.result("compatibility", gaussian) for gaussian in (False, True))
+    if not ours:
+        return sentence
+    beside = f" (with ε = 0: {_tension(plain)})" if plain else ""
+    what = "the prediction" if count > 1 else f"{name} = {findings.tested_values[findings.poi]:g}"
+    below = "<" if _is_a_bound(ours, "p_value") else "="
+    return f"{sentence} The tension with {what} is {_tension(ours)}{beside}, or p {below} {ours.p_value:.2g}."
+
+
 def _of_a_bad_fit(findings: Findings) -> str:
     """A result from a model that does not describe the data must not stand alone."""
     ours, plain = (findings.result("goodness of fit", gaussian) for gaussian in (False, True))
     if not ours or max(gof.significance or 0.0 for gof in (ours, plain) if gof) < _BAD_FIT:
         return ""
-
-    def quoted(gof: Any) -> str:
-        return f"{'over ' * _is_a_bound(gof, 'significance')}{gof.significance:.1f}σ"
-
-    beside = f" (with ε = 0: {quoted(plain)})" if plain else ""
-    return f" The goodness of fit shows a tension of {quoted(ours)}{beside}."
+    beside = f" (with ε = 0: {_tension(plain)})" if plain else ""
+    return f" The goodness of fit shows a tension of {_tension(ours)}{beside}."
 
 
 def main_result(findings: Findings, name: str) -> str:
@@ -114,6 +134,8 @@ def main_result(findings: Findings, name: str) -> str:
         sentence = _of_a_limit(findings, name, compared)
     elif findings.quantity == "significance":
         sentence = _of_an_excess(findings, compared)
+    elif findings.quantity == "measurement":
+        sentence = _of_quantities(findings, name, compared)
     else:
         sentence = _of_a_measurement(findings, name, compared)
     if findings.expected_data and "expected" not in sentence[:30]:
@@ -122,7 +144,7 @@ def main_result(findings: Findings, name: str) -> str:
 
 
 def stress_test(result: StressResult, shown: Callable[[str], str]) -> str:
-    what = result.quantity
+    what = result.quantity.replace("compatibility", "tension")
     first, largest = result.sources[0], max(result.all.epsilon)
     if result.threshold is None:
         return (
@@ -130,7 +152,7 @@ def stress_test(result: StressResult, shown: Callable[[str], str]) -> str:
             f"'{shown(first.name)}', which moves an end by {first.effect:.2g}; all sources "
             f"together move one by {result.all.effect:.2g}."
         )
-    threshold = f"{result.threshold:g}{'σ' * (what == 'significance')}"
+    threshold = f"{result.threshold:g}{'σ' * (result.quantity in IN_SIGMAS)}"
     analytic = "analytic " * (not METHODS[result.method].draws_toys)
     if first.breaking_epsilon is not None:
         others = sum(curve.breaking_epsilon is not None for curve in result.sources[1:])

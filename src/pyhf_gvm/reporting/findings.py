@@ -4,31 +4,35 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, NamedTuple, cast
 
 import numpy as np
 
-from pyhf_gvm.api import combining, grids, inference, predictions, studies
+from pyhf_gvm.api import combining, grids, inference, measuring, predictions, studies
 from pyhf_gvm.api.options import FitOptions
-from pyhf_gvm.api.problems import combination_in, model_in, problem_from
+from pyhf_gvm.api.problems import combination_in, model_in, problem_from, with_all_of_interest
 from pyhf_gvm.api.runs import checked_settings, running
 from pyhf_gvm.api.subjects import Subject
 from pyhf_gvm.calibration.toys.tuning import AUTOMATIC_PRECISION
 from pyhf_gvm.documents.asymmetries import asymmetries
+from pyhf_gvm.documents.signal_strengths import scales_a_signal
 from pyhf_gvm.errors import FitError, GVMError, InputError
+from pyhf_gvm.fitting.naming import quantities_named
 from pyhf_gvm.infer.automatic import answered, chosen
 from pyhf_gvm.infer.cls import hypotest, one_cls
 from pyhf_gvm.numerics.distributions import Estimate
 from pyhf_gvm.results import GridResult, HypotestResult
 from pyhf_gvm.studies import contours
+from pyhf_gvm.studies.measurement import measured_names
 from pyhf_gvm.studies.signal_grid import Axes, gathered
 
-QUANTITIES = ("limit", "significance", "interval")
+QUANTITIES = ("limit", "significance", "interval", "measurement")
 LEVEL = 0.05  # of CLs, for an exclusion
 
 # By its Gaussian significance a result is a limit, an excess or a measurement.
 _EXCESS, _MEASUREMENT = 3.0, 8.0
+_TENSIONS = (2.0, 3.0, 5.0)  # in σ: where a measurement is said to disagree with a prediction
 # With more parameters than this, a stress test by toys takes many minutes, and so would the far
 # tails of a significance at the usual precision.
 _LARGE_MODEL, _IN_FAR_TAILS = 100, 0.1
@@ -80,17 +84,26 @@ class Findings:
         options: dict[str, Any],
         quantity: str | None,
         threshold: float | None,
+        prediction: Mapping[str, float] | None = None,
     ) -> None:
-        self._arguments = arguments
+        self._arguments, self.combination = arguments, combination_in(*arguments)
+        if quantity == "measurement" or (options.get("derive") and not quantity):
+            options = with_all_of_interest(self.combination, options)
         self._fitting = {k: v for k, v in options.items() if k in FitOptions.__annotations__}
         self.problem = problem_from(*arguments, cast(FitOptions, self._fitting))
         self._is_large = self.problem.floating.sum() > _LARGE_MODEL
-        self.poi = self.problem.names[self.problem.tested()]
-        self.combination = combination_in(*arguments)
+        self.names, self._prediction = measured_names(self.problem), prediction
+        self.poi = self.names[0]
+        if self.poi in self.problem.names:
+            self.problem.tested(self.poi)
         self.expected_data = expected = self.problem.expected_data
         # Without a signal in them, expected data have no result of their own to show.
         self.is_blind = bool(expected and not expected.signal_strength)
-        self.quantity = quantity or self._quantity()
+        self.quantity = quantity or self._quantity(threshold)
+        if self.quantity != "measurement" and self.poi not in self.problem.quantities:
+            self.problem.tested()
+        if prediction and self.quantity != "measurement":
+            raise InputError("--prediction belongs to --quantity measurement. Give that too.")
         self.threshold = self._threshold() if threshold is None else threshold
         self._options = options
         self.precision = self.precision_of_significances = options.get("precision")
@@ -105,7 +118,29 @@ class Findings:
         options: Any = self._fitting | {"gaussian": True}
         return attempt(lambda: inference.significance(*self._arguments, **options)).result
 
-    def _quantity(self) -> str:
+    @cached_property
+    def tested_values(self) -> dict[str, float]:
+        """The prediction for the parameters of interest, unless only derived ones have one."""
+        values = measuring.predicted(self.problem, self._prediction)
+        given = quantities_named(self.problem, self._prediction or ())
+        is_derived = bool(given) and set(given) <= self.problem.quantities.keys()
+        names = given if is_derived else self.problem.pois or self.names
+        return {name: values[name] for name in names if name in values}
+
+    def _is_a_signal_strength(self) -> bool:
+        problem = self.problem
+        if problem.poi is None or not problem.bounds(problem.poi)[0] <= 0.0:
+            return False
+        start = dict(zip(problem.names, problem.start[0].tolist(), strict=True))
+        return scales_a_signal(
+            model_in(*self._arguments).spec, self.poi, lambda n: start.get(n, 1.0)
+        )
+
+    def _quantity(self, threshold: float | None) -> str:
+        if len(self.names) > 1 or self._prediction:
+            return "measurement"
+        if not (self.combination or self._is_a_signal_strength()):
+            return "measurement" if threshold is None else "interval"
         if self.combination or not (plain := self._plain_significance):
             return "interval"
         if self.is_blind:
@@ -113,11 +148,21 @@ class Findings:
         return QUANTITIES[int(np.digitize(plain.significance, [_EXCESS, _MEASUREMENT]))]
 
     def _threshold(self) -> float | None:
+        if self.quantity == "measurement":
+            return self._tension_to_lose() if self.tested_values else None
         if self.quantity != "significance":
             return 1.0 if self.quantity == "limit" else None
         plain = self._plain_significance
         found = plain and (plain.expected_significance if self.is_blind else plain.significance)
         return 5.0 if found and found >= 5.0 else 3.0
+
+    def _tension_to_lose(self) -> float:
+        """The highest of the usual thresholds that the Gaussian tension reaches, or the lowest."""
+        options: Any = self._fitting | {"gaussian": True, "at": self.tested_values}
+        plain = attempt(lambda: measuring.compatibility(*self._arguments, **options)).result
+        return max(
+            z for z in _TENSIONS if z <= max(plain.significance if plain else 0, _TENSIONS[0])
+        )
 
     def _alone(self, name: str, function: Any, options: dict[str, Any]) -> None:
         self.parts[name] = Pair(attempt(lambda: function(*self._arguments, **options)), Part())
@@ -146,11 +191,29 @@ class Findings:
             self._both("interval", inference.interval)
             self._both("scan", inference.scan, **_ANALYTIC)
 
+    def _measurement(self, groups: Any) -> None:
+        def measure(*arguments: Any, gaussian: bool, **own: Any) -> Any:
+            impacts = None if gaussian and self.problem.epsilon else "global"
+            return measuring.measure(*arguments, gaussian=gaussian, impacts=impacts, **own)
+
+        self._both("measurement", measure, groups=groups, prediction=self._prediction)
+        test = partial(
+            self._both, function=measuring.compatibility, precision=self.precision_of_significances
+        )
+        if self.tested_values:
+            test("compatibility", at=self.tested_values)
+        if len(self.names) == 1:
+            self._both("scan", inference.scan, **_ANALYTIC)
+        if self.problem.poi is not None and len(self.problem.channels) > 1:
+            test("comparison of the channels", channels=True)
+
     def _yields(self, control_regions: Any) -> None:
         """Those of the background-only fit, in a blind analysis or with control regions."""
         options = self._fitting | {"control_regions": control_regions}
-        if control_regions or (self.expected_data and self.expected_data.fitted_channels):
-            options["fix"] = {**(options.get("fix") or {}), self.poi: 0.0}
+        is_blinded = self.expected_data and self.expected_data.fitted_channels
+        if (control_regions or is_blinded) and self.quantity != "measurement":
+            signals = (self.problem.names[i] for i in self.problem.parameters_of_interest())
+            options["fix"] = {**(options.get("fix") or {}), **dict.fromkeys(signals, 0.0)}
             options["asimov"] = None if options.get("blind") else options.get("asimov")
         self._alone("yields", predictions.yields, options)
 
@@ -166,14 +229,28 @@ class Findings:
         # Without a threshold there is nothing for toys to decide.
         if self.threshold is None or (self.problem.epsilon and self._is_large):
             options |= _ANALYTIC
-        question = {"quantity": self.quantity, "threshold": self.threshold, "skim": True}
+        question: dict[str, Any] = {
+            "quantity": self.quantity,
+            "threshold": self.threshold,
+            "skim": True,
+        }
+        if self.quantity == "measurement" and self.tested_values:
+            question |= {"quantity": "compatibility", "at": self.tested_values}
+        elif self.quantity == "measurement":
+            question |= {"quantity": "interval", "parameter": self.poi}
         self._alone("stress test", studies.stress, options | question)
 
     def compute(self, groups: Any, control_regions: Any) -> None:
-        self._results()
+        if self.quantity == "measurement":
+            self._measurement(groups)
+        else:
+            self._results()
+            self._alone("breakdown", predictions.breakdown, self._fitting | {"groups": groups})
         self._stress()
-        self._alone("ranking", studies.ranking, self._options | _ANALYTIC)
-        self._alone("breakdown", predictions.breakdown, self._fitting | {"groups": groups})
+        if self.quantity == "measurement" and len(self.problem.pois) != 1:
+            self._alone("fit", inference.fit, self._fitting)
+        else:
+            self._alone("ranking", studies.ranking, self._options | _ANALYTIC)
         if not self.combination:
             self._yields(control_regions)
         self._goodness_of_fit()

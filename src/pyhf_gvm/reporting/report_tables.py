@@ -24,7 +24,7 @@ class Row(NamedTuple):
     quantity: Quantity | None = None  # if its change by ε is shown
 
 
-_MOST_ROWS = 8
+MOST_ROWS = 8
 _BY_TOYS = "A ± after a limit, a significance, a probability or a change is its Monte Carlo error."
 
 
@@ -71,7 +71,7 @@ def _limit_rows(findings: Findings, name: str, observed: str) -> list[Row]:
     return [row for row in rows if not (findings.is_blind and row.words.endswith(observed))]
 
 
-def _beside(findings: Findings, rows: Sequence[Row], note: str = "") -> Table:
+def beside(findings: Findings, rows: Sequence[Row], note: str = "") -> Table:
     has_epsilon = bool(findings.problem.epsilon)
 
     def cells(row: Row) -> list[str]:
@@ -100,17 +100,20 @@ def results(findings: Findings, name: str) -> Table:
     if "interval" in findings.parts:
         words = f"Best fit of {name}, with its 68.3% interval"
         rows.append(Row("interval", words, lambda r: with_interval(r.best_fit, r.intervals)))
-    return _beside(findings, rows)
+    return beside(findings, rows)
 
 
-def goodness_of_fit(findings: Findings) -> Table:
-    part, expected = "goodness of fit", findings.expected_data
-    rows = [
+def rows_of_a_test(part: str) -> list[Row]:
+    return [
         Row(part, "Statistic / degrees of freedom", lambda r: f"{r.statistic:.1f} / {r.ndof}"),
         _row(part, "p-value", "p_value", bound="<")._replace(quantity=None),
         _row(part, "Tension [σ], two-sided", "significance", bound=">"),
     ]
-    return _beside(findings, rows, "Only the channels that are not blinded count." * bool(expected))
+
+
+def goodness_of_fit(findings: Findings) -> Table:
+    note = "Only the channels that are not blinded count." * bool(findings.expected_data)
+    return beside(findings, rows_of_a_test("goodness of fit"), note)
 
 
 def sources_by_origin(entries: Sequence[Spec], shown: Shown) -> dict[tuple[str, str], list[str]]:
@@ -150,7 +153,7 @@ def asymmetries(lists: Spec, shown: Shown) -> dict[str, Table]:
     tables = {}
     for key, entries in lists.items():
         (first, title), *numbers = columns[key].items()
-        most = len(entries) if key == "even_sums" else _MOST_ROWS
+        most = len(entries) if key == "even_sums" else MOST_ROWS
         rows = [
             [
                 shown(entry[first]),
@@ -178,7 +181,7 @@ def stress(result: StressResult, shown: Shown) -> Table:
 
     named = [
         ("All together", result.all),
-        *((shown(c.name), c) for c in result.sources[:_MOST_ROWS]),
+        *((shown(c.name), c) for c in result.sources[:MOST_ROWS]),
     ]
     breaks = result.threshold is not None
     rows = [
@@ -190,11 +193,8 @@ def stress(result: StressResult, shown: Shown) -> Table:
     used = [
         note for mark, note in marks.items() if any(c.endswith(mark) for r in rows for c in r[1:])
     ]
-    what = (
-        "half the length of the interval"
-        if result.quantity == "interval"
-        else f"the {result.quantity}"
-    )
+    words = {"interval": "half the length of the interval", "compatibility": "the tension in σ"}
+    what = words.get(result.quantity, f"the {result.quantity}")
     return Table(
         header + ["Breaking ε"] * breaks, rows, note=" ".join([f"Each entry is {what}.", *used])
     )
@@ -209,7 +209,7 @@ def ranking(result: RankingResult, shown: Shown) -> Table:
             f"{source.fitted_sigma:.2f}",
             _number(source.uncertainty, "#.2g"),
         ]
-        for source in result.sources[:_MOST_ROWS]
+        for source in result.sources[:MOST_ROWS]
     ]
     note = (
         "The largest sources. A fitted σ above 1 means that the fit has enlarged the source's "

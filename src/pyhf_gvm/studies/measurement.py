@@ -174,7 +174,8 @@ def _parts(
 ) -> dict[str, float]:
     """Each group's share of the corrected variance of the quantity with these slopes."""
     names = run.problem.likelihood.constraints.names
-    added = np.maximum(shares.expansion.contributions_along(slopes), 0.0) * run.method.corrects
+    is_corrected = run.method.corrects or run.method.chooses
+    added = np.maximum(shares.expansion.contributions_along(slopes), 0.0) * is_corrected
     by_source = dict(zip(names, (shares.of(slopes) + added) / (1.0 + added.sum()), strict=True))
     parts = {group: sum(by_source.get(name, 0.0) for name in own) for group, own in groups.items()}
     return {DATA: max(1.0 - sum(parts.values()), 0.0)} | parts

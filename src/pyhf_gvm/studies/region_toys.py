@@ -2,7 +2,7 @@
 
 Toys at one point give the factor by which w must be divided there to have their p-value as a χ².
 That factor varies slowly. So toys are drawn at points along the contours, the factor is
-interpolated, and the contours are followed again. The next toys fall between the earlier ones, and
+interpolated, and the contours are followed again with it. The next toys fall between the earlier ones, and
 test the interpolation before they join it.
 """
 
@@ -26,6 +26,7 @@ _FEWEST_ON_A_RING = 2
 # Where the points of each round lie between those of the first. Then the search gives up.
 _OFFSETS = (0.0, 0.5, 0.25, 0.75)
 _CLOSE_ENOUGH = 0.1  # in σ, or two Monte Carlo errors if that is more
+_MOVES_A_CONTOUR = 0.25  # a change in the factor that takes one at 95% by 0.3σ from its toys
 _LEAST_STATISTIC = 0.1  # where a contour follows a bound through the best fit, toys tell nothing
 _SMOOTHING = 1e-3  # of a region's size, so that two points in one place cannot make it singular
 
@@ -77,11 +78,15 @@ class Factors:
 
     def calibrate(self, contours: Callable[[], Contours]) -> None:
         """``contours`` follows them for the factors as they are at the time."""
+        levels = contours()
+        corners = np.concatenate([ring for rings in levels for ring in rings])
+        self._whitening, used = (
+            np.linalg.inv(np.linalg.cholesky(np.cov(corners.T))).T,
+            self.at(corners),
+        )
         for offset in _OFFSETS:
-            levels = contours()
-            if not offset:
-                corners = np.concatenate([ring for rings in levels for ring in rings])
-                self._whitening = np.linalg.inv(np.linalg.cholesky(np.cov(corners.T))).T
+            if np.abs(np.log(self.at(corners) / used)).max() > _MOVES_A_CONTOUR:
+                levels, used = contours(), self.at(corners)
             points = [point for rings in levels for point in self._along(rings, offset)]
             agree = [self._draw(point) for point in points if point not in self.toys]
             if self.values:
