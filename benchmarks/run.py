@@ -27,6 +27,7 @@ def main(data, *wanted):
     import calibration
     import datacards
     import hs3
+    import measurements
     import precision
     import release
     import roofit
@@ -52,6 +53,8 @@ def main(data, *wanted):
         "calibrated-process": lambda: calibration.beside_pyhf(Path(data)),
         "release-reports": lambda: calibration.reports(Path(data)),
         "calibrated-grid": lambda: calibrated_grid.beside_the_release(Path(data)),
+        "measure": measurements.beside_minos,
+        "region": measurements.calibrated_region,
         "precision": precision.beside_the_floor,
         "rabbit": precision.beside_rabbit,
         "combination": precision.large_combination,

@@ -264,8 +264,7 @@ def test_stress_finds_the_true_breaking_epsilon(tmp_path, monkeypatch):
         ("cls --precision 0", "from 0.002 to 1"),
         ("cls --precision 0.1 --correction rstar", "--precision or --correction rstar"),
         ("cls --calctype auto --correction none", "not both"),
-        ("scan --calctype auto", "not defined"),
-        ("region --parameter JES --precision 0.1", "not defined"),
+        ("region --parameter JES --correction rstar", "not defined"),
         ("limit --only observed --plot limit.png", "Drop --only"),
     ],
 )

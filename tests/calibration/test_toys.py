@@ -245,7 +245,8 @@ def test_a_run_without_a_seed_reports_the_one_it_drew():
     [
         ("cls --correction rstar", "not defined for CLs"),
         ("gof --correction rstar", "not defined"),
-        ("scan --calctype toybased", "not defined"),
+        ("compatibility --at mu=1,JES=0 --correction rstar", "not defined for a test of several"),
+        ("region --parameter JES --calctype toybased --ntoys 20", "--ntoys 100"),
         ("cls --calctype toybased --correction rstar", "not both"),
         ("interval --correction rstar --bounds mu=2,5", "--bounds mu="),
         ("interval --calctype toybased --cl 0.999 --ntoys 100", "--ntoys 5000"),

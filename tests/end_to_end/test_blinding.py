@@ -22,6 +22,8 @@ LINES = [
     "limit --plot p.svg",
     "significance",
     "interval",
+    "measure --derive twice=2*mu --impacts global --format hepdata",
+    "compatibility --at mu=1",
     "gof",
     "scan --values 0,1",
     "region --parameter JES --points 5",

@@ -26,6 +26,13 @@ CORRECTED = {
     "limit workspace_2.json": "ac673da",  # on the Asimov data at μ = 2, 2.64 for 4.28
     "significance workspace_5.json": "38e6393",  # on the data at μ = 1, 0.039 for 0.134
 }
+# Changes after which every call or command line that was taken still is.
+WIDENED = {
+    "repeatable": (False, True),
+    "required": (True, False),
+    "takes": ("float", "text"),
+    "parameters": ("keyword, required", "keyword, default ()"),
+}
 
 
 def pinned(release, name):
@@ -52,6 +59,8 @@ def among_its_files(release, tmp_path, monkeypatch):
 
 def lost(old, new, place=""):
     """The places of ``old`` that ``new`` lacks or has changed. Additions are no loss."""
+    if WIDENED.get(place.rpartition("/")[2]) == (old, new):
+        return []
     if isinstance(old, dict) and isinstance(new, dict):
         return [
             where

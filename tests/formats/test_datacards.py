@@ -203,7 +203,7 @@ def test_several_cards(command, card):
     wanted = command.json("convert", card(whole))
     assert command.json("convert", f"mu={one}", two) == wanted
     assert dict(pyhf_gvm.Workspace.read({"mu": one, "ch2": two})) == wanted
-    assert "is no datacard" in command.refusal("fit", one, ROOT / "examples" / "search.json")
+    assert "is no binned model" in command.refusal("fit", one, ROOT / "examples" / "masses.csv")
     assert "has a channel 'x' too" in command.refusal("fit", f"x={two}", f"x={two}")
     other = card(COUNTING.replace("lumi lnN", "lumi lnU"), "other.txt")
     assert "other.txt: line 10: 'lumi' is lnU here and lnN in" in command.refusal("fit", one, other)

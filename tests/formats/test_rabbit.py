@@ -53,7 +53,8 @@ def test_the_likelihood_and_the_fit_are_rabbits(name, size):
 def test_channels_groups_and_parameters_of_interest(command):
     workspace = pyhf_gvm.Workspace.read(DENSE)
     assert workspace.channel_nbins == {"control": 3, "minus": 8, "plus": 15}
-    assert "'w', 'z', 'mass'" in workspace.warnings[0].message
+    assert workspace["measurements"][0]["config"]["pois"] == ["w", "z", "mass"]
+    assert "'w', 'z', 'mass', but this takes one" in command.refusal("interval", DENSE)
     assert workspace.with_epsilon({"pdf": 0.3}).model().epsilon == {"pdf1": 0.3, "pdf2": 0.3}
     every = workspace.with_epsilon({"*": 0.2}).model().epsilon
     assert {"lumi", "only_masked", "xsec"} <= every.keys()

@@ -7,7 +7,17 @@ import shlex
 import shutil
 
 import pytest
-from support import EXAMPLE, ROOT, normsys, sample, signal, signal_points, workspace
+from support import (
+    EXAMPLE,
+    ROOT,
+    histosys,
+    modifier,
+    normsys,
+    sample,
+    signal,
+    signal_points,
+    workspace,
+)
 
 import pyhf_gvm
 from pyhf_gvm.api import studies
@@ -157,3 +167,35 @@ def test_in_a_browser(command, tmp_path, path, names):
 def test_a_bad_fit_is_part_of_the_conclusion(no_figures):
     muon = pyhf_gvm.Combination.read(ROOT / "examples" / "muon_g2.yaml")
     assert "a tension of 3.1σ (with ε = 0: 4.2σ)" in pyhf_gvm.report(muon, **QUICK).conclusion
+
+
+def test_a_measurement_has_all_its_quantities(command, tmp_path):
+    line = ROOT / "examples/unfolding.json", "--derive", "<ratio>=mu4/mu1", "--calctype=asymptotics"
+    result = command.run("report", *line, "--output-file", tmp_path / "report.html")
+    page, test = (tmp_path / "report.html").read_text(), command.json("compatibility", *line)
+    assert result.exit_code == 0, result.output
+    assert f"5 quantities. The tension with the prediction is {test['significance']:.1f}σ" in page
+    crossing = re.search(r"crosses 2σ where '(.*)' has ε = (\S+?)[.,]?\s", result.stdout)
+    there = command.json("compatibility", *line, "--epsilon", "=".join(crossing.groups()))
+    assert there["significance"] == pytest.approx(2, abs=0.01)
+    assert all(text in page for text in ("&lt;ratio&gt;", "Covariance", "auxiliary value moves"))
+    assert "could not be" not in page
+    assert "There is no" not in page
+
+
+@pytest.mark.parametrize("kind", ["formula", "template", "slope"])
+def test_a_mass_gets_no_limit(no_figures, kind):
+    peak, start = sample("peak", [400, 900, 400], normsys("s", 1.02)), {"name": "mu", "inits": [0]}
+    samples, start["bounds"] = [peak], [[-3, 3]]
+    if kind == "formula":
+        peak["modifiers"].append(modifier("f", "normfactor", formula=["1-0.1*mu", "1", "1+0.1*mu"]))
+    elif kind == "template":
+        peak["modifiers"].append(histosys("mu", [360, 900, 440], [440, 900, 360]))
+        start["constraint"] = "none"
+    else:
+        samples.append(sample("slope", [-40, 0, 40], modifier("mu", "normfactor")))
+    spec = workspace([390, 905, 412], *samples, parameters=[start]) | {"version": "1.2.0"}
+    report = pyhf_gvm.report(pyhf_gvm.Workspace(spec), calctype="asymptotics")
+    assert report.conclusion.startswith("The fit gives mu = 0.27 ± 0.35")
+    assert not report.failures
+    assert "limit" not in report.html.lower()

@@ -1,8 +1,9 @@
 """Quantities, such as a total or a ratio, that take the places of as many free parameters.
 
 Each replaced parameter, a *pivot*, follows from the quantities and the other parameters. A sum, a
-product, a ratio and a fraction are solved for it in closed form, and any other formula by Newton's
-method. A pivot has no bounds here. ``fitting/replaced_bounds.py`` brings a fit back within them.
+product, a ratio and a fraction are solved for it in closed form, as are their roots and logarithms.
+Any other formula takes Newton's method. A pivot has no bounds here. ``fitting/replaced_bounds.py``
+brings a fit back within them.
 """
 
 from __future__ import annotations
@@ -23,6 +24,7 @@ from pyhf_gvm.numerics.terms import Term
 
 _INDEPENDENT = 1e-8  # the least angle between the gradients of quantities, far above rounding
 _MOST_STEPS = 80  # towards the vertex of a parabola, each step of Newton only halves the distance
+_STALLED = 1e-4  # of a Newton step. If one so short comes no nearer, there is no solution
 _SOLVED = 1e-11  # what is left of a quantity, as a share of its size and its uncertainty
 
 
@@ -107,23 +109,29 @@ class Replacement:
         return x
 
     def _by_newton(self, y: Array) -> Array:
-        """From the best fit. A step that does not come nearer is tried again at half its length."""
+        """From the best fit. A step that does not come nearer is tried again, but shorter."""
         pivots, wanted, x = self.pivots, y[:, self.pivots], y.copy()
         x[:, pivots], length = self.fitted[0, pivots], np.ones((len(y), 1))
         scale = np.abs(self.quantities.gradients(self.fitted)[0]) @ self.widths + np.abs(wanted)
 
-        def distance(points: Array) -> Array:
-            return np.abs((self.with_quantities(points)[:, pivots] - wanted) / scale).max(axis=1)
-
+        missing, rows = wanted - self.with_quantities(x)[:, pivots], np.arange(len(y))
+        left = np.abs(missing / scale).max(axis=1)
         for _ in range(_MOST_STEPS):
-            if not ((left := distance(x)) > _SOLVED).any():
+            if not (rows := rows[(left[rows] > _SOLVED) & (length[rows, 0] > _STALLED)]).size:
                 break
-            slopes = np.nan_to_num(self.quantities.gradients(x)[:, :, pivots], posinf=0, neginf=0)
-            missing, trial = wanted - self.with_quantities(x)[:, pivots], x.copy()
-            trial[:, pivots] += length * (np.linalg.pinv(slopes) @ missing[:, :, None])[:, :, 0]
-            is_nearer = (distance(trial) < left)[:, None]
-            x, length = np.where(is_nearer, trial, x), np.where(is_nearer, 1.0, 0.5 * length)
-        x[:, pivots] = np.where(distance(x)[:, None] <= _SOLVED, x[:, pivots], np.nan)
+            slopes, trial = self.quantities.gradients(x[rows])[:, :, pivots], x[rows]
+            inverse = np.linalg.pinv(np.nan_to_num(slopes, posinf=0, neginf=0))
+            trial[:, pivots] += length[rows] * (inverse @ missing[rows, :, None])[:, :, 0]
+            rest = wanted[rows] - self.with_quantities(trial)[:, pivots]
+            distance = np.abs(rest / scale[rows]).max(axis=1)
+            nearer = rows[is_nearer := distance < left[rows]]
+            x[nearer], missing[nearer], left[nearer] = (
+                a[is_nearer] for a in (trial, rest, distance)
+            )
+            length[rows] = np.where(
+                is_nearer[:, None], np.minimum(2.0 * length[rows], 1.0), 0.25 * length[rows]
+            )
+        x[:, pivots] = np.where(left[:, None] <= _SOLVED, x[:, pivots], np.nan)
         return x
 
     def dependence(self, y: Array, free: Array, constrained: Array) -> Array:

@@ -41,7 +41,15 @@ def _ratio_of(step: Term, arguments: list[Ratio]) -> Ratio | None:
 
 
 def solved_for(name: str, term: Term, value: Term) -> Term | None:
-    """The parameter at which the term has that value, if it is a ratio of two lines in it."""
+    """The parameter at which the term has that value, if it is a ratio of two lines in it.
+
+    It may also be the logarithm, the exponential or a root of such a ratio.
+    """
+    if term.operation in (Operation.LOG, Operation.EXP):
+        inside = value.exp() if term.operation == Operation.LOG else value.log()
+        return solved_for(name, term.arguments[0], inside)
+    if term.operation == Operation.POWER and not term.number.is_integer():
+        return solved_for(name, term.arguments[0], value ** (1.0 / term.number))
     ratios: dict[Term, Ratio] = {}  # of the steps that depend on the parameter
     for step in term.steps():
         if step.operation == Operation.PARAMETER and step.name == name:

@@ -109,7 +109,8 @@ def _of_quantities(findings: Findings, name: str, compared: Callable[[Any], str]
     beside = f" (with ε = 0: {_tension(plain)})" if plain else ""
     what = "the prediction" if count > 1 else f"{name} = {findings.tested_values[findings.poi]:g}"
     below = "<" if _is_a_bound(ours, "p_value") else "="
-    return f"{sentence} The tension with {what} is {_tension(ours)}{beside}, or p {below} {ours.p_value:.2g}."
+    tension = f"{_tension(ours)}{beside}, or p {below} {ours.p_value:.2g}"
+    return f"{sentence} The tension with {what} is {tension}."
 
 
 def _of_a_bad_fit(findings: Findings) -> str:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any, NamedTuple, cast
 
 import numpy as np
@@ -197,15 +197,15 @@ class Findings:
             return measuring.measure(*arguments, gaussian=gaussian, impacts=impacts, **own)
 
         self._both("measurement", measure, groups=groups, prediction=self._prediction)
-        test = partial(
-            self._both, function=measuring.compatibility, precision=self.precision_of_significances
-        )
         if self.tested_values:
-            test("compatibility", at=self.tested_values)
+            own = {"at": self.tested_values, "precision": self.precision_of_significances}
+            self._both("compatibility", measuring.compatibility, **own)
         if len(self.names) == 1:
             self._both("scan", inference.scan, **_ANALYTIC)
         if self.problem.poi is not None and len(self.problem.channels) > 1:
-            test("comparison of the channels", channels=True)
+            self._both(
+                "comparison of the channels", measuring.compatibility, channels=True, **_ANALYTIC
+            )
 
     def _yields(self, control_regions: Any) -> None:
         """Those of the background-only fit, in a blind analysis or with control regions."""

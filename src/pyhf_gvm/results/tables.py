@@ -60,7 +60,8 @@ def _measurement(document: Document) -> list[Table]:
     impacts = [own.get("global_impacts", {}) for own in quantities.values()]
     rows = [[source, *(own[source] for own in impacts)] for source in impacts[0]]
     found += [_by_group(quantities), Table(["source", *quantities], rows, "global impacts")]
-    return found + [_matrix(document.pop(key), key) for key in ("correlation", "covariance")]
+    matrices = [_matrix(document.pop(key), key) for key in ("correlation", "covariance")]
+    return found + matrices * (len(quantities) > 1)
 
 
 def _by_group(quantities: Document) -> Table:

@@ -17,6 +17,7 @@ import numpy as np
 from pyhf_gvm.calibration.methods import Method
 from pyhf_gvm.calibration.toys.running.supply import ToySettings
 from pyhf_gvm.errors import listing
+from pyhf_gvm.fitting.notices import Notices
 from pyhf_gvm.fitting.problem import Problem
 from pyhf_gvm.fitting.profile import Point
 from pyhf_gvm.fitting.quantities import as_formulas, check_each
@@ -213,10 +214,8 @@ def measure(
     run: Run, cl: float, grouping: Grouping, prediction: Mapping[str, float], with_impacts: bool
 ) -> MeasurementResult:
     problem, names = run.problem, measured_names(run.problem)
-    groups, fit = (
-        groups_of(problem, grouping),
-        noted_uncertainties(run.notices, problem, _best_fit(problem, names)),
-    )
+    groups, of_the_fit = groups_of(problem, grouping), Notices()
+    fit = noted_uncertainties(of_the_fit, problem, _best_fit(problem, names))
     run.problem = replace(problem, warm_starts=(*problem.warm_starts, fit.best.x))
     found = intervals_of(run, names, cl)
     lopsided, shares = _note_lopsided(run, found), Shares(problem, fit)
@@ -234,7 +233,8 @@ def measure(
     correlations = _correlations(fit, all_slopes)
     errors = [own.uncertainty for own in quantities.values()]
     covariance = correlations * np.outer(errors, errors)
-    for notice in merged_warnings(found):
+    codes = {notice.code for notice in merged_warnings(found)}
+    for notice in (*merged_warnings(found), *(n for n in of_the_fit.all() if n.code not in codes)):
         run.notices.add(notice.code, notice.message)
     results = [*{id(own): own for pair in found.values() for own in pair}.values()]
     common: dict[str, Any] = {**run.common(), **toy_fields(results), "reason": _reason(found)}

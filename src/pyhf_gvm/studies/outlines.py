@@ -37,9 +37,15 @@ class _Strip(NamedTuple):
 
 
 class Outline:
-    """Of the part of a region between the lowest and the highest of the ``first`` cuts."""
+    """Of the part of a region between the lowest and the highest of the ``first`` cuts.
 
-    def __init__(self, cut: Callable[[float], ConfidenceSet], first: Iterable[float]) -> None:
+    It may deviate by ``coarseness`` times what is usually allowed.
+    """
+
+    def __init__(
+        self, cut: Callable[[float], ConfidenceSet], first: Iterable[float], coarseness: float = 1.0
+    ) -> None:
+        self._deviation, self._close = coarseness * _ALLOWED_DEVIATION, coarseness * _CLOSE
         self._cut, self._cuts = cut, {x: cut(x) for x in first}
         places = sorted(self._cuts)
         self._length, self._strips = places[-1] - places[0], list[_Strip]()
@@ -52,12 +58,12 @@ class Outline:
         """Those that need further cuts."""
         before, after, share = self._cuts[left], self._cuts[right], (right - left) / self._length
         self.is_rough |= len(self._cuts) >= _MOST_CUTS
-        if self.is_rough or share < _CLOSEST or (share < _CLOSE and _overlap(before, after)):
+        if self.is_rough or share < _CLOSEST or (share < self._close and _overlap(before, after)):
             self._strips.append(_Strip(left, right, len(before) == len(after)))
             return []
         middle = 0.5 * (left + right)
         between = self._cuts[middle] = self._cut(middle)
-        if not _lies_between(before, between, after):
+        if not _lies_between(before, between, after, self._deviation):
             return [(left, middle), (middle, right)]
         self._strips += [_Strip(left, middle, True), _Strip(middle, right, True)]
         return []
@@ -90,11 +96,13 @@ class Outline:
         return found
 
 
-def _lies_between(before: ConfidenceSet, middle: ConfidenceSet, after: ConfidenceSet) -> bool:
+def _lies_between(
+    before: ConfidenceSet, middle: ConfidenceSet, after: ConfidenceSet, deviation: float
+) -> bool:
     if not len(before) == len(middle) == len(after):
         return False
     ends, expected = np.reshape(middle, (-1, 2)), 0.5 * np.add(before, after).reshape(-1, 2)
-    return bool((np.abs(ends - expected) <= _ALLOWED_DEVIATION * np.diff(ends)).all())
+    return bool((np.abs(ends - expected) <= deviation * np.diff(ends)).all())
 
 
 def _overlap(before: ConfidenceSet, after: ConfidenceSet) -> bool:

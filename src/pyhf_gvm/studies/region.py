@@ -28,7 +28,8 @@ from pyhf_gvm.studies.region_toys import Factors
 _PADDING = 0.04  # of the grid around the largest region, so that a figure has a margin
 # Of a region's length. At its very end a cut is a single point, which rounding could lose.
 _INSIDE_THE_END = 1e-5
-_FEWEST_POINTS = 5  # for the contours on which toys are drawn, which need no grid
+# For the contours on which toys are drawn. They need no grid, and may be 5% of their width off.
+_FEWEST_POINTS, _COARSENESS = 5, 10.0
 _BEYOND_THE_TOYS = 0.5  # in σ: as far as the factor of the nearest toys is taken to hold
 
 
@@ -109,10 +110,14 @@ class _Plane:
         between = [*(low + (high - low) * shares).tolist(), *minima]
         return [low, *(x for x in between if low < x < high), high]
 
-    def contour(self, quantile: float) -> tuple[Ring, ...]:
+    def contour(self, quantile: float, coarseness: float = 1.0) -> tuple[Ring, ...]:
         ranges = np.clip(self._inside(self._alone[0], quantile), self.x[0], self.x[-1]).tolist()
         cut = partial(self._cut, quantile)
-        outlines = [Outline(cut, self._first_cuts(low, high)) for low, high in ranges if low < high]
+        outlines = [
+            Outline(cut, self._first_cuts(low, high), coarseness)
+            for low, high in ranges
+            if low < high
+        ]
         if any(outline.is_rough for outline in outlines):
             self._run.notices.add(
                 "coarse-grid",
@@ -157,8 +162,13 @@ def _regions(run: Run, profile: Profile, levels: Sequence[float], points: int) -
     factor, error = run.method.factor(problem, profile.best.x, tested, held=False)
     quantiles, factors = [chi2_quantile(cl, 2) for cl in levels], Factors(run, profile, factor)
     new_plane = partial(_Plane, run, profile, factors, max(quantiles))
+
+    def rough_contours() -> list[tuple[Ring, ...]]:
+        plane = new_plane(_FEWEST_POINTS)
+        return [plane.contour(quantile, _COARSENESS) for quantile in quantiles]
+
     if run.method.by_toys:
-        factors.calibrate(lambda: list(map(new_plane(_FEWEST_POINTS).contour, quantiles)))
+        factors.calibrate(rough_contours)
         factor = float(np.median(factors.values or [factor]))
     elif run.assessing:
         run.doubt(_doubts(profile, factor, max(quantiles)))

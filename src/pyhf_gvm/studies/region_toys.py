@@ -2,8 +2,8 @@
 
 Toys at one point give the factor by which w must be divided there to have their p-value as a χ².
 That factor varies slowly. So toys are drawn at points along the contours, the factor is
-interpolated, and the contours are followed again with it. The next toys fall between the earlier ones, and
-test the interpolation before they join it.
+interpolated, and the contours are followed again with it. The next toys fall between the earlier
+ones, and test the interpolation before they join it.
 """
 
 from __future__ import annotations
@@ -25,7 +25,7 @@ _POINTS_ON_A_CONTOUR = 6  # in one round; two rounds put one every 30° round an
 _FEWEST_ON_A_RING = 2
 # Where the points of each round lie between those of the first. Then the search gives up.
 _OFFSETS = (0.0, 0.5, 0.25, 0.75)
-_CLOSE_ENOUGH = 0.1  # in σ, or two Monte Carlo errors if that is more
+_CLOSE_ENOUGH = 0.1  # in σ, to which two Monte Carlo errors are added in quadrature
 _MOVES_A_CONTOUR = 0.25  # a change in the factor that takes one at 95% by 0.3σ from its toys
 _LEAST_STATISTIC = 0.1  # where a contour follows a bound through the best fit, toys tell nothing
 _SMOOTHING = 1e-3  # of a region's size, so that two points in one place cannot make it singular
@@ -74,7 +74,7 @@ class Factors:
         self.toys[point] = probability
         self.values.append(statistic / max(-2.0 * np.log(probability.value), _LEAST_STATISTIC))
         expected = PValue.of_chi2(statistic / foreseen, 2, 2, None).significance.value
-        return abs(sigmas - expected) <= max(_CLOSE_ENOUGH, 2.0 * (error or 0.0))
+        return abs(sigmas - expected) <= float(np.hypot(_CLOSE_ENOUGH, 2.0 * (error or 0.0)))
 
     def calibrate(self, contours: Callable[[], Contours]) -> None:
         """``contours`` follows them for the factors as they are at the time."""
