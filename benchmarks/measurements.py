@@ -10,7 +10,7 @@ from timing import header, row, timed
 import pyhf_gvm
 
 TRUTH_BINS, BINS, SYSTEMATICS = 50, 500, 300
-TIMED_BY_MINOS = 3  # intervals, whose time is then scaled to all
+TIMED_BY_MINOS = 2  # intervals, whose time is then scaled to all
 UNFOLDING = Path(__file__).resolve().parents[1] / "tests" / "cases" / "unfolding.json"
 
 

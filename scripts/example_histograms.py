@@ -2,7 +2,8 @@
 
     python scripts/example_histograms.py
 
-examples/model.hs3.json has the same model as examples/histfactory.
+examples/model.hs3.json has the same model as examples/histfactory. So has examples/workspace.root,
+which is what hist2workspace of ROOT 6.28 writes for it.
 """
 
 from pathlib import Path

@@ -10,7 +10,7 @@ from formats.test_histfactory import check_points
 from support import ROOT, SHARED, codes, problem_of, realdata
 
 import pyhf_gvm
-from pyhf_gvm.formats.root_histograms import RootFiles
+from pyhf_gvm.formats.roofit.histograms import RootFiles
 
 CASES = ROOT / "tests" / "cases" / "awkward_cards"
 EDITS = ROOT / "tests" / "cases" / "card_edits"

@@ -91,6 +91,6 @@ def test_convert_gives_the_same_likelihood(command, saved, path, expected):
 
 
 @realdata
-def test_shapes_in_a_rooworkspace_are_refused(command):
-    message = command.refusal("fit", OTHERS / "roodatahist" / "card_histPdf.txt")
-    assert "line 8: 'WS:sig' is in a RooWorkspace" in message
+def test_pdfs_in_a_rooworkspace_have_the_rates_of_the_card():
+    samples = read(OTHERS / "roodatahist" / "card_histPdf.txt", 125)["channels"][0]["samples"]
+    assert [sum(own["data"]) for own in samples] == pytest.approx([500.0, 6289.65])

@@ -257,7 +257,7 @@ def test_a_doubled_rate_parameter_is_told(card, caplog):
         (COUNTING + "x gmM - 0.1 - 0.2", "line 12: a gmM has one relative error"),
         (COUNTING + "jes param 1 2", "line 12: 'jes' has another constraint"),
         (COUNTING + "x rateParam c bkg 1", "line 12: 'c' matches no channel"),
-        (COUNTING + "x rateParam a bkg f.root:w", "line 12: 'f.root:w' is in a RooWorkspace"),
+        (COUNTING + "x rateParam a bkg f.root:w", "line 12: there is no file 'f.root'"),
         (COUNTING + "x rateParam a bkg 1 0,5", "line 12: '0,5' is no range"),
         (COUNTING + "x rateParam a bkg @0*2 y", "line 12: there is no parameter 'y'"),
         (COUNTING + "x rateParam a bkg @0*2 x", "line 12: 'x' depends on itself"),
@@ -276,7 +276,7 @@ def test_a_doubled_rate_parameter_is_told(card, caplog):
         (SHAPED.replace("37", "38"), "line 6, channel 'a': the observation is not the integral"),
         (SHAPED.replace("- 1", "1 1"), "line 11, column 1 ('sig' in 'a'): "),
         (SHAPED.replace("- 1", "1 1"), "shapes.csv: has no histogram 'a:sig:jesDown'"),
-        (SHAPED.replace("shapes.csv $", "w.root w:$"), "line 4: 'w:a:sig' is in a RooWorkspace"),
+        (SHAPED.replace("shapes.csv $", "w.root w:$"), "line 4: there is no file 'w.root'"),
         (
             SHAPED.replace("shapes.csv", "shapes.pkl"),
             "line 4: 'shapes.pkl' is neither ROOT nor CSV",

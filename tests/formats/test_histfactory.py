@@ -12,14 +12,17 @@ OURS = ROOT / "tests" / "cases" / "histfactory"
 OTHERS = SHARED / "formats" / "histfactory"
 # 2Ljets_DRInt has this in its file, as RooFit reads it too, but 1000 among its expected values.
 UNBOUNDED_IN_THE_FILE = {"mu_Discovery": 1e30}
-REFUSALS = {"gamma": "Gamma", "lognormal": "LogNormal", "RooWorkspace": "exportJSON"}
+REFUSALS = {"gamma": "Gamma", "lognormal": "LogNormal"}
+# This file has no values of its own. It is what ROOT makes of that XML.
+SAME_AS = {"hist2workspace_output.root": "config/example.xml"}
 
 
 def cases(is_refused):
     folders = [*OURS.iterdir(), *(f for f in OTHERS.glob("*") if not (OURS / f.name).exists())]
     for folder in sorted(folders):
         expected = json.loads((folder / "expected.json").read_text())
-        for name, values in expected["files"].items():
+        for name in expected["files"]:
+            values = expected["files"][SAME_AS.get(name, name)]
             if isinstance(values, str) == is_refused:
                 marks = [pytest.mark.realdata] if folder.parent == OTHERS else []
                 measurement = expected.get("measurement") if name.endswith(".xml") else None

@@ -12,6 +12,7 @@ import hdf5plugin  # noqa: F401 (for rabbit's 'meta')
 import numpy as np
 import pytest
 from cards import every_term
+from root_bytes import damaged_rooworkspace
 from support import ROOT, generated, normsys, sample, signal, with_every_term, workspace
 
 ROUNDS = int(os.environ.get("MUTATIONS", 60))
@@ -156,6 +157,8 @@ def case(kind, rng, base):
         return damaged_card(rng, base.parent), [rng.choice(["fit", "convert"])]
     if kind == "rabbit":
         return damaged_hdf5(rng), [rng.choice(["fit", "convert"])]
+    if kind == "rooworkspace":
+        return damaged_rooworkspace(rng, base.parent).read_bytes(), [rng.choice(["fit", "convert"])]
     if kind == "combination":
         return mutated_document(COMBINATION, rng), ["average"]
     return mutated_bytes((ROOT / "examples" / kind).read_text(), rng), ["average"]
@@ -176,6 +179,7 @@ def case(kind, rng, base):
         "datacard",
         "new terms",
         "rabbit",
+        "rooworkspace",
     ],
 )
 @pytest.mark.long

@@ -139,7 +139,7 @@ def test_refusals(command, folder, name, old, new, message):
 
 def test_other_files_of_the_folder_are_explained(command, folder):
     assert "top-level file" in command.refusal("fit", folder / "SR.xml")
-    assert "exportJSON" in command.refusal("fit", folder / "histograms.root")
+    assert "without a RooWorkspace" in command.refusal("fit", folder / "histograms.root")
     assert "also an input" in command.refusal(
         "fit", folder / "top.xml", "--output-file", folder / "SR.xml"
     )

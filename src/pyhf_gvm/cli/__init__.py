@@ -61,8 +61,9 @@ def _cite(context: click.Context, _option: click.Parameter, wanted: bool) -> Non
 def cli() -> None:
     """Errors on errors for binned likelihoods: the Gamma Variance Model.
 
-    MODEL is a pyhf workspace, an HS3 file, HistFactory XML, rabbit's HDF5 input or a Combine
-    datacard. Further models are combined with it, and NAME=FILE names the channels of one.
+    MODEL is a pyhf workspace, a RooWorkspace, an HS3 file, HistFactory XML, rabbit's HDF5 input or
+    a Combine datacard. Further models are combined with it, and NAME=FILE names the channels of
+    one.
 
     \b
     Example:

@@ -148,15 +148,20 @@ model_file = together(
     click.argument("more_cards", metavar="[MODEL]...", nargs=-1),
     click.option(
         "--measurement",
-        help="The measurement to use, or the analysis of an HS3 file.  [default: the first; in "
-        "HS3, that of the observed data]",
+        help="The measurement to use, the analysis of an HS3 file, or a RooWorkspace or its "
+        "ModelConfig.  [default: the first; in HS3 and ROOT files, the only one]",
     ),
     click.option(
         "--data",
         "data_set",
         metavar="NAME",
-        help="The data set of an HS3 file, an XML file or a datacard, or rabbit's pseudodata.  "
-        "[default: the observed]",
+        help="The data set of a RooWorkspace, an HS3 file, an XML file or a datacard, or rabbit's "
+        "pseudodata.  [default: the observed]",
+    ),
+    click.option(
+        "--snapshot",
+        metavar="NAME",
+        help="Take the values of a RooWorkspace's variables, and which are constant, from this.",
     ),
     click.option("-m", "--mass", type=float, help="The $MASS of a datacard.  [default: 120]"),
     click.option(

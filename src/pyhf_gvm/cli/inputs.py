@@ -39,6 +39,7 @@ class Inputs:
     mass: float | None = None
     physics_model: str | None = None
     physics_options: tuple[str, ...] = ()
+    snapshot: str | None = None
     measurement: str | None = None
     data_set: str | None = None
     patch: tuple[str, ...] = ()
@@ -91,8 +92,8 @@ class Inputs:
         from pyhf_gvm.formats.recognition import is_workspace, read_any, read_together
 
         if (key := ("document", self.workspace)) not in self._loaded:
-            physics = self.physics_model, self.physics_options
-            choice = Choice(self.measurement, self.data_set, self.poi, self.mass, *physics)
+            others = self.physics_model, self.physics_options, self.snapshot
+            choice = Choice(self.measurement, self.data_set, self.poi, self.mass, *others)
             is_one_file = not (self.more_cards or self.models[0][0])
             if self.correlation and not is_one_file:
                 raise InputError("--correlation is for one table of measurements. Drop it.")

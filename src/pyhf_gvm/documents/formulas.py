@@ -76,9 +76,7 @@ class _Value(NamedTuple):
 
 def _tokens(text: str) -> Iterator[_Token]:
     if len(text) > size_limits.FORMULA_LENGTH:
-        raise InputError(
-            f"a formula has over {size_limits.FORMULA_LENGTH:,} characters. Simplify it."
-        )
+        raise size_limits.too_long_a_formula()
     for match in _TOKEN.finditer(text.rstrip()):
         yield _Token(match.lastgroup or "", match[match.lastgroup or 0])
 

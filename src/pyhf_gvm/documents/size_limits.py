@@ -14,6 +14,10 @@ DATACARD_LINES = 200_000
 BINS = 1_000_000  # of one axis
 HISTOGRAM_BYTES = 32 * 2**20  # of one, unpacked
 HISTOGRAM_BINS = 300_000_000  # of all that a model reads: 8 bytes each, and twice in memory
+ROOWORKSPACE_BYTES = 2**30  # unpacked, which is also the most that ROOT writes
+STREAMER_INFO_BYTES = 4 * 2**20  # unpacked; a file with all of RooFit's classes has a fortieth
+STORED_OBJECTS = 1_000_000  # in one list of a RooWorkspace, such as that of all its functions
+STORED_ENTRIES = 20_000_000  # of all the lists that are read
 WORKBOOK_CELLS = 500_000
 NESTING = 40
 FORMULA_LENGTH = 100_000  # with the formulas that it names written out
@@ -29,6 +33,10 @@ DENSE_CELLS = 200_000_000
 
 def too_deep() -> InputError:
     return InputError(f"nested more than {NESTING} levels deep. Is it the right file?")
+
+
+def too_long_a_formula() -> InputError:
+    return InputError(f"a formula has over {FORMULA_LENGTH:,} characters. Simplify it.")
 
 
 def too_many_measurements(count: str = "too many") -> InputError:
@@ -62,6 +70,30 @@ def check_all_histograms(bins: int) -> None:
         raise InputError(
             f"the model's histograms have {bins:,} bins in all; the limit is {HISTOGRAM_BINS:,}. "
             "Rebin them, or prune the systematics."
+        )
+
+
+def check_rooworkspaces(size: int) -> None:
+    if size > ROOWORKSPACE_BYTES:
+        raise InputError(
+            f"its RooWorkspaces are past the limit of {ROOWORKSPACE_BYTES >> 20:,} MiB, unpacked. "
+            "Prune the model, or name one workspace with --measurement."
+        )
+
+
+def check_streamer_info(size: int) -> None:
+    if size > STREAMER_INFO_BYTES:
+        raise InputError(
+            f"its streamer info is past the limit of {STREAMER_INFO_BYTES >> 20} MiB, so it is "
+            "damaged. Copy it again."
+        )
+
+
+def check_stored_entries(in_one_list: int, in_all: int) -> None:
+    if in_one_list > STORED_OBJECTS or in_all > STORED_ENTRIES:
+        raise InputError(
+            f"is past the limit of {STORED_OBJECTS:,} objects, or of {STORED_ENTRIES:,} links "
+            "between them. Prune the model."
         )
 
 

@@ -11,10 +11,12 @@ from pyhf_gvm.documents.patterns import select, split_at_commas
 from pyhf_gvm.documents.structure import Spec
 from pyhf_gvm.formats.files import StrPath
 
+_OBSERVED = ("obsdata", "observed", "combdata", "data_obs", "data")
+
 
 @dataclass(frozen=True)
 class Choice:
-    """The options of those names. ``measurement`` is also an analysis of HS3."""
+    """The options of those names. ``measurement`` is also an analysis of HS3, or a ModelConfig."""
 
     measurement: str | None = None
     data: str | None = None
@@ -22,6 +24,7 @@ class Choice:
     mass: float | None = None
     physics_model: str | None = None
     physics_options: tuple[str, ...] = ()
+    snapshot: str | None = None
 
 
 def labelled(argument: StrPath) -> tuple[str | None, str]:
@@ -41,6 +44,12 @@ class Converted(dict[str, Any]):
 
     def __reduce__(self) -> tuple[Any, ...]:
         return type(self), (dict(self),)  # workers need no more
+
+
+def observed_among(data_sets: Collection[str]) -> list[str]:
+    """Those with one of the usual names for observed data; or else all but the Asimov sets."""
+    real = [name for name in data_sets if "asimov" not in name.lower()]
+    return [name for name in real if name.lower() in _OBSERVED] or real
 
 
 def chosen_pois(declared: Sequence[str], known: Collection[str], choice: Choice) -> list[str]:

@@ -15,7 +15,7 @@ from pyhf_gvm.documents import input_warnings, measurements
 from pyhf_gvm.documents.joining import OWN_NAMES, Part, joined
 from pyhf_gvm.documents.schema import plain_copy
 from pyhf_gvm.errors import InputError, blaming
-from pyhf_gvm.formats import files, root_histograms
+from pyhf_gvm.formats import files
 from pyhf_gvm.formats.choices import Choice, Converted
 from pyhf_gvm.formats.epsilon_comments import warn_of_attempts
 from pyhf_gvm.formats.tables.sheet import Remarks, Sheet
@@ -27,7 +27,7 @@ _DOCUMENT_START = re.compile(
 )
 _XML_START = re.compile(r"\s*<(\?xml|!--|!DOCTYPE|Combination\b|Channel\b)")
 _CARD_LINE = re.compile(r"^[^\S\n]*(imax|jmax|process|rate)[^\S\n]+[^\s,;]", re.MULTILINE)
-_HDF5_START = b"\x89HDF\r\n\x1a\n"
+_HDF5_START, _ROOT_START, _ZIP_START = b"\x89HDF\r\n\x1a\n", b"root\0", b"PK\x03\x04"
 _JSON_START = re.compile(r"\s*[{\[]")
 
 
@@ -50,20 +50,16 @@ def _is_datacard(text: str) -> bool:
     return bool((found["imax"] and found["jmax"]) or (found["process"] > 1 and found["rate"]))
 
 
-def _text_of(raw: bytes) -> files.Text:
-    if raw.startswith(root_histograms.MAGIC):
-        raise InputError(
-            f"is a ROOT file. {root_histograms.HOW_TO_EXPORT} For histograms, give the XML file "
-            "or the datacard that names them."
-        )
-    return files.decode(raw)
-
-
 def _refuse_options_for_cards(choice: Choice) -> None:
     if choice.physics_model or choice.physics_options:
         raise InputError("is no datacard, so it has no physics model. Drop -P and --PO.")
     if choice.mass is not None:
         raise InputError("is no datacard, so it has no $MASS. Drop --mass.")
+
+
+def _refuse_a_snapshot(choice: Choice) -> None:
+    if choice.snapshot is not None:
+        raise InputError("--snapshot is for the file of a HistFactory RooWorkspace. Drop it.")
 
 
 def _from_other_syntax(text: str, path: files.StrPath, choice: Choice) -> Converted | None:
@@ -80,19 +76,28 @@ def _from_other_syntax(text: str, path: files.StrPath, choice: Choice) -> Conver
     return None
 
 
-def _from_hdf5(source: files.StrPath | bytes, choice: Choice) -> Converted:
+def _from_binary(start: bytes, source: Path | io.BytesIO, choice: Choice) -> Converted:
+    _refuse_options_for_cards(choice)
+    if start == _ROOT_START:
+        from pyhf_gvm.formats.roofit.analyses import from_rooworkspace
+
+        return from_rooworkspace(source, choice)
     from pyhf_gvm.formats.rabbit import from_rabbit
 
-    _refuse_options_for_cards(choice)
-    return from_rabbit(io.BytesIO(source) if isinstance(source, bytes) else source, choice)
+    _refuse_a_snapshot(choice)
+    return from_rabbit(source, choice)
 
 
-def _bytes_or_hdf5(path: files.StrPath, choice: Choice) -> bytes | Converted:
-    """An HDF5 file is read in parts where it lies, unless it is gzipped or comes from a pipe."""
-    if files.starts_with(path, _HDF5_START):
-        return _from_hdf5(path, choice)
+def _bytes_or_model(path: files.StrPath, choice: Choice) -> bytes | Converted:
+    """A binary file is read in parts where it lies, unless it is gzipped or comes from a pipe."""
+    for start in (_HDF5_START, _ROOT_START):
+        if files.starts_with(path, start):
+            return _from_binary(start, Path(path), choice)
     raw = files.read_bytes(path)
-    return _from_hdf5(raw, choice) if raw.startswith(_HDF5_START) else raw
+    for start in filter(raw.startswith, (_HDF5_START, _ROOT_START)):
+        return _from_binary(start, io.BytesIO(raw), choice)
+    _refuse_a_snapshot(choice)
+    return raw
 
 
 def _from_document(document: Any, choice: Choice) -> Any:
@@ -108,26 +113,26 @@ def _from_document(document: Any, choice: Choice) -> Any:
 def read_model(path: files.StrPath, choice: Choice) -> Any:
     """A workspace, from any format of binned models."""
     with blaming(path), input_warnings.about(path):
-        if not isinstance(raw := _bytes_or_hdf5(path, choice), bytes):
+        if not isinstance(raw := _bytes_or_model(path, choice), bytes):
             return raw
-        text = _text_of(raw)
+        text = files.decode(raw)
         found = _from_other_syntax(text.content, path, choice)
         return found or _from_document(files.parse_json(text.unicode()), choice)
 
 
 def _content(path: files.StrPath, remarks: Remarks, choice: Choice) -> Any:
     """A document, or the cells of a table."""
-    name, raw = os.fspath(path).lower().removesuffix(".gz"), _bytes_or_hdf5(path, choice)
+    name, raw = os.fspath(path).lower().removesuffix(".gz"), _bytes_or_model(path, choice)
     if not isinstance(raw, bytes):
         return raw
     if raw.startswith(b"\xd0\xcf\x11\xe0"):
         raise InputError("is an old or an encrypted Excel file. Save it as plain .xlsx, or as CSV.")
-    if raw.startswith(b"PK\x03\x04"):
+    if raw.startswith(_ZIP_START):
         from pyhf_gvm.formats.tables.workbook import from_workbook
 
         _refuse_options_for_cards(choice)
         return from_workbook(raw, remarks)
-    text = _text_of(raw)
+    text = files.decode(raw)
     if model := _from_other_syntax(text.content, path, choice):
         return model
     if not _JSON_START.match(text.content):
@@ -178,10 +183,14 @@ def read_any(
 
 def _text_if_a_card(path: str) -> str | None:
     with blaming(path):
-        if files.starts_with(path, _HDF5_START):
+        if any(files.starts_with(path, start) for start in (_HDF5_START, _ROOT_START)):
             return None
         raw = files.read_bytes(path)
-        text = "" if raw.startswith((_HDF5_START, b"PK\x03\x04")) else _text_of(raw).content
+        text = (
+            ""
+            if raw.startswith((_HDF5_START, _ROOT_START, _ZIP_START))
+            else files.decode(raw).content
+        )
         if path == "-" and not _is_datacard(text):
             raise InputError("is no datacard, and only those combine from a pipe. Name the file.")
     return text if _is_datacard(text) else None
@@ -202,13 +211,15 @@ def read_together(given: Sequence[tuple[str | None, str]], choice: Choice) -> Co
 
     texts = [_text_if_a_card(path) for _, path in given]
     if all(texts):
+        _refuse_a_snapshot(choice)
         pairs = zip(given, texts, strict=True)
         return from_cards(
             [CardFile(path, text or "", name) for (name, path), text in pairs], choice
         )
-    if choice.measurement or choice.data:
+    if choice.measurement or choice.data or choice.snapshot:
         raise InputError(
-            "--measurement and --data choose within one file. Use them with 'convert', and "
+            "--measurement, --data and --snapshot choose within one file. Use them with "
+            "'convert', and "
             "combine what that writes."
         )
     cards, parts = [], []

@@ -101,23 +101,26 @@ class Workspace(PickledByName, pyhf.Workspace):
         mass: float | None = None,
         physics_model: str | None = None,
         physics_options: str | Sequence[str] = (),
+        snapshot: str | None = None,
     ) -> Workspace:
-        """Load a workspace, an HS3 file, a top-level XML file, a datacard or rabbit's input.
+        """Load a workspace, a RooWorkspace, HS3, HistFactory XML, a datacard or rabbit's input.
 
         Args:
             path: the file, gzipped or not, or ``-`` for standard input. Models of any format
                 are combined if given as a list, or as a mapping from names for their channels.
-            measurement: the measurement of an XML file, or the analysis of an HS3 file.
+            measurement: the measurement of an XML file, the analysis of an HS3 file, or in a ROOT
+                file the workspace or the ModelConfig.
             data: the data set, by default the observed one.
             poi: the parameters of interest, where a file has several.
             mass: the ``$MASS`` of a datacard, by default 120.
             physics_model: for datacards, ``"multiSignalModel"`` or ``"floatingXSHiggs"``.
             physics_options: its options, as ``text2workspace.py`` takes them with ``--PO``.
+            snapshot: of a RooWorkspace, for the values of its variables and which are constant.
         """
         pois, options = (
             (own,) if isinstance(own, str) else tuple(own or ()) for own in (poi, physics_options)
         )
-        choice = Choice(measurement, data, pois, mass, physics_model, options)
+        choice = Choice(measurement, data, pois, mass, physics_model, options, snapshot)
         with input_warnings.collecting() as found:
             if isinstance(path, Mapping):
                 named = [(name, fspath(file)) for name, file in path.items()]

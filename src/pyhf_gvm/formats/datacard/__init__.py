@@ -7,7 +7,8 @@
    ``physics_models`` then says what scales each process.
 3. ``card_workspace`` writes the workspace. It has the parameters from ``card_parameters``, the
    histograms from ``templates``, their shifts from ``morphing``, and the per-bin parameters from
-   ``mc_statistics``. ``card_epsilon`` adds the ε of the comments.
+   ``mc_statistics``. ``stored_shapes`` reads the shapes in a RooWorkspace, and ``card_epsilon``
+   adds the ε of the comments.
 """
 
 from __future__ import annotations

@@ -20,20 +20,16 @@ from pyhf_gvm.formats.datacard.card_model import (
     Card,
     Edit,
     Formula,
+    InWorkspace,
     Line,
     MCStatistics,
+    Meaning,
     Nuisance,
     Process,
     Value,
 )
 
-_NOT_READ = {
-    "discrete": "'discrete' chooses among the pdfs of a RooWorkspace",
-    **{
-        kind: f"the type '{kind}' is one of Combine's that is not read"
-        for kind in ("shapeL", "shapeU?", "unif", "dFD", "dFD2", "constr")
-    },
-}
+_NOT_READ = ("shapeL", "shapeU?", "unif", "dFD", "dFD2", "constr")
 
 
 def _name(line: Line) -> str:
@@ -54,9 +50,7 @@ def _matching(line: Line, pattern: str, names: Collection[str], what: str) -> li
     return found
 
 
-def define(
-    known: dict[str, Any], name: str, new: Value | Formula, last_holds: bool = False
-) -> None:
+def define(known: dict[str, Any], name: str, new: Meaning, last_holds: bool = False) -> None:
     """As in Combine, the first start and range of a name hold. For an extArg the last do."""
     first = known.setdefault(name, new)
     if first[1:] == new[1:]:
@@ -97,12 +91,13 @@ def _param(line: Line, card: Card) -> None:
     define(card.constrained, _name(line), Value(line, mean, bounds, (below, above)))
 
 
-def _value(line: Line, first: int) -> Value:
+def _value(line: Line, first: int) -> Value | InWorkspace:
     word, *rest = line.words[first:]
     if ":" in word:
-        raise line.fault(
-            f"'{word}' is in a RooWorkspace, which ROOT alone can read. Give a number or a formula."
-        )
+        file, workspace, *options = word.split(":")
+        if options not in ([], ["RecycleConflictNodes"]):
+            raise line.fault(f"'{word[:80]}' must read FILE.root:WORKSPACE. Correct it.")
+        return InWorkspace(line, file, workspace)
     start = line.number(word)
     return Value(line, start, (start, start) if rest[:1] == ["[const]"] else bounds_in(line, rest))
 
@@ -112,13 +107,13 @@ def _ext_arg(line: Line, card: Card) -> None:
     define(card.external, _name(line), _value(line, 2), last_holds=True)
 
 
-def _rate_param(line: Line, card: Card) -> tuple[float, str, Value | Formula]:
+def _rate_param(line: Line, card: Card) -> tuple[float, str, Meaning]:
     """Return the first column that the line multiplies, its name, and its value or formula."""
     _needs(line, "NAME rateParam CHANNEL PROCESS VALUE [RANGE]")
     name, (channels, processes, word, *rest) = _name(line), line.words[2:]
     if rest and not NUMBER.fullmatch(word) and not rest[0].startswith("[") and ".root:" not in word:
         arguments = re.sub(r"\s*,\s*", ",", " ".join(rest)).split()[0].split(",")
-        meaning: Value | Formula = Formula(line, word, arguments)
+        meaning: Meaning = Formula(line, word, arguments)
     else:
         meaning = _value(line, 4)
     chosen = [card.channels[own] for own in _matching(line, channels, card.channels, "channel")]
@@ -132,9 +127,9 @@ def _rate_param(line: Line, card: Card) -> tuple[float, str, Value | Formula]:
     return min((own.column for own in multiplied), default=math.inf), name, meaning
 
 
-def _define_rate_parameters(card: Card, found: list[tuple[float, str, Value | Formula]]) -> None:
+def _define_rate_parameters(card: Card, found: list[tuple[float, str, Meaning]]) -> None:
     """Combine meets them in the order of the channels and processes, not in that of the lines."""
-    known: dict[str, Value | Formula] = {}
+    known: dict[str, Meaning] = {}
     for _, name, meaning in sorted(found, key=itemgetter(0)):
         define(known, name, meaning)
     card.rate_parameters |= {name: known[name] for _, name, _ in found}
@@ -191,6 +186,7 @@ _READERS: dict[str, Callable[[Line, Card], None]] = {
     "group": _group,
     "autoMCStats": _mc_statistics,
     "edit": _edit,
+    "discrete": lambda line, card: card.discrete.append(line),
 }
 
 
@@ -207,7 +203,10 @@ def read_body(lines: list[Line], card: Card, kmax: Line | None) -> None:
         elif kind in _READERS:
             _READERS[kind](line, card)
         elif kind in _NOT_READ:
-            raise line.fault(f"{_NOT_READ[kind]}. Write the card without it.")
+            raise line.fault(
+                f"the type '{kind}' is one of Combine's that is not read. "
+                "Write the card without it."
+            )
         else:
             hint = suggestion(kind, SECOND_WORDS) if kind else "Complete it, or remove it."
             raise line.fault(f"'{' '.join(line.words[:2])[:80]}' is no known kind of line. {hint}")

@@ -74,6 +74,7 @@ def combined(cards: Sequence[Card], labels: Sequence[str | None]) -> Card:
         for name, members in card.groups.items():
             whole.groups.setdefault(name, []).extend(members)
         whole.flat |= card.flat
+        whole.discrete += card.discrete
         prefix = channel_name(label, "", is_alone)
         whole.edits += [edit._replace(before=math.inf, prefix=prefix) for edit in card.edits]
         whole.epsilon += card.epsilon

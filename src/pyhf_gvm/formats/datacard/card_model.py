@@ -130,6 +130,17 @@ class Formula(NamedTuple):
     arguments: list[str]
 
 
+class InWorkspace(NamedTuple):
+    """A ``rateParam`` or ``extArg`` that is the object of its name in a RooWorkspace."""
+
+    line: Line
+    file: str
+    workspace: str
+
+
+Meaning = Value | Formula | InWorkspace
+
+
 class Edit(NamedTuple):
     """``channels`` are those of its own card. It acts on the lines above ``before``."""
 
@@ -145,9 +156,10 @@ class Card:
     nuisances: list[Nuisance] = field(default_factory=list)
     pois: dict[str, Value | None] = field(default_factory=dict)  # None for Combine's own r
     constrained: dict[str, Value] = field(default_factory=dict)  # the param lines
-    external: dict[str, Value] = field(default_factory=dict)
-    rate_parameters: dict[str, Value | Formula] = field(default_factory=dict)
+    external: dict[str, Value | InWorkspace] = field(default_factory=dict)
+    rate_parameters: dict[str, Meaning] = field(default_factory=dict)
     flat: dict[str, Line] = field(default_factory=dict)
+    discrete: list[Line] = field(default_factory=list)  # refused once the shapes are known
     groups: dict[str, list[tuple[str, Line]]] = field(default_factory=dict)
     edits: list[Edit] = field(default_factory=list)
     frozen: set[str] = field(default_factory=set)

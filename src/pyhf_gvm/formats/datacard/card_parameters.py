@@ -4,14 +4,17 @@ from __future__ import annotations
 
 import math
 import re
-from collections.abc import Collection, Iterator
+from collections.abc import Callable, Collection, Iterator
 
 import numpy as np
 
-from pyhf_gvm.documents import formulas, size_limits
+from pyhf_gvm.documents import formulas, input_warnings, size_limits
 from pyhf_gvm.documents.structure import Spec
 from pyhf_gvm.errors import InputError, blaming, suggestion
-from pyhf_gvm.formats.datacard.card_model import Card, Formula, Line, Nuisance, Value
+from pyhf_gvm.formats.datacard.card_model import Card, Formula, InWorkspace, Line, Nuisance, Value
+from pyhf_gvm.formats.roofit.functions import Functions
+from pyhf_gvm.formats.roofit.objects import Stored
+from pyhf_gvm.formats.roofit.variables import variable_of
 
 REACH = 7.0  # of a unit Gaussian's range
 _SHAPE_REACH = _PARAM_REACH = 4.0
@@ -96,10 +99,22 @@ def _constraint(setting: Spec) -> list[object]:
 
 
 class Parameters:
-    """As in Combine, a name means the first of: a POI, a nuisance, an extArg and a rateParam."""
+    """As in Combine, a name means the first of: a POI, a nuisance, an extArg, a rateParam, and a
+    variable of a RooWorkspace. ``stored`` finds the object that a line names in one.
+    """
 
-    def __init__(self, card: Card, mass: float) -> None:
+    def __init__(
+        self, card: Card, mass: float, stored: Callable[[str, InWorkspace], Stored]
+    ) -> None:
         self._card, self._mass, self._texts = card, mass, dict[str, str]()
+        self._stored = {
+            name: stored(name, stated)
+            for name, stated in (*card.rate_parameters.items(), *card.external.items())
+            if isinstance(stated, InWorkspace)
+        }
+        self.functions = Functions(self._variable)
+        self._norms: dict[Stored, str] = {}  # the variables that Combine renames
+        self._from_workspaces: dict[str, Stored] = {}
         self.settings = {name: _of_interest(name, value) for name, value in card.pois.items()}
         for own in (own for own in card.nuisances if own.effects):
             self._constrain(own.line, _of_nuisance(own))
@@ -111,11 +126,51 @@ class Parameters:
         for name in card.frozen:
             if setting := self.settings.get(card.renamed.get(name, name)):
                 setting["fixed"] = True
-        known = {*self.settings, *card.rate_parameters, "MH"}
+
+    def warn_of_idle_lines(self) -> None:
+        """Once all shapes are read, as those bring variables."""
+        card, norms = self._card, {own.name: new for own, new in self._norms.items()}
+        for name in norms.keys() & card.constrained.keys():
+            card.constrained[name].line.suspect(
+                f"Combine calls this variable '{norms[name]}', so the line has no effect on it. "
+                "Use that name."
+            )
+        known = {*self.settings, *card.rate_parameters, *self._stored, *norms, "MH"}
         for name, line in card.flat.items():
             if card.renamed.get(name, name) not in known:
                 hint = suggestion(name, self.settings)
                 line.suspect(f"there is no parameter '{name}', so this has no effect. {hint}")
+
+    def name_the_norm(self, norm: Stored, name: str, line: Line) -> None:
+        """Before any formula is written. Combine calls it after its process and its channel."""
+        if norm.kind == "RooRealVar" and (first := self._norms.setdefault(norm, name)) != name:
+            line.differs(
+                f"'{norm.name}' is one parameter, '{first}'. Combine gives each process and "
+                "channel a copy of its own. Give each pdf its own _norm."
+            )
+
+    def _variable(self, stored: Stored) -> str:
+        """Of a RooWorkspace. It floats in its own range, unless the card says otherwise."""
+        name, card = self._norms.get(stored, stored.name), self._card
+        is_of_the_card = isinstance(card.rate_parameters.get(name), Formula) or name == "MH"
+        if (
+            name in card.renamed
+            or is_of_the_card
+            or (name in self.settings and name not in self._from_workspaces)
+        ):
+            return self.formula(name)
+        own = variable_of(stored)
+        setting = _free(name, own.value, (own.low, own.high))
+        if own.is_constant or name in card.frozen:
+            setting |= {"inits": [own.value], "fixed": True}
+        self._from_workspaces.setdefault(name, stored)
+        size_limits.check_parameters(len(self.settings))
+        if self.settings.setdefault(name, setting) != setting:
+            input_warnings.suspect(
+                f"'{name}' has two starts or ranges in the RooWorkspaces. The first holds, as in "
+                "Combine. Make them agree."
+            )
+        return formulas.quoted(name)
 
     def _constrain(self, line: Line, setting: Spec) -> Spec:
         """Several lines can act through one parameter, which has one constraint."""
@@ -137,6 +192,9 @@ class Parameters:
             if name not in self._texts:
                 self._texts[name] = self._written_out(stated, (*within, name))
             return self._texts[name]
+        if name in self._stored:
+            with blaming((stated or self._card.external[name]).line.place):
+                return self.functions.text(self._stored[name])
         if name == "MH":
             return repr(float(self._mass))
         assert line

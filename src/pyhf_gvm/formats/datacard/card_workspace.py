@@ -11,16 +11,26 @@ from functools import partial
 import numpy as np
 
 from pyhf_gvm.documents import formulas, schema, size_limits
+from pyhf_gvm.documents.extensions import version_for
 from pyhf_gvm.documents.structure import INTERPOLATED, Spec, parameters_of, set_pois
-from pyhf_gvm.errors import InputError
+from pyhf_gvm.errors import InputError, blaming
 from pyhf_gvm.formats.choices import Choice, Converted, chosen_pois
 from pyhf_gvm.formats.datacard import mc_statistics, morphing
 from pyhf_gvm.formats.datacard.card_epsilon import apply_comments
 from pyhf_gvm.formats.datacard.card_model import SHAPES, Card, Channel, Effect, Nuisance, Process
 from pyhf_gvm.formats.datacard.card_parameters import Parameters
+from pyhf_gvm.formats.datacard.stored_shapes import (
+    HISTOGRAM,
+    PARAMETRIC,
+    PDF,
+    StoredShape,
+    parametric_bins,
+)
 from pyhf_gvm.formats.datacard.templates import Templates
-from pyhf_gvm.formats.root_gammas import unused_name
-from pyhf_gvm.formats.root_histograms import Histogram
+from pyhf_gvm.formats.roofit.data import volumes
+from pyhf_gvm.formats.roofit.gammas import unused_name
+from pyhf_gvm.formats.roofit.histograms import Histogram
+from pyhf_gvm.formats.roofit.workspaces import ONLY_BINNED, what_it_is
 from pyhf_gvm.numerics.arrays import Array
 
 DEFAULT_MASS = 120.0
@@ -62,8 +72,36 @@ def _drop_shapes_from_counts(own: Nuisance) -> None:
     own.effects = {process: entry for process, entry in own.effects.items() if process.shapes}
 
 
+def _stored_shapes(card: Card, templates: Templates, data_set: str) -> dict[Process, StoredShape]:
+    """Those that are in a RooWorkspace. One message refuses all classes that cannot be read."""
+    found, refusals = {}, dict[str, str]()
+    for channel in card.channels.values():
+        lines = [(own, own.name, own.shapes) for own in channel.processes if own.rate]
+        data = channel.observation and channel.shapes_of(data_set)
+        for process, name, line in [*lines, (None, data_set, data)]:
+            if not (line and (shape := templates.shape(line, channel, name))):
+                continue
+            if shape.kind not in (HISTOGRAM, PDF, PARAMETRIC):
+                refusals.setdefault(shape.kind, f"{line.place}: {what_it_is(shape.stored)}")
+            elif channel.mc_statistics:
+                raise line.fault(
+                    f"autoMCStats needs TH1, but this is {shape.stored}. Drop it here."
+                )
+            elif process:
+                found[process] = shape
+                if shape.norm and shape.kind == HISTOGRAM:
+                    line.suspect(
+                        f"'{shape.norm.name}' has no effect on a RooDataHist, as in Combine."
+                    )
+    if refusals:
+        raise InputError(" ".join([*refusals.values(), ONLY_BINNED]))
+    for line in card.discrete:
+        raise line.fault("'discrete' chooses among the shapes of a RooMultiPdf, which is not read.")
+    return found
+
+
 class _Writer:
-    def __init__(self, card: Card, templates: Templates, mass: float) -> None:
+    def __init__(self, card: Card, templates: Templates, mass: float, data_set: str) -> None:
         self._templates = templates
         self._nominal: dict[Process, Histogram] = {}
         # The lines of 'shape?', by their places.
@@ -74,6 +112,7 @@ class _Writer:
             _drop_shapes_from_counts(nuisance)
             for process, effect in nuisance.effects.items():
                 self._effects[process].append((nuisance, effect))
+        self._stored = _stored_shapes(card, templates, data_set)
         for channel in card.channels.values():
             channel.processes = [own for own in channel.processes if self._counts(channel, own)]
             if not channel.processes:
@@ -81,15 +120,31 @@ class _Writer:
         kept = set(card.processes)
         for nuisance in card.nuisances:
             nuisance.effects = {own: e for own, e in nuisance.effects.items() if own in kept}
-        self.parameters, self.per_bin = Parameters(card, mass), list[Spec]()
+        self.parameters, self.per_bin = Parameters(card, mass, templates.stored), list[Spec]()
+        for name, channel in card.channels.items():
+            for own in channel.processes:
+                if (
+                    (shape := self._stored.get(own))
+                    and shape.norm
+                    and shape.kind != HISTOGRAM
+                    and own.shapes
+                ):
+                    label = f"shape{'Sig' if own.is_signal else 'Bkg'}_{own.name}_{name}__norm"
+                    self.parameters.name_the_norm(shape.norm, label, own.shapes)
         self._interpolated = {
             own.name for own in card.nuisances if own.effects and own.kind[:2] not in ("gm", "tr")
         }
-        self._longest = max((len(own.contents) for own in self._nominal.values()), default=1)
+        self._longest = max(
+            (len(h.contents) for own, h in self._nominal.items() if own not in self._stored),
+            default=1,
+        )
         templates.expect(
             (2 * sum(own.kind in SHAPES for own, _ in self._effects[process]), len(found.contents))
             for process, found in self._nominal.items()
         )
+
+    def _is_a_pdf(self, process: Process) -> bool:
+        return process in self._stored and self._stored[process].kind != HISTOGRAM
 
     def _counts(self, channel: Channel, process: Process) -> bool:
         """Whether it has any events. This reads its histogram, and holds its rate to that."""
@@ -99,7 +154,14 @@ class _Writer:
             place = channel.rates.at(process)
             own = self._templates.read(place, process.shapes, channel, process.name)
             self._nominal[process], integral = own, float(own.contents.sum())
-            if process.rate == -1.0:
+            if self._is_a_pdf(process):
+                if process.rate < 0.0 or not integral > 0.0:
+                    raise channel.rates.fault(
+                        f"{self._stored[process].stored} gives only the shape, so it and the rate "
+                        "must be positive. Give the yield, or 1 if a _norm has it.",
+                        process,
+                    )
+            elif process.rate == -1.0:
                 process.rate = integral
                 if not integral:
                     return False
@@ -157,6 +219,11 @@ class _Writer:
             self._templates.read(place, process.shapes, channel, process.name, effect.stem + side)
             for side in ("Down", "Up")
         )
+        for side in ("Down", "Up") if process in self._stored else ():
+            found = self._templates.shape(process.shapes, channel, process.name, effect.stem + side)
+            wanted = PDF if self._stored[process].kind == PDF else HISTOGRAM
+            if found and found.kind != wanted:
+                raise InputError(f"{place}: {found.stored} must be a {wanted}. Make it one.")
         down, up = (_check_bins(place, histogram.contents, bins) for histogram in varied)
         return morphing.Shift(own.name, own.kind.startswith("shapeN"), effect, down, up)
 
@@ -176,6 +243,64 @@ class _Writer:
             elif own.kind == "lnU" or effect[1:3] != (1.0, None):
                 found.add_log_normal(own.name, effect.down or 1.0 / effect.value, effect.value)
         return found, shifts
+
+    def _parametric(
+        self,
+        process: Process,
+        shifts: list[morphing.Shift],
+        factor: float,
+        coefficient: _Coefficient,
+    ) -> Spec:
+        """The sample of a RooParametricHist. Its shifts depend on its bins, so are formulas."""
+        start, shape, parts = self._nominal[process].contents, self._stored[process], []
+        for shift in shifts:
+            if shift.is_logarithmic or shift.effect.value != 1.0:
+                raise shift.effect.line.fault(
+                    "a RooParametricHist takes only a plain 'shape' of 1.", process
+                )
+            parts.append((shift.name, shift.up - start, shift.down - start))
+        bins, total = parametric_bins(shape, parts, self.parameters.functions.text)
+        if total:
+            self._add_norm(shape, coefficient)
+            coefficient.others.append(("unit_area", f"1/({total})"))
+        label = unused_name("bins", self.parameters.settings.keys() | dict(coefficient.others))
+        modifier = {"name": label, "type": "normfactor", "data": None, "formula": bins}
+        return {"name": process.name, "data": [factor] * len(bins), "modifiers": [modifier]}
+
+    def _add_norm(self, shape: StoredShape, coefficient: _Coefficient) -> None:
+        if shape.norm:
+            coefficient.others.append((shape.norm.name, self.parameters.functions.text(shape.norm)))
+
+    def _shaped(
+        self,
+        channel: Channel,
+        process: Process,
+        shifts: list[morphing.Shift],
+        factor: float,
+        coefficient: _Coefficient,
+    ) -> Spec:
+        """The sample of a process that has a shape. This adds to the ``coefficient``."""
+        contents, statistics = self._nominal[process].contents, channel.mc_statistics
+        shape = self._stored.get(process)
+        keeps_its_norm = (statistics and statistics.keeps_norms) or (shape and shape.kind == PDF)
+        for shift in [] if keeps_its_norm else shifts:
+            if ends := morphing.norm_factors(shift, contents, process):
+                coefficient.add_log_normal(shift.name, *ends)
+        if shape:
+            with blaming(channel.rates.at(process)):
+                if shape.kind == PARAMETRIC:
+                    return self._parametric(process, shifts, factor, coefficient)
+                if shape.kind == PDF:
+                    self._add_norm(shape, coefficient)
+                if not shifts and contents.min() < 0.0:
+                    raise InputError(
+                        f"{shape.stored} has a negative bin, which Combine counts in the rate but "
+                        "not in the shape. Set it to zero."
+                    )
+            widths = volumes(shape.template().axes)
+            return morphing.of_a_density(process, contents, shifts, factor, widths)
+        is_short = len(contents) < self._longest
+        return morphing.morphed(process, contents, shifts, factor, statistics, is_short)
 
     def _constant_factor(self, process: Process, keeps_events: bool, has_factors: bool) -> float:
         """What multiplies the shape of unit area, or with autoMCStats the histogram itself."""
@@ -212,18 +337,12 @@ class _Writer:
     def _simulated(self, channel: Channel, process: Process, bins: int) -> mc_statistics.Simulated:
         coefficient, shifts = self._factors_and_shifts(channel, process)
         nominal, statistics = self._nominal.get(process), channel.mc_statistics
-        has_factors = bool(coefficient.log_normals or coefficient.others)
+        has_factors = bool(coefficient.log_normals or coefficient.others or self._is_a_pdf(process))
         factor = self._constant_factor(process, bool(nominal and statistics), has_factors)
         _check_bins(channel.rates.at(process), nominal.contents if nominal else np.ones(1), bins)
         sample: Spec = {"name": process.name, "data": [factor], "modifiers": []}
         if nominal:
-            for shift in [] if statistics and statistics.keeps_norms else shifts:
-                if ends := morphing.norm_factors(shift, nominal.contents, process):
-                    coefficient.add_log_normal(shift.name, *ends)
-            is_short = bins < self._longest
-            sample = morphing.morphed(
-                process, nominal.contents, shifts, factor, statistics, is_short
-            )
+            sample = self._shaped(channel, process, shifts, factor, coefficient)
         sample["modifiers"][:0] = self._modifiers(coefficient)
         start = math.prod(self.parameters.at_the_start(text) for _, text in coefficient.others)
         errors = factor * nominal.errors if nominal else np.zeros(1)
@@ -259,7 +378,11 @@ class _Writer:
                 f"{place}: the observation is not the integral of '{name}'. Correct it, or write "
                 "-1 to take the integral."
             )
-        return list(morphing.single(contents).tolist())
+        if not (shape := self._templates.shape(shapes, channel, name)):
+            return list(morphing.single(contents).tolist())
+        if shape.kind != HISTOGRAM:
+            raise InputError(f"{place}: {shape.stored} is no data set. Name a RooDataHist.")
+        return list(contents.tolist())
 
 
 def _keep_idle(workspace: Spec, parameters: Parameters) -> None:
@@ -297,7 +420,7 @@ def workspace_of(card: Card, choice: Choice) -> Converted:
     mass = DEFAULT_MASS if choice.mass is None else choice.mass
     found = Converted(channels=[], observations=[])
     with Templates(mass, len(card.epsilon) > 1) as templates, np.errstate(all="ignore"):
-        writer = _Writer(card, templates, mass)
+        writer = _Writer(card, templates, mass, choice.data or "data_obs")
         for name, channel in card.channels.items():
             found["channels"].append(own := writer.channel(name, channel))
             if channel.observation:
@@ -305,6 +428,7 @@ def workspace_of(card: Card, choice: Choice) -> Converted:
                 found["observations"].append({"name": name, "data": counts})
         found.paths = templates.paths
     writer.warn_of_rows_without_a_shape()
+    writer.parameters.warn_of_idle_lines()
     _keep_idle(found, writer.parameters)
     used = parameters_of(found)
     interpolated = {name for name, own in used.items() if own.types & INTERPOLATED}
@@ -314,6 +438,6 @@ def workspace_of(card: Card, choice: Choice) -> Converted:
     if groups := _groups(card, dict(used)):
         config["groups"] = groups
     found["measurements"] = [{"name": "datacard", "config": config}]
-    found["version"] = schema.LATEST_VERSION if "pois" in config else schema.EXTENDED_VERSION
+    found["version"] = max(version_for(found), schema.EXTENDED_VERSION)
     apply_comments(found, card)
     return found

@@ -99,6 +99,23 @@ def morphed(
     return found
 
 
+def of_a_density(
+    process: Process, contents: Array, shifts: list[Shift], factor: float, widths: Array
+) -> Spec:
+    """The same for a shape in a RooWorkspace, which has a floor only if it is morphed.
+
+    That floor is under the density. A sample has one floor, so it gets that of its emptiest bin.
+    """
+    if not shifts:
+        return {
+            "name": process.name,
+            "data": (factor * contents / contents.sum()).tolist(),
+            "modifiers": [],
+        }
+    found = morphed(process, contents, shifts, factor, None, is_short=False)
+    return found | {"floor": found["floor"] * float(widths[np.argmin(contents / widths)])}
+
+
 def at_the_start(sample: Spec) -> Array:
     """Its yields before any factor, with no shift."""
     found = np.maximum(sample["data"], sample.get("floor", -np.inf))

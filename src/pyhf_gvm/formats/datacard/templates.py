@@ -1,4 +1,4 @@
-"""The histograms that ``shapes`` lines name, from ROOT or CSV files."""
+"""The histograms that ``shapes`` lines name, from ROOT or CSV files or from a RooWorkspace."""
 
 from __future__ import annotations
 
@@ -11,8 +11,12 @@ import numpy as np
 
 from pyhf_gvm.errors import InputError, blaming, listing, suggestion
 from pyhf_gvm.formats import files
-from pyhf_gvm.formats.datacard.card_model import NUMBER, Channel, Line
-from pyhf_gvm.formats.root_histograms import Histogram, RootFiles, located
+from pyhf_gvm.formats.datacard.card_model import NUMBER, Channel, InWorkspace, Line
+from pyhf_gvm.formats.datacard.stored_shapes import StoredShape, shape_in
+from pyhf_gvm.formats.roofit.data import are_alike, described
+from pyhf_gvm.formats.roofit.histograms import Histogram, RootFiles, located
+from pyhf_gvm.formats.roofit.objects import Stored
+from pyhf_gvm.formats.roofit.variables import Axis
 
 _OTHER_TABLES = (".json", ".html", ".pkl", ".xlsx", ".h5", ".parquet")
 _COLUMNS = "sum_w:sum_ww"
@@ -83,6 +87,7 @@ class Templates(RootFiles):
         self._mass, self._is_combined = f"{mass:.0f}" if mass % 1 == 0 else str(mass), is_combined
         self._found: dict[tuple[str, Path], Path] = {}
         self._tables: dict[Path, _Table] = {}
+        self._axes: dict[Channel, tuple[str, tuple[Axis, ...]]] = {}  # of each one's first shape
         self._zoomed: set[str] = set()  # the lines that were warned of
 
     @property
@@ -100,15 +105,52 @@ class Templates(RootFiles):
             raise line.fault("only $PROCESS, $CHANNEL, $SYSTEMATIC and $MASS are known. Use those.")
         if file.lower().endswith(_OTHER_TABLES):
             raise line.fault(f"'{file}' is neither ROOT nor CSV. Save it as one of those.")
-        if ":" in name and not _is_csv(file):
-            raise line.fault(
-                f"'{name}' is in a RooWorkspace, which ROOT alone can read. Binned shapes can be "
-                "saved as TH1 and named here; parametric shapes and unbinned data are not read."
-            )
-        if (key := (file, channel.folder)) not in self._found:
+        return self._located(line, file, channel.folder), name
+
+    def _located(self, line: Line, file: str, folder: Path) -> Path:
+        if (file, folder) not in self._found:
             with blaming(line.place):
-                self._found[key] = located(file, [channel.folder], not self._is_combined)
-        return self._found[key], name
+                self._found[file, folder] = located(file, [folder], not self._is_combined)
+        return self._found[file, folder]
+
+    def stored(self, name: str, stated: InWorkspace) -> Stored:
+        """The variable or the function that an extArg or a rateParam names."""
+        line, file, key = stated
+        path = self._located(line, file.replace("$MASS", self._mass), Path(line.path).parent)
+        with blaming(line.place), blaming(path):
+            known = self.workspace(path, key).by_name
+            if name not in known:
+                raise InputError(f"the RooWorkspace has no '{name}'. {suggestion(name, known)}")
+        return known[name]
+
+    def shape(
+        self, line: Line, channel: Channel, process: str, variation: str = ""
+    ) -> StoredShape | None:
+        """None unless the line names a RooWorkspace."""
+        path, name = self._where(line, channel, process, variation)
+        if ":" not in name or _is_csv(path):
+            return None
+        key, _, name = name.partition(":")
+        with blaming(line.place), blaming(path):
+            return shape_in(self.workspace(path, key), name)
+
+    def _check_axes(self, channel: Channel, name: str, axes: tuple[Axis, ...]) -> None:
+        """Combine evaluates a workspace's shapes at the centres of the data's bins."""
+        first, theirs = self._axes.setdefault(channel, (name, axes))
+        if not are_alike(axes, theirs):
+            ours, other = (
+                described(own) or "no observable of a workspace" for own in (axes, theirs)
+            )
+            raise InputError(
+                f"'{name}' has {ours}, but '{first}' has {other}. Give all shapes and the data of "
+                "a channel one observable, with the same bins."
+            )
+
+    def _of_a_workspace(self, shape: StoredShape, channel: Channel) -> Histogram:
+        axes, contents = shape.template()
+        self._check_axes(channel, shape.stored.name, axes)
+        self.count(contents.size)
+        return Histogram(contents, np.zeros_like(contents))
 
     def _table(self, path: Path) -> _Table:
         if path not in self._tables:
@@ -120,6 +162,12 @@ class Templates(RootFiles):
             return False
         path, name = self._where(line, channel, process, variation)
         with blaming(path):
+            if ":" in name and not _is_csv(path):
+                workspace, name = (
+                    self.workspace(path, name.partition(":")[0]),
+                    name.partition(":")[2],
+                )
+                return name in workspace.data or name in workspace.by_name
             return self._table(path).has(name) if _is_csv(path) else self.has(path, name)
 
     def read(
@@ -134,7 +182,11 @@ class Templates(RootFiles):
         path, name = self._where(line, channel, process, variation)
         if "$MASS" in "".join(line.words):
             place += f", at --mass {self._mass}"
+        shape = self.shape(line, channel, process, variation)
         with blaming(place), blaming(path):
+            if shape:
+                return self._of_a_workspace(shape, channel)
+            self._check_axes(channel, name, ())
             if _is_csv(path):
                 return self._table(path).histogram(name, channel.name)
             found = self.histogram(path, name)

@@ -2,7 +2,7 @@
 
 1. ``elements`` parses each file, with no entities and no DTD.
 2. ``xml_measurement`` reads the top-level file: the functions, and one measurement's settings.
-3. ``xml_channels`` reads each channel's file and its histograms into a ``root_model``.
+3. ``xml_channels`` reads each channel's file and its histograms into a ``roofit.model``.
 """
 
 from __future__ import annotations
@@ -16,8 +16,8 @@ from pyhf_gvm.formats.choices import Choice, Converted
 from pyhf_gvm.formats.histfactory_xml.elements import parsed
 from pyhf_gvm.formats.histfactory_xml.xml_channels import ChannelFile
 from pyhf_gvm.formats.histfactory_xml.xml_measurement import Measurement
-from pyhf_gvm.formats.root_histograms import RootFiles, located
-from pyhf_gvm.formats.root_workspace import Translation
+from pyhf_gvm.formats.roofit.histograms import RootFiles, located
+from pyhf_gvm.formats.roofit.translation import Translation
 
 
 def from_xml(text: str, folder: Path, choice: Choice) -> Converted:
@@ -44,8 +44,8 @@ def from_xml(text: str, folder: Path, choice: Choice) -> Converted:
         for path, own in zip(paths, opened, strict=True):
             with blaming(path), input_warnings.about(path):
                 channels.append(own.channel(measurement, choice.data))
-        paths += histograms.opened
+        opened_files = list(histograms.opened)
     measurement.apply_settings(max(len(own.samples[0].nominal) for own in channels))
     workspace = Translation(channels).workspace(measurement.name, measurement.pois, choice)
-    workspace.paths = tuple(map(str, paths))
+    workspace.paths = tuple(map(str, [*paths, *opened_files]))
     return workspace

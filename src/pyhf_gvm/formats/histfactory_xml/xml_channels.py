@@ -11,8 +11,8 @@ from pyhf_gvm.documents.bin_lists import packed
 from pyhf_gvm.errors import blaming, listing
 from pyhf_gvm.formats.histfactory_xml.elements import Element
 from pyhf_gvm.formats.histfactory_xml.xml_measurement import Measurement
-from pyhf_gvm.formats.root_histograms import Histogram, RootFiles, located
-from pyhf_gvm.formats.root_model import (
+from pyhf_gvm.formats.roofit.histograms import Histogram, RootFiles, located
+from pyhf_gvm.formats.roofit.model import (
     GAMMA_RANGE,
     SMALLEST_FACTOR,
     Channel,

@@ -9,7 +9,7 @@ from pyhf_gvm.documents.structure import refuse_duplicates
 from pyhf_gvm.errors import InputError, blaming, listing, suggestion
 from pyhf_gvm.formats.choices import Choice
 from pyhf_gvm.formats.histfactory_xml.elements import Element, number_in
-from pyhf_gvm.formats.root_model import (
+from pyhf_gvm.formats.roofit.model import (
     ALPHA_RANGE,
     UNBOUNDED,
     UNIT_GAUSSIAN,

@@ -2,7 +2,7 @@
 
 1. ``analyses`` chooses the likelihood and its data. ``dialect`` tells whether the file is to
    be read as ROOT does, or by the standard.
-2. ``channels`` reads each channel into a ``root_model``, with the ``variables`` of the file,
+2. ``channels`` reads each channel into a ``roofit.model``, with the ``variables`` of the file,
    their constraints and its functions. ``binned_data`` reads the counts.
 3. ``stored_epsilon`` finds each parameter's ε, and can write it back.
 
@@ -26,8 +26,8 @@ from pyhf_gvm.formats.hs3.dialect import Dialect
 from pyhf_gvm.formats.hs3.misspellings import warn_of_misspelt_keys
 from pyhf_gvm.formats.hs3.nodes import Node
 from pyhf_gvm.formats.hs3.variables import Variables
-from pyhf_gvm.formats.root_model import Channel
-from pyhf_gvm.formats.root_workspace import Translation
+from pyhf_gvm.formats.roofit.model import Channel
+from pyhf_gvm.formats.roofit.translation import Translation
 
 
 def from_hs3(document: dict[str, Any], choice: Choice) -> Converted:

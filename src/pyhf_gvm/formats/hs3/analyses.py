@@ -6,12 +6,11 @@ from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 from pyhf_gvm.errors import InputError, listing, suggestion
-from pyhf_gvm.formats.choices import Choice
+from pyhf_gvm.formats.choices import Choice, observed_among
 from pyhf_gvm.formats.hs3.nodes import Node
 
 _HISTFACTORY = ("histfactory_dist", "histfactory")
 _CONSTRAINTS = ("gaussian_dist", "normal_dist", "poisson_dist")
-_OBSERVED = ("obsdata", "observed", "combdata", "data_obs", "data")
 
 
 @dataclass(frozen=True)
@@ -115,8 +114,8 @@ class _Contents:
 def _with_the_wanted_data(candidates: list[_Candidate], wanted: str | None) -> list[_Candidate]:
     if wanted is not None:
         return [own for own in candidates if wanted in (own.data_set, *own.data)]
-    real = [own for own in candidates if own.data and "asimov" not in own.data_set.lower()]
-    return [own for own in real if own.data_set.lower() in _OBSERVED] or real
+    observed = observed_among([own.data_set for own in candidates if own.data])
+    return [own for own in candidates if own.data and own.data_set in observed]
 
 
 def _the_one(contents: _Contents, choice: Choice) -> _Candidate:

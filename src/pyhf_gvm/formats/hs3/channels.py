@@ -13,7 +13,7 @@ from pyhf_gvm.formats.hs3.binned_data import edges_of, shape_of
 from pyhf_gvm.formats.hs3.dialect import Dialect
 from pyhf_gvm.formats.hs3.nodes import Node
 from pyhf_gvm.formats.hs3.variables import Variables
-from pyhf_gvm.formats.root_model import (
+from pyhf_gvm.formats.roofit.model import (
     ALPHA_RANGE,
     GAMMA_RANGE,
     SMALLEST_FACTOR,
@@ -24,6 +24,7 @@ from pyhf_gvm.formats.root_model import (
     Sample,
     Variable,
     Variation,
+    in_the_order_of_bins,
     relative_errors,
 )
 
@@ -129,11 +130,6 @@ def _with_linear_tails(variable: Variable, high: float, low: float) -> Formula:
     step = f"{u}*(15.0+sq({u})*(3.0*sq({u})-10.0))/8.0"
     text = f"max(0.0,1.0+0.5*{alpha}*(({high - low!r})+({high + low - 2.0!r})*{step}))"
     return Formula(f"{variable.name}_poly6", text, (variable,))
-
-
-def _in_the_order_of_bins(names: list[str], shape: list[int]) -> list[str]:
-    """ROOT's per-bin parameters run fastest along the first axis, and its bins along the last."""
-    return np.reshape(names, shape[::-1]).T.ravel().tolist() if len(shape) > 1 else names
 
 
 class ChannelReader:
@@ -327,8 +323,7 @@ class ChannelReader:
         return tuple(self._stated_by(modifier, variable) for variable in found)
 
     def _by_bin(self, gammas: tuple[Variable, ...]) -> tuple[Variable, ...]:
-        names = _in_the_order_of_bins([own.name for own in gammas], self._shape)
-        return tuple(self._variables.used[name] for name in names)
+        return tuple(in_the_order_of_bins(gammas, self._shape))
 
     def _constrain_gamma(self, gamma: Variable, kind: str, sigma: float, threshold: float) -> None:
         old, gamma.constraint = gamma.constraint, None

@@ -14,7 +14,7 @@ from pyhf_gvm.documents.structure import Spec, parameters_of
 from pyhf_gvm.documents.values import parse_epsilon
 from pyhf_gvm.formats.hs3.nodes import Node
 from pyhf_gvm.formats.hs3.variables import Variables
-from pyhf_gvm.formats.root_model import Variable
+from pyhf_gvm.formats.roofit.model import Variable
 
 
 def read(top: Node, variables: Variables) -> None:

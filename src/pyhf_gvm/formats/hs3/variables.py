@@ -10,7 +10,7 @@ from contextlib import suppress
 from pyhf_gvm.documents import formulas, input_warnings, size_limits
 from pyhf_gvm.errors import InputError, blaming, listing, suggestion
 from pyhf_gvm.formats.hs3.nodes import Node, is_number
-from pyhf_gvm.formats.root_model import UNBOUNDED, Constraint, Formula, Variable, formula_of
+from pyhf_gvm.formats.roofit.model import UNBOUNDED, Constraint, Formula, Variable, formula_of
 
 _JOINED = {"product": ("factors", "*"), "sum": ("summands", "+")}
 _PART = re.compile(r"(.+)_part\d+")

@@ -16,8 +16,8 @@ from pyhf_gvm.formats.choices import Choice, Converted, chosen_pois
 from pyhf_gvm.formats.rabbit.datasets import File, fault
 from pyhf_gvm.formats.rabbit.meta import meta_of
 from pyhf_gvm.formats.rabbit.tensors import Variations, tensors_of
-from pyhf_gvm.formats.root_gammas import unused_name
-from pyhf_gvm.formats.root_model import UNBOUNDED
+from pyhf_gvm.formats.roofit.gammas import unused_name
+from pyhf_gvm.formats.roofit.model import UNBOUNDED
 from pyhf_gvm.numerics.arrays import Array
 
 _READ = frozenset(

@@ -1,4 +1,4 @@
-"""From a ``root_model`` to the workspace JSON, with no key that the model does not need."""
+"""From a ``roofit.model`` to the workspace JSON, with no key that the model does not need."""
 
 from __future__ import annotations
 
@@ -16,8 +16,8 @@ from pyhf_gvm.documents.rules import Rule, apply_rules
 from pyhf_gvm.documents.structure import Spec, parameters_of, place_of, set_pois
 from pyhf_gvm.errors import InputError, blaming
 from pyhf_gvm.formats.choices import Choice, Converted, chosen_pois
-from pyhf_gvm.formats.root_gammas import GammaSets, unused_name
-from pyhf_gvm.formats.root_model import (
+from pyhf_gvm.formats.roofit.gammas import GammaSets, unused_name
+from pyhf_gvm.formats.roofit.model import (
     ALPHA_RANGE,
     UNIT_GAUSSIAN,
     Channel,
@@ -57,10 +57,13 @@ def _can_fall_below_zero(sample: Sample) -> bool:
 
 
 class Translation:
-    """``places`` has the parameter, and any bin, that each variable became."""
+    """``places`` has the parameter, and any bin, that each variable became.
 
-    def __init__(self, channels: Sequence[Channel]) -> None:
-        self._channels = channels
+    A RooWorkspace ``keeps_any_constant`` at its value, also outside its range.
+    """
+
+    def __init__(self, channels: Sequence[Channel], keeps_any_constant: bool = False) -> None:
+        self._channels, self._keeps_any_constant = channels, keeps_any_constant
         every = [sample for channel in channels for sample in channel.samples]
         self._alphas = {own.variable: None for s in every for own in (*s.normsys, *s.histosys)}
         self._names = self._scalar_names(every)
@@ -140,7 +143,7 @@ class Translation:
                 *self._gammas.modifiers(sample),
             ]
         found: Spec = {"name": sample.name, "data": sample.nominal, "modifiers": modifiers}
-        if sample.histosys and _can_fall_below_zero(sample):
+        if sample.histosys and sample.has_a_floor and _can_fall_below_zero(sample):
             found["floor"] = 0.0
         if any(map(can_turn_negative, normsys)):
             found["normsys_floor"] = 0
@@ -205,7 +208,7 @@ class Translation:
         config: Spec = {}
         set_pois(config, self._pois(pois, choice))
         for variable in self.places:
-            _check_range(variable)
+            _check_range(variable, self._keeps_any_constant)
         settings = {
             own["name"]: own for own in (*map(self._setting, self._names), *self._gammas.settings())
         }
@@ -226,12 +229,14 @@ class Translation:
         return found
 
 
-def _check_range(variable: Variable) -> None:
+def _check_range(variable: Variable, keeps_any_constant: bool) -> None:
     name, value, low, high = variable.name, variable.value, variable.low, variable.high
     if low > high:
         raise InputError(f"'{name}' has the range [{low:g}, {high:g}]. Give the lower end first.")
     if variable.is_constant and not low <= value <= high:
-        raise InputError(
-            f"'{name}' is constant at {value:g}, outside its range [{low:g}, {high:g}]. Widen that."
-        )
-    variable.value = min(max(value, low), high)
+        outside = f"'{name}' is constant at {value:g}, outside its range [{low:g}, {high:g}]."
+        if not keeps_any_constant:
+            raise InputError(f"{outside} Widen that.")
+        input_warnings.suspect(f"{outside} It keeps that value, as in RooFit.")
+    else:
+        variable.value = min(max(value, low), high)

@@ -12,7 +12,7 @@ import numpy as np
 from pyhf_gvm.documents.rules import Rule
 from pyhf_gvm.documents.structure import Spec
 from pyhf_gvm.errors import InputError
-from pyhf_gvm.formats.root_model import (
+from pyhf_gvm.formats.roofit.model import (
     GAMMA_RANGE,
     Channel,
     Constraint,

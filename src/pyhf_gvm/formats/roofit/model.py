@@ -1,6 +1,6 @@
 """A HistFactory model as RooFit has it: single variables, under ROOT's names.
 
-The readers of HS3 and of XML fill these, and ``root_workspace`` turns them into a workspace.
+The readers of HS3, XML and RooWorkspaces fill these, and ``translation`` makes a workspace of them.
 """
 
 from __future__ import annotations
@@ -102,6 +102,7 @@ class Sample:
     normsys: list[Variation] = field(default_factory=list)
     histosys: list[Variation] = field(default_factory=list)
     per_bin: list[PerBin] = field(default_factory=list)
+    has_a_floor: bool = True  # under the sum of its histosys
 
 
 @dataclass
@@ -109,6 +110,13 @@ class Channel:
     name: str
     samples: list[Sample]
     observed: list[float] | None
+
+
+def in_the_order_of_bins(gammas: Sequence[Variable], shape: Sequence[int]) -> list[Variable]:
+    """ROOT's per-bin parameters run fastest along the first axis, and its bins along the last."""
+    places = np.arange(len(gammas))
+    places = places.reshape(shape[::-1]).T.ravel() if shape[1:] else places
+    return [gammas[int(place)] for place in places]
 
 
 def relative_errors(samples: Sequence[tuple[list[float], list[float]]]) -> Array:

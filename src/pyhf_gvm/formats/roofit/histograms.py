@@ -1,7 +1,8 @@
-"""Histograms from ROOT files, by uproot; and where the files that a model names are found."""
+"""ROOT files, by uproot: their histograms and RooWorkspaces, and where a named file is found."""
 
 from __future__ import annotations
 
+import io
 import math
 import os
 import re
@@ -16,17 +17,19 @@ import numpy as np
 
 from pyhf_gvm.documents import input_warnings, size_limits
 from pyhf_gvm.errors import InputError, blaming, missing_extra, suggestion
+from pyhf_gvm.formats.roofit.layouts import Layouts
+from pyhf_gvm.formats.roofit.objects import Key
+from pyhf_gvm.formats.roofit.workspaces import RooWorkspace
 from pyhf_gvm.numerics.arrays import Array
 from pyhf_gvm.numerics.progress import PATIENCE, progress
 
 MAGIC = b"root\0"
 _LEVELS_UP = 3
 _LEAST_UPROOT = (5, 3, 3)  # the first that works with numpy 2, as in pyproject.toml
+_LENGTH_IN_A_KEY = slice(6, 10)  # the bytes of its header that give the unpacked length
 _HAS_A_RANGE, _CAN_EXTEND = 1 << 11, 1 << 1  # TAxis::kAxisRange and kCanExtend
-HOW_TO_EXPORT = (
-    "A RooWorkspace can be read by ROOT alone. Export it as HS3 there, with "
-    'RooJSONFactoryWSTool(workspace).exportJSON("model.json"), and give that file.'
-)
+
+Source = Path | io.BytesIO  # a file, or what came from a pipe or was gzipped
 
 
 def located(name: str, folders: Sequence[Path], from_here_first: bool = True) -> Path:
@@ -127,6 +130,14 @@ def _undamaged() -> Iterator[None]:
         ) from None
 
 
+def _unpacked(key: Any) -> tuple[bytes, Layouts]:
+    """The bytes of a key, and the layouts of its file. uproot builds no class from either."""
+    file = key.file
+    header = file.source.chunk(file.fSeekInfo, file.fSeekInfo + _LENGTH_IN_A_KEY.stop).raw_data
+    size_limits.check_streamer_info(int.from_bytes(bytes(header[_LENGTH_IN_A_KEY]), "big"))
+    return bytes(key.get_uncompressed_chunk_cursor()[0].raw_data), Layouts(file.streamers)
+
+
 class _Directory:
     def __init__(self, content: Any) -> None:
         self._content, self._inner = content, dict[str, _Directory]()
@@ -165,7 +176,9 @@ class RootFiles(ExitStack):
 
     def __init__(self) -> None:
         super().__init__()
-        self.opened: dict[Path, _Directory] = {}
+        self.opened: dict[Source, _Directory] = {}
+        self._workspaces: dict[tuple[Source, str], RooWorkspace] = {}
+        self._unpacked = 0  # bytes of those
         self._bins, self._with_newer_cycles = 0, set[Path]()
         self._bar: Any = None
 
@@ -175,34 +188,55 @@ class RootFiles(ExitStack):
         size_limits.check_all_histograms(self._bins + int(counts @ bins))
         self._bar = self.enter_context(progress(int(counts.sum()), "histogram", delay=PATIENCE))
 
-    def _open(self, path: Path) -> _Directory:
+    def _open(self, path: Source) -> _Directory:
         try:
             import uproot
         except ImportError:
-            raise missing_extra("Reading ROOT histograms", "root") from None
+            raise missing_extra("Reading ROOT files", "root") from None
         if path not in self.opened:
-            with blaming(path), _undamaged():
-                stream = self.enter_context(path.open("rb"))
+            with _undamaged():
+                stream = self.enter_context(path.open("rb")) if isinstance(path, Path) else path
                 self.opened[path] = _Directory(
                     self.enter_context(uproot.open(stream, object_cache=None))
                 )
         return self.opened[path]
 
+    def workspaces_in(self, source: Source) -> list[str]:
+        """The names of those at the top of the file."""
+        with _undamaged():
+            top = self._open(source)
+            return sorted(name for name in top.names if top.key(name).classname() == "RooWorkspace")
+
+    def workspace(self, source: Source, name: str) -> RooWorkspace:
+        if (source, name) not in self._workspaces:
+            with _undamaged():
+                key = self._open(source).find([*filter(None, name.split("/"))])[0]
+                if not key or key.classname() != "RooWorkspace":
+                    hint = suggestion(name, self.workspaces_in(source))
+                    raise InputError(f"has no RooWorkspace '{name}'. {hint}")
+                self._unpacked += key.data_uncompressed_bytes
+                size_limits.check_rooworkspaces(self._unpacked)
+                data, layouts = _unpacked(key)
+            self._workspaces[source, name] = RooWorkspace(
+                Key(data, key.fKeylen, "RooWorkspace", layouts).top
+            )
+        return self._workspaces[source, name]
+
     def has(self, path: Path, name: str) -> bool:
-        top = self._open(path)
         with blaming(path), _undamaged():
-            return bool(top.find([*filter(None, name.split("/"))])[0])
+            return bool(self._open(path).find([*filter(None, name.split("/"))])[0])
 
     def histogram(self, path: Path, name: str) -> Histogram:
-        top = self._open(path)
         with blaming(path), _undamaged():
-            key, directory = top.find([*filter(None, name.split("/"))])
+            key, directory = self._open(path).find([*filter(None, name.split("/"))])
             if not key:
                 hint = suggestion(name.rpartition("/")[2], directory.names)
                 raise InputError(f"has no histogram '{name}'. {hint}")
             kind = key.classname()
             if kind[:3] not in ("TH1", "TH2", "TH3") or len(kind) != 4:
-                remedy = HOW_TO_EXPORT if kind == "RooWorkspace" else "Name a TH1, TH2 or TH3."
+                remedy = "Name a TH1, TH2 or TH3."
+                if kind == "RooWorkspace":
+                    remedy = f"Give this file itself; or in a datacard, name '{name}:OBJECT'."
                 raise InputError(f"'{name}' is a {kind}, not a histogram. {remedy}")
             size_limits.check_histogram(name, key.data_uncompressed_bytes)
             contents = (found := _contents_of(name, key.get())).contents
@@ -211,11 +245,15 @@ class RootFiles(ExitStack):
                 raise InputError(
                     f"the histogram '{name}' has a bin that is not finite. Correct it."
                 )
-        self._bins += contents.size
+        self.count(contents.size)
+        return found
+
+    def count(self, bins: int) -> None:
+        """Of one more histogram."""
+        self._bins += bins
         size_limits.check_all_histograms(self._bins)
         if self._bar is not None:
             self._bar.update()
-        return found
 
     def _check_cycles(self, path: Path, name: str, directory: _Directory, found: Histogram) -> None:
         """``uproot.update`` lists a new cycle last, where ROOT does not look."""
