@@ -1,5 +1,6 @@
 """An unfolding of 50 bins beside Minos, and a calibrated region beside a calibrated interval."""
 
+import contextlib
 import time
 from functools import partial
 from pathlib import Path
@@ -11,6 +12,7 @@ import pyhf_gvm
 
 TRUTH_BINS, BINS, SYSTEMATICS = 50, 500, 300
 TIMED_BY_MINOS = 2  # intervals, whose time is then scaled to all
+PATIENCE = 60  # seconds for each of those. If Minos takes longer, the ratio is a lower bound
 UNFOLDING = Path(__file__).resolve().parents[1] / "tests" / "cases" / "unfolding.json"
 
 
@@ -49,7 +51,7 @@ def unfolding():
 
 
 def minos(spec, names):
-    """The times of the fit and of those intervals, with jax's gradient compiled; and the ends."""
+    """The times of the fit and of those intervals, with jax's gradient compiled; and its Minuit."""
     import iminuit
     import jax
     import pyhf
@@ -64,17 +66,25 @@ def minos(spec, names):
 
     value, gradient = jax.jit(twice_nll), jax.jit(jax.grad(twice_nll))
     value(start), gradient(start)
-    minuit = iminuit.Minuit(value, start, grad=gradient, name=model.config.par_names)
+    deadline = np.inf
+
+    def until_the_deadline(x):
+        if time.perf_counter() > deadline:
+            raise TimeoutError
+        return value(x)
+
+    minuit = iminuit.Minuit(until_the_deadline, start, grad=gradient, name=model.config.par_names)
     minuit.limits, minuit.errors = model.config.suggested_bounds(), np.full(len(start), 0.1)
     minuit.strategy = 0  # as pyhf chooses with a gradient
     times = [time.perf_counter()]
     minuit.migrad()
     times.append(time.perf_counter())
-    minuit.minos(*names)
+    deadline = times[-1] + PATIENCE * len(names)
+    with contextlib.suppress(TimeoutError):
+        minuit.minos(*names)
     times.append(time.perf_counter())
     pyhf.set_backend("numpy")
-    errors = [(minuit.merrors[name].lower, minuit.merrors[name].upper) for name in names]
-    return *np.diff(times), np.array([minuit.values[name] for name in names])[:, None] + errors
+    return *np.diff(times), minuit
 
 
 def beside_minos():
@@ -83,16 +93,25 @@ def beside_minos():
     model = plain.with_epsilon({"*": 0.3}).model()
     measure = partial(pyhf_gvm.measure, plain.data(model), model, poi="mu*")
     ours, names = timed(measure)[0], [f"mu{i * TRUTH_BINS // 3}" for i in range(TIMED_BY_MINOS)]
-    fit, intervals, ends = minos(spec, names)
-    gaussian = measure(gaussian=True).quantities
-    gap = (
-        np.abs([gaussian[name].intervals[0] for name in names] - ends)
-        / np.ptp(ends, axis=1)[:, None]
-    )
-    assert gap.max() < 0.02, gap
+    fit, intervals, minuit = minos(spec, names)
+    for name, own in measure(gaussian=True).quantities.items():
+        (low, high), best = own.intervals[0], minuit.values[name]
+        gaps = [own.best_fit - best]
+        if name in minuit.merrors:
+            gaps += [
+                best + minuit.merrors[name].lower - low,
+                best + minuit.merrors[name].upper - high,
+            ]
+        assert np.abs(gaps).max() < 0.02 * (high - low), (name, gaps)
+    over = "" if len(minuit.merrors) == len(names) else "over "
     theirs = fit + intervals * TRUTH_BINS / TIMED_BY_MINOS
     header("Ours, ε = 0.3 [s]", "Migrad [s]", "One Minos interval [s]", "Minos ÷ ours")
-    row(f"{ours:.1f}", f"{fit:.1f}", f"{intervals / TIMED_BY_MINOS:.1f}", f"{theirs / ours:.0f}")
+    row(
+        f"{ours:.1f}",
+        f"{fit:.1f}",
+        f"{over}{intervals / TIMED_BY_MINOS:.0f}",
+        f"{over}{theirs / ours:.0f}",
+    )
 
 
 def calibrated_region():

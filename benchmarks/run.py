@@ -3,7 +3,7 @@
     pip install -r benchmarks/requirements.txt
     python benchmarks/run.py DATA [SECTION...]
 
-DATA holds workspaces/*.json.gz, grids/1Lbb, combinations/top_mass and formats/datacards.
+DATA holds workspaces/*.json.gz, grids/1Lbb, combinations/top_mass and formats/.
 Every comparison checks that the answers agree before it gives a ratio. The last release is
 installed from this clone, and rabbit from PyPI. Linux only, for the pinning to one core.
 """
@@ -31,6 +31,7 @@ def main(data, *wanted):
     import precision
     import release
     import roofit
+    import rooworkspaces
     import scaling
     import toys
     import workspaces
@@ -38,6 +39,7 @@ def main(data, *wanted):
     logging.disable(logging.ERROR)
     folder = Path(data) / "workspaces"
     paths, sbottom = sorted(folder.glob("*.json.gz")), folder / "atlas_sbottom_A.json.gz"
+    stored = Path(data) / "formats" / "rooworkspaces"
 
     def on_all_cores():
         os.sched_setaffinity(0, CORES)
@@ -60,6 +62,8 @@ def main(data, *wanted):
         "combination": precision.large_combination,
         "formulas": precision.formulas,
         "hs3": hs3.published_size,
+        "rooworkspace": lambda: rooworkspaces.beside_hs3(stored),
+        "parametric-card": lambda: rooworkspaces.parametric_card(stored),
         "datacards": lambda: datacards.limits(Path(data) / "formats" / "datacards"),
         "datacard-scaling": datacards.scaling,
         "loading": lambda: workspaces.loading(paths),

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import gc
 from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import NamedTuple
 
 import numpy as np
@@ -185,6 +187,19 @@ def _model(analysis: _Analysis, choice: Choice) -> Converted:
     )
 
 
+@contextmanager
+def _without_garbage_collection() -> Iterator[None]:
+    """All the objects that are read stay in use, and to look them over would double the time."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()
+
+
+@_without_garbage_collection()
 def from_rooworkspace(source: Source, choice: Choice) -> Converted:
     with RootFiles() as files, np.errstate(all="ignore"):
         analysis = _the_one(files, source, choice.measurement)

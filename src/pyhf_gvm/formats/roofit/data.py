@@ -69,10 +69,13 @@ def template_in(function: Stored) -> Template:
     for axis in axes:
         if (observable := in_the_model.get(axis.name)) is None:
             raise damaged(f"{function} lacks the observable '{axis.name}' of its histogram")
-        if np.abs(range_of(observable) - axis.edges[[0, -1]]).max() > axis.tolerance:
+        low, high = range_of(observable)
+        if (
+            gap := max(abs(low - axis.edges[0]), abs(high - axis.edges[-1]))
+        ) and gap > axis.tolerance:
             raise InputError(
                 f"{function} has {axis}, but '{observable.name}' has the range "
-                f"{list(range_of(observable))}. Give them one range."
+                f"{[low, high]}. Give them one range."
             )
         found.append(axis._replace(name=observable.name))
     return Template(tuple(found), contents)

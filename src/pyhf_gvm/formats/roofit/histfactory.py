@@ -101,7 +101,8 @@ class ChannelReader:
         contents, volumes = histogram.numbers("_wgt"), histogram.numbers("_binv")
         if not contents.shape == volumes.shape == self._volumes.shape:
             raise self._other_bins(function)
-        if not (np.abs(volumes - self._volumes) <= _SAME_VOLUME * self._volumes.max()).all():
+        is_equal = volumes.tobytes() == self._volumes.tobytes()
+        if not (is_equal or np.abs(volumes - self._volumes).max() <= _SAME_VOLUME * volumes.max()):
             raise self._other_bins(function)
         self.bins_read += len(contents)
         size_limits.check_all_histograms(self.bins_read)

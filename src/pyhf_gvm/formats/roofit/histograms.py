@@ -217,9 +217,9 @@ class RootFiles(ExitStack):
                 self._unpacked += key.data_uncompressed_bytes
                 size_limits.check_rooworkspaces(self._unpacked)
                 data, layouts = _unpacked(key)
-            self._workspaces[source, name] = RooWorkspace(
-                Key(data, key.fKeylen, "RooWorkspace", layouts).top
-            )
+            objects = Key(data, key.fKeylen, "RooWorkspace", layouts)
+            self.callback(objects.release)
+            self._workspaces[source, name] = RooWorkspace(objects.top)
         return self._workspaces[source, name]
 
     def has(self, path: Path, name: str) -> bool:

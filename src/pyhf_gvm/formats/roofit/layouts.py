@@ -2,26 +2,40 @@
 
 from __future__ import annotations
 
+import struct
 from collections.abc import Iterable, Mapping
-from typing import Any, NamedTuple
+from dataclasses import dataclass, field
+from typing import Any
 
 BASE, INLINE, POINTER, CONTAINER, COUNTED = "base", "inline", "pointer", "container", "counted"
 _FIRST_ARRAY, _FIRST_COUNTED, _FIRST_OBJECT = 20, 40, 60  # among the codes of TVirtualStreamerInfo
 _POINTERS = (64, 69)  # the others, 63 and 68, are never null and are written inline
 _CONTAINERS = (300, 365, 500)
+_WITHOUT_A_COUNT = ("TString", "TObject", "TRef", "RooLinkedList")
 # ROOT's codes of the basic types, with theirs in ``struct``. Double32_t is a float in a file.
 _BASIC = dict(
     zip((1, 2, 3, 4, 5, 6, 8, 9, 11, 12, 13, 14, 15, 16, 17, 18), "bhiqfidfBHIQIqQ?", strict=True)
 )
+_SIZES = {form: struct.calcsize(f">{form}") for form in _BASIC.values()}
 
 
-class Member(NamedTuple):
+@dataclass(slots=True)
+class Member:
     """``how`` it is stored is one of the words above, or a format of ``struct``."""
 
     name: str
     how: str
     type: str = ""  # its class; for a counted array, the format of an entry
     length: str = ""  # the member that has the length of a counted array
+    may_have_a_count: bool = field(init=False)
+    size: int = 0  # of a number that may be passed over unread
+
+    def __post_init__(self) -> None:
+        is_an_object = self.how in (BASE, INLINE, POINTER, CONTAINER)
+        self.may_have_a_count = is_an_object and self.type not in _WITHOUT_A_COUNT
+
+
+Way = tuple[list[Member], Member]  # those before a member, and it or the base that has it
 
 
 class Layout:
@@ -29,6 +43,10 @@ class Layout:
         self.members = list(members)
         self.places = {own.name: i for i, own in enumerate(self.members) if own.how != BASE}
         self.bases = [(i, own.type) for i, own in enumerate(self.members) if own.how == BASE]
+        self.ways: dict[str, Way | None] = {}
+        lengths = {own.length for own in self.members}
+        for own in (own for own in self.members if own.name not in lengths):
+            own.size = _SIZES.get(own.how, 0)
 
 
 def _base(name: str) -> Member:
@@ -81,6 +99,14 @@ class Layouts:
 
     def of(self, kind: str, version: int) -> Layout | None:
         return self._by_hand.get(kind) or self._known.get(kind, {}).get(version)
+
+    def way_to(self, name: str, layout: Layout) -> Way | None:
+        """A class's own members come before those of its bases."""
+        if name not in layout.ways:
+            bases = (place for place, base in layout.bases if name in self.family(base)[1])
+            place, members = layout.places.get(name, next(bases, None)), layout.members
+            layout.ways[name] = None if place is None else (members[:place], members[place])
+        return layout.ways[name]
 
     def family(self, kind: str) -> tuple[set[str], set[str]]:
         """The class with all its bases, and the names of all their members, in any version."""

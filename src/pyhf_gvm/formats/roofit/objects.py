@@ -22,7 +22,6 @@ from pyhf_gvm.formats.roofit.layouts import (
     COUNTED,
     INLINE,
     POINTER,
-    Layout,
     Layouts,
     Member,
 )
@@ -32,7 +31,9 @@ T = TypeVar("T")
 
 _HAS_A_COUNT, _NEW_CLASS, _KNOWN_CLASS = 0x40000000, 0xFFFFFFFF, 0x80000000
 _BY_COLUMNS, _IS_REFERENCED, _HAS_A_UUID, _LONG_TEXT = 0x4000, 0x10, 0x20, 255
+_COUNT_BYTE = _HAS_A_COUNT >> 24  # the same bit, in the first byte
 _LONGEST_CLASS_NAME = 1024
+_WORD = struct.Struct(">I").unpack_from
 _NUMBERS = {"double": "d", "Double_t": "d", "float": "f", "int": "i", "Int_t": "i"}
 _COLLECTION = re.compile(r"(?:std::)?(vector|set|list|deque|map)<(.+?) ?>")
 
@@ -77,13 +78,13 @@ class _Cursor:
 
     def counted(self) -> _Cursor:
         """Step over a byte count and what it counts, and return a cursor within that."""
-        if not (count := self.number(">I", 4)) & _HAS_A_COUNT:
+        if not (count := _WORD(self.key.data, self.skip(4))[0]) & _HAS_A_COUNT:
             raise damaged(f"there is no byte count at byte {self.at - 4:,}")
         return _Cursor(self.key, self.skip(count - _HAS_A_COUNT), self.at)
 
     def version(self) -> int:
         """For a class without a version, its checksum."""
-        found = self.number(">H", 2)
+        found = self.key.data[(at := self.skip(2))] << 8 | self.key.data[at + 1]
         return int(found or (self.number(">I", 4) if self.end - self.at >= 4 else 0))
 
     def past_a_tobject(self) -> _Cursor:
@@ -92,7 +93,7 @@ class _Cursor:
         return self
 
     def pointer(self) -> Stored | None:
-        word = self.number(">I", 4)
+        word = _WORD(self.key.data, self.skip(4))[0]
         if word & _HAS_A_COUNT:
             return self.key.object_at(self.skip(word - _HAS_A_COUNT) - 4)
         if word <= 1:
@@ -120,7 +121,7 @@ class _Cursor:
             return (items, 1 < version < 4 and self.text())[0]
         if kind in ("TList", "TObjArray"):
             return self.counted().root_list(kind)
-        if self.at < self.end and not self.key.data[self.at] & (_HAS_A_COUNT >> 24):
+        if self.at < self.end and not self.key.data[self.at] & _COUNT_BYTE:
             layout = self.key.layouts.of(kind, self.number(">H", 2))
             if layout is None or layout.members:
                 raise damaged(f"there is no byte count at byte {self.at - 2:,}")
@@ -170,21 +171,53 @@ class _Cursor:
             raise InputError(f"has a {kind[:80]} that is stored by columns, which is not read.")
         return self._entries(found[2], count)
 
-    def member(self, member: Member, earlier: Callable[[str], Any]) -> Any:
-        """A container is left for later, as a function that reads it."""
-        _, how, kind, count = member
+    def member(self, member: Member, earlier: dict[str, Any]) -> Any:
+        """``earlier`` has the members of the same object that are lengths of arrays."""
+        how, kind = member.how, member.type
         if how in (BASE, INLINE):
             return self.inline(kind)
         if how == POINTER:
             return self.pointer()
         if how == CONTAINER:
-            return partial(self.counted().container, kind)
+            return self.counted().container(kind)
         try:
-            if how == COUNTED:
-                return self.numbers(kind, int(earlier(count))) if self.number("B", 1) else None
-            return self.number(f">{how}", struct.calcsize(f">{how}"))
-        except (struct.error, TypeError, OverflowError):
+            if how != COUNTED:
+                return self.number(f">{how}", struct.calcsize(f">{how}"))
+            return self.numbers(kind, int(earlier[member.length])) if self.number("B", 1) else None
+        except (struct.error, KeyError, TypeError, ValueError, OverflowError):
             raise damaged(f"the streamer info of '{member.name}' gives no known type") from None
+
+    def _pass_over(self, members: list[Member]) -> dict[str, Any]:
+        """Most have a size or a byte count. The others must be read, and are returned."""
+        data, at, last, read = self.key.data, self.at, self.end - 4, dict[str, Any]()
+        for own in members:
+            if own.size:
+                at += own.size
+            elif own.may_have_a_count and at <= last and data[at] & _COUNT_BYTE:
+                at += 4 + (_WORD(data, at)[0] ^ _HAS_A_COUNT)
+            else:
+                self.at = at
+                read[own.name] = self.member(own, read)
+                at = self.at
+        self.at = at
+        return read
+
+    def find(self, kind: str, name: str) -> Any:
+        """That member of the object that starts here, or of one of its bases; or None."""
+        for _ in range(size_limits.NESTING):
+            if (layout := self.key.layouts.of(kind, version := self.version())) is None:
+                raise damaged(f"it has no streamer info for version {version} of {kind}")
+            if not (way := self.key.layouts.way_to(name, layout)):
+                return None
+            before, member = way
+            earlier = self._pass_over(before)
+            if member.how != BASE:
+                return self.member(member, earlier)
+            end = self.skip(4) + 4 + (_WORD(self.key.data, self.at - 4)[0] ^ _HAS_A_COUNT)
+            if end > self.end:
+                raise damaged(f"there is no byte count at byte {self.at - 4:,}")
+            kind, self.end = member.type, end
+        raise size_limits.too_deep()
 
 
 def _mapping(keys: Any, values: Any) -> dict[Any, Any]:
@@ -194,13 +227,11 @@ def _mapping(keys: Any, values: Any) -> dict[Any, Any]:
 class Stored:
     """An object in the file. Each accessor checks that a member is what it is taken for."""
 
-    __slots__ = ("_cursor", "_layout", "_name", "_values", "kind")
+    __slots__ = ("_cursor", "_values", "kind")
 
     def __init__(self, kind: str, cursor: _Cursor) -> None:
         self.kind, self._cursor = kind, cursor
-        self._layout: Layout | None = None
-        self._values: list[Any] = []
-        self._name: str | None = None
+        self._values: dict[str, Any] = {}
 
     def is_a(self, kind: str) -> bool:
         """Whether that is its class, or a base of it."""
@@ -209,37 +240,11 @@ class Stored:
     def has(self, name: str) -> bool:
         return self._find(name) is not None
 
-    def _value(self, layout: Layout, place: int) -> Any:
-        values = self._values
-        while len(values) <= place:
-            values.append(self._cursor.member(layout.members[len(values)], self._earlier))
-        if type(values[place]) is partial:
-            values[place] = values[place]()
-        return values[place]
-
-    def _earlier(self, name: str) -> Any:
-        place = self._layout.places.get(name, len(self._values)) if self._layout else 0
-        return self._values[place] if place < len(self._values) else None
-
     def _find(self, name: str) -> Any:
-        """None if it has no such member. Its own come before those of a base."""
-        own, layouts = self, self._cursor.key.layouts
-        for _ in range(size_limits.NESTING):
-            if (layout := own._layout) is None:
-                layout = own._layout = layouts.of(own.kind, version := own._cursor.version())
-                if layout is None:
-                    raise damaged(f"it has no streamer info for version {version} of {own.kind}")
-            if name in layout.places:
-                return own._value(layout, layout.places[name])
-            for place, base in layout.bases:
-                if name in layouts.family(base)[1]:
-                    own = own._value(layout, place)
-                    break
-            else:
-                return None
-            if not isinstance(own, Stored):
-                return None
-        raise size_limits.too_deep()
+        if name not in self._values:
+            own = self._cursor
+            self._values[name] = _Cursor(own.key, own.at, own.end).find(self.kind, name)
+        return self._values[name]
 
     def _checked(self, name: str, kind: Any) -> Any:
         if not isinstance(found := self._find(name), kind):
@@ -283,9 +288,8 @@ class Stored:
 
     @property
     def name(self) -> str:
-        if self._name is None:
-            self._name = self.text("fName")
-        return self._name
+        found = self._values.get("fName")
+        return found if isinstance(found, str) else self.text("fName")
 
     def __str__(self) -> str:
         return f"the {self.kind} '{self.name}'" if self.has("fName") else f"a {self.kind}"
@@ -300,6 +304,11 @@ class Key:
         self._classes: dict[int, str] = {}
         self._entries = 0
         self.top = Stored(kind, _Cursor(self, 0, len(data)).counted())
+
+    def release(self) -> None:
+        """Its objects refer back to it, and would otherwise wait for the garbage collector."""
+        self._objects.clear()
+        del self.top
 
     def count(self, entries: int) -> None:
         """Before so many more entries of a list are read."""
@@ -329,6 +338,6 @@ class Key:
         if place not in self._objects:
             cursor = _Cursor(self, place, len(self.data)).counted()
             kind = self._class_at(cursor)
-            has_a_count = cursor.at < cursor.end and self.data[cursor.at] & (_HAS_A_COUNT >> 24)
+            has_a_count = cursor.at < cursor.end and self.data[cursor.at] & _COUNT_BYTE
             self._objects[place] = Stored(kind, cursor.counted() if has_a_count else cursor)
         return self._objects[place]

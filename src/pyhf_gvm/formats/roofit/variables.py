@@ -24,7 +24,8 @@ def finite(values: Array, owner: Stored) -> Array:
 
 
 def value_of(stored: Stored) -> float:
-    return float(finite(np.array(stored.number("_value")), stored))
+    value = stored.number("_value")
+    return value if abs(value) < _LARGEST else float(finite(np.array(value), stored))
 
 
 def is_constant(stored: Stored) -> bool:
@@ -41,10 +42,10 @@ def _binning(stored: Stored) -> Stored:
 
 
 def range_of(stored: Stored) -> tuple[float, float]:
-    ends = [_binning(stored).number(name) for name in ("_xlo", "_xhi")]
+    ends = list(map(_binning(stored).number, ("_xlo", "_xhi")))
     if not ends[0] <= ends[1]:
         raise damaged(f"{stored} has the range {ends}")
-    low, high = np.clip(ends, -UNBOUNDED, UNBOUNDED).tolist()
+    low, high = (min(max(end, -UNBOUNDED), UNBOUNDED) for end in ends)
     return low, high
 
 
@@ -66,7 +67,8 @@ class Axis(NamedTuple):
     def is_like(self, other: Axis) -> bool:
         if (self.name, len(self.edges)) != (other.name, len(other.edges)):
             return False
-        return bool(np.abs(self.edges - other.edges).max() <= self.tolerance)
+        gap = np.abs(self.edges - other.edges).max()
+        return bool(not gap or gap <= self.tolerance)
 
     @property
     def tolerance(self) -> float:
