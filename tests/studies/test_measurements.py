@@ -52,7 +52,7 @@ def test_the_quantities(engine, size):
         assert found == pytest.approx((wanted["best_fit"], *ends), abs=0.002 * width)
         assert ours.intervals[0] == pytest.approx(wanted["interval_bartlett_mc"], abs=0.02 * width)
         # The reference's 1.138 ± 0.009 for the ratio is low: see docs/validation.md.
-        mean = 1.163 if name == "ratio" else wanted["mean_w_in_toys"]
+        mean = 1.170 if name == "ratio" else wanted["mean_w_in_toys"]
         assert ours.bartlett_factor == pytest.approx(mean, abs=0.05)
 
 

@@ -74,7 +74,7 @@ def _drop_shapes_from_counts(own: Nuisance) -> None:
 
 def _stored_shapes(card: Card, templates: Templates, data_set: str) -> dict[Process, StoredShape]:
     """Those that are in a RooWorkspace. One message refuses all classes that cannot be read."""
-    found, refusals = {}, dict[str, str]()
+    found, refusals, idle_norms = {}, dict[str, str](), []
     for channel in card.channels.values():
         lines = [(own, own.name, own.shapes) for own in channel.processes if own.rate]
         data = channel.observation and channel.shapes_of(data_set)
@@ -90,9 +90,10 @@ def _stored_shapes(card: Card, templates: Templates, data_set: str) -> dict[Proc
             elif process:
                 found[process] = shape
                 if shape.norm and shape.kind == HISTOGRAM:
-                    line.suspect(
-                        f"'{shape.norm.name}' has no effect on a RooDataHist, as in Combine."
-                    )
+                    idle_norms.append((line, shape.norm.name))
+    for line, name in idle_norms[:1]:
+        others = f" Nor have {len(idle_norms) - 1} others." * (len(idle_norms) > 1)
+        line.suspect(f"'{name}' has no effect on a RooDataHist, as in Combine.{others}")
     if refusals:
         raise InputError(" ".join([*refusals.values(), ONLY_BINNED]))
     for line in card.discrete:
