@@ -16,6 +16,7 @@ from pyhf_gvm.formats.roofit.workspaces import not_read
 from pyhf_gvm.numerics.arrays import Array
 
 _AT_THE_CENTRE = 1e-3  # of a bin's width: how far from it the entry of a binned data set may lie
+_MOST_DIMENSIONS = 30  # of a RooDataHist. With two bins each, it would be past the limit on size
 
 
 class Template(NamedTuple):
@@ -42,9 +43,15 @@ def _weights(histogram: Stored, shape: Sequence[int]) -> Array:
     return weights
 
 
+def _dimensions(histogram: Stored) -> list[Stored]:
+    if len(found := histogram.several("_vars")) > _MOST_DIMENSIONS:
+        raise InputError(f"{histogram} has over {_MOST_DIMENSIONS} dimensions. Split it.")
+    return found
+
+
 def template_of(histogram: Stored) -> Template:
     """Of a RooDataHist."""
-    axes = tuple(map(axis_of, histogram.several("_vars")))
+    axes = tuple(map(axis_of, _dimensions(histogram)))
     return Template(axes, _weights(histogram, [len(axis.edges) - 1 for axis in axes]))
 
 
@@ -91,7 +98,7 @@ class _Entries(NamedTuple):
 
 def _of_a_histogram(histogram: Stored) -> _Entries:
     places, states = {}, {}
-    for own in histogram.several("_vars"):
+    for own in _dimensions(histogram):
         if own.is_a("RooAbsCategory"):
             states[own.name] = states_of(own)
             places[own.name] = np.array(list(states[own.name].values()))
