@@ -3,7 +3,7 @@
     python scripts/mutate_rooworkspaces.py [COUNT [FIRST_SEED]]
 
 A tenth have the file's own bytes changed, a tenth its decompressed streamer info, and the others
-the decompressed workspace. The default of 100,000 takes about half an hour.
+the decompressed workspace. The default of 100,000 takes about a quarter of an hour.
 """
 
 import collections
@@ -66,10 +66,13 @@ def main(count=100_000, first=0):
     outcomes, slowest = collections.Counter(), 0.0
     with tempfile.TemporaryDirectory() as folder:
         for seed in range(first, first + count):
-            path, start = damaged_rooworkspace(random.Random(seed), Path(folder)), time.time()
+            path, start = (
+                damaged_rooworkspace(random.Random(seed), Path(folder)),
+                time.process_time(),
+            )
             faulthandler.dump_traceback_later(PATIENCE, exit=True)
             outcomes[found := outcome(path)] += 1
-            slowest = max(slowest, time.time() - start)
+            slowest = max(slowest, time.process_time() - start)
             if found == "internal error":
                 print(f"That was seed {seed}.", file=sys.stderr)
     memory = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss >> 10

@@ -115,7 +115,7 @@ class Variables:
                 input_warnings.suspect(
                     f"ROOT has split the function '{whole[1]}' into factors '{whole[1]}_part…'. It "
                     "splits at every *, even inside a sum, and the product is then another "
-                    "function. Compare it with the original, or give the XML file."
+                    "function. Compare it with the original, or give the workspace or the XML."
                 )
 
     def global_observable(self, variable: Variable, default: float) -> float:
