@@ -3,6 +3,7 @@
 import gzip
 import json
 import shutil
+import struct
 
 import numpy as np
 import pytest
@@ -172,6 +173,15 @@ def test_the_output_of_text2workspace_is_refused(command, saved):
 
     path = saved(with_workspace(EXPRESSION.read_bytes(), as_combine_writes_it))
     assert "is the output of text2workspace.py" in command.refusal("fit", path)
+
+
+def test_a_constraint_without_a_width_holds_its_parameter(command, saved):
+    """Old versions of ROOT write that for LumiRelErr="0"."""
+    path, width = EXAMPLES / "workspace.root", struct.pack(">d", 0.02)
+    changed = saved(with_workspace(path.read_bytes(), lambda body: body.replace(width, bytes(8))))
+    found, wanted = command.json("fit", changed), command.json("fit", path, "--fix", "lumi=1")
+    assert found["uncertainties"]["mu"] == pytest.approx(wanted["uncertainties"]["mu"])
+    assert "'Lumi' is held at 1" in found["warnings"][0]["message"]
 
 
 def test_files_past_the_limits(command, saved, monkeypatch):

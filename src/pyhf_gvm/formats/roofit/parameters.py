@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Collection, Iterable
 
-from pyhf_gvm.documents import formulas, size_limits
+from pyhf_gvm.documents import formulas, input_warnings, size_limits
 from pyhf_gvm.errors import InputError
 from pyhf_gvm.formats.roofit.functions import Functions, factors_of, variables_in
 from pyhf_gvm.formats.roofit.model import Constraint, Formula, Variable
@@ -77,6 +77,15 @@ class Parameters:
         found = [own for own in found if self.constant(own) is None] or found[:1]
         return self.variable(found[0]) if len(found) == 1 else None
 
+    def _hold(self, own: Variable, constraint: Constraint, term: Stored) -> None:
+        """HistFactory leaves a width of zero on a bin or a luminosity that has no error."""
+        if own.is_constant:
+            return
+        if constraint.kind != "gaussian" or constraint.size:
+            raise InputError(f"{term} needs a positive width. Correct it.")
+        own.value, own.is_constant = constraint.aux, True
+        input_warnings.assumed(f"{term} has no width, so '{own.name}' is held at {own.value:g}.")
+
     def constrain(self, term: Stored, observables: Collection[str]) -> None:
         """With a factor of the likelihood. One that no fit changes is left out."""
         read = {"RooGaussian": self._gaussian, "RooPoisson": self._poisson}.get(term.kind)
@@ -95,11 +104,8 @@ class Parameters:
             )
         parameter, constraint = found
         if not 1e-100 < constraint.size < 1e100:
-            if self.used[
-                parameter.name
-            ].is_constant:  # as HistFactory leaves a bin without an error
-                return
-            raise InputError(f"{term} needs a positive width. Correct it.")
+            self._hold(self.used[parameter.name], constraint, term)
+            return
         if (first := self._constraints.setdefault(parameter.name, term)) is not term:
             raise InputError(
                 f"'{parameter.name}' has two constraints, {first} and {term}. Keep one."

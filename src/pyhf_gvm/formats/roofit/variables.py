@@ -34,7 +34,8 @@ def is_constant(stored: Stored) -> bool:
 
 def _binning(stored: Stored) -> Stored:
     if not stored.is_a("RooRealVar"):
-        raise not_read(stored, "in the place of a plain variable")
+        cause = ", as for a Gamma or LogNormal constraint" * stored.name.startswith("alphaOfBeta")
+        raise not_read(stored, f"in the place of a plain variable{cause}")
     binning = stored.one("_binning")
     if binning.kind not in ("RooUniformBinning", "RooBinning"):
         raise not_read(stored, f"binned by a {binning.kind}")
