@@ -18,6 +18,11 @@ def choice(name: str, value: Any, allowed: Sequence[str]) -> str:
     return str(value)
 
 
+def wants_global_impacts(impacts: Any) -> bool:
+    """From the keyword ``impacts``, which is "global" or None."""
+    return impacts is not None and choice("impacts", impacts, ("global",)) == "global"
+
+
 def numbers(name: str, values: Any, shape: tuple[int, ...], finite: bool = True) -> Array:
     """An array of that shape, in which -1 stands for any length but zero."""
     try:

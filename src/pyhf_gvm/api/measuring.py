@@ -9,7 +9,7 @@ from typing import Any
 from typing_extensions import Unpack
 
 from pyhf_gvm import results
-from pyhf_gvm.api.checks import by_name, choice, confidence_level, numbers, patterns
+from pyhf_gvm.api.checks import by_name, confidence_level, numbers, patterns, wants_global_impacts
 from pyhf_gvm.api.docstrings import documented
 from pyhf_gvm.api.options import Options
 from pyhf_gvm.api.parameter_settings import held_at_the_best_fit
@@ -100,7 +100,7 @@ def measure(
         >>> {name: round(own.uncertainty, 2) for name, own in result.quantities.items()}
         {'c0': 0.46, 'c1': 0.35, 'at_one': 0.29}
     """
-    with_impacts = impacts is not None and choice("impacts", impacts, ("global",)) == "global"
+    with_impacts = wants_global_impacts(impacts)
     combination, model = combination_in(data, model), model_in(data, model)
     explicit = combination.sources if combination else ()
     with running(data, model, with_all_of_interest(combination, options), explicit=explicit) as run:

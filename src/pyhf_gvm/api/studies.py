@@ -16,6 +16,7 @@ from pyhf_gvm.api.checks import (
     confidence_levels,
     numbers,
     patterns,
+    wants_global_impacts,
     whole_number,
 )
 from pyhf_gvm.api.docstrings import documented
@@ -194,7 +195,7 @@ def ranking(
         ('correlated_bkg_uncertainty', [0.44, -0.44])
     """
     combination, model = combination_in(data, model), model_in(data, model)
-    is_global = impacts is not None and choice("impacts", impacts, ("global",)) == "global"
+    is_global = wants_global_impacts(impacts)
     refit = None if refit is None else whole_number("refit", refit, 0)
     with running(data, model, options, explicit=combination.sources if combination else ()) as run:
         negative = may_go_negative(run.problem, model, options)

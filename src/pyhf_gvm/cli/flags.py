@@ -68,11 +68,10 @@ def _asimov(context: Any, option: Any, texts: tuple[str, ...]) -> float | dict[s
     if len(strengths) > 1:
         raise click.BadParameter("Give one signal strength, or NAME=VALUE for each parameter.")
     named = values_by_name(context, option, tuple(text for text in texts if "=" in text))
-    return (
-        dict.fromkeys([EVERY_POI] * len(strengths), *strengths) | named
-        if named
-        else min(strengths, default=None)
-    )
+    strength = next(iter(strengths), None)
+    if not named:
+        return strength
+    return named if strength is None else {EVERY_POI: strength} | named
 
 
 def pairs(option: Any, texts: tuple[str, ...]) -> list[tuple[str, str]]:

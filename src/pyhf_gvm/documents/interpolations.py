@@ -12,12 +12,21 @@ from typing import Any
 
 import numpy as np
 
+from pyhf_gvm.documents import formulas
 from pyhf_gvm.documents.structure import ADDITIVE, Spec, has_parts
 from pyhf_gvm.numerics.arrays import Array
 from pyhf_gvm.numerics.terms import Term
 
 # The kind that goes with each of pyhf's codes. Its code2 jumps, and is none of ours.
 OF_PYHF = {"code4": "polynomial", "code4p": "polynomial", "code1": "exponential", "code0": "linear"}
+
+
+def shift_as_a_formula(name: str, difference: float, total: float) -> str:
+    """pyhf's code4p in that parameter, from the difference and the sum of the shifts at ±1."""
+    alpha = formulas.quoted(name)
+    u = f"max(-1.0,min(1.0,{alpha}))"
+    step = f"{u}*(15.0+sq({u})*(3.0*sq({u})-10.0))/8.0"
+    return f"0.5*{alpha}*(({difference!r})+({total!r})*{step})"
 
 
 def normsys_polynomial(hi: Array, lo: Array) -> Array:

@@ -28,6 +28,7 @@ _DOCUMENT_START = re.compile(
 _XML_START = re.compile(r"\s*<(\?xml|!--|!DOCTYPE|Combination\b|Channel\b)")
 _CARD_LINE = re.compile(r"^[^\S\n]*(imax|jmax|process|rate)[^\S\n]+[^\s,;]", re.MULTILINE)
 _HDF5_START, _ROOT_START, _ZIP_START = b"\x89HDF\r\n\x1a\n", b"root\0", b"PK\x03\x04"
+_BINARY_MODELS = _HDF5_START, _ROOT_START
 _JSON_START = re.compile(r"\s*[{\[]")
 
 
@@ -90,11 +91,11 @@ def _from_binary(start: bytes, source: Path | io.BytesIO, choice: Choice) -> Con
 
 def _bytes_or_model(path: files.StrPath, choice: Choice) -> bytes | Converted:
     """A binary file is read in parts where it lies, unless it is gzipped or comes from a pipe."""
-    for start in (_HDF5_START, _ROOT_START):
+    for start in _BINARY_MODELS:
         if files.starts_with(path, start):
             return _from_binary(start, Path(path), choice)
     raw = files.read_bytes(path)
-    for start in filter(raw.startswith, (_HDF5_START, _ROOT_START)):
+    for start in filter(raw.startswith, _BINARY_MODELS):
         return _from_binary(start, io.BytesIO(raw), choice)
     _refuse_a_snapshot(choice)
     return raw
@@ -183,14 +184,10 @@ def read_any(
 
 def _text_if_a_card(path: str) -> str | None:
     with blaming(path):
-        if any(files.starts_with(path, start) for start in (_HDF5_START, _ROOT_START)):
+        if any(files.starts_with(path, start) for start in _BINARY_MODELS):
             return None
         raw = files.read_bytes(path)
-        text = (
-            ""
-            if raw.startswith((_HDF5_START, _ROOT_START, _ZIP_START))
-            else files.decode(raw).content
-        )
+        text = "" if raw.startswith((*_BINARY_MODELS, _ZIP_START)) else files.decode(raw).content
         if path == "-" and not _is_datacard(text):
             raise InputError("is no datacard, and only those combine from a pipe. Name the file.")
     return text if _is_datacard(text) else None
@@ -219,8 +216,7 @@ def read_together(given: Sequence[tuple[str | None, str]], choice: Choice) -> Co
     if choice.measurement or choice.data or choice.snapshot:
         raise InputError(
             "--measurement, --data and --snapshot choose within one file. Use them with "
-            "'convert', and "
-            "combine what that writes."
+            "'convert', and combine what that writes."
         )
     cards, parts = [], []
     for number, ((name, path), text) in enumerate(zip(given, texts, strict=True), 1):

@@ -233,8 +233,9 @@ def measure(
     correlations = _correlations(fit, all_slopes)
     errors = [own.uncertainty for own in quantities.values()]
     covariance = correlations * np.outer(errors, errors)
-    codes = {notice.code for notice in merged_warnings(found)}
-    for notice in (*merged_warnings(found), *(n for n in of_the_fit.all() if n.code not in codes)):
+    of_the_intervals = merged_warnings(found)
+    codes = {notice.code for notice in of_the_intervals}
+    for notice in (*of_the_intervals, *(n for n in of_the_fit.all() if n.code not in codes)):
         run.notices.add(notice.code, notice.message)
     results = [*{id(own): own for pair in found.values() for own in pair}.values()]
     common: dict[str, Any] = {**run.common(), **toy_fields(results), "reason": _reason(found)}

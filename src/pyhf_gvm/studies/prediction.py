@@ -103,8 +103,7 @@ def _to_predict_from(run: Run, left_out: list[str], values: dict[int, float]) ->
     problem = run.problem
     for index in (index for index in values if problem.floating[index]):
         problem = problem.with_bounds(index, values[index], values[index])
-    unknown = unused_parameters(problem, left_out) & problem.floating
-    unknown[problem.likelihood.constraints.index] = False
+    unknown = unused_parameters(problem, left_out) & problem.free
     if unknown.any():
         run.notices.add(
             "undetermined",

@@ -114,7 +114,7 @@ class Parameters:
         }
         self.functions = Functions(self._variable)
         self._norms: dict[Stored, str] = {}  # the variables that Combine renames
-        self._from_workspaces: dict[str, Stored] = {}
+        self._from_workspaces: set[str] = set()
         self.settings = {name: _of_interest(name, value) for name, value in card.pois.items()}
         for own in (own for own in card.nuisances if own.effects):
             self._constrain(own.line, _of_nuisance(own))
@@ -163,7 +163,7 @@ class Parameters:
         setting = _free(name, own.value, (own.low, own.high))
         if own.is_constant or name in card.frozen:
             setting |= {"inits": [own.value], "fixed": True}
-        self._from_workspaces.setdefault(name, stored)
+        self._from_workspaces.add(name)
         size_limits.check_parameters(len(self.settings))
         if self.settings.setdefault(name, setting) != setting:
             input_warnings.suspect(

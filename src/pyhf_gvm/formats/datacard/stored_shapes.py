@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pyhf_gvm.documents import formulas
+from pyhf_gvm.documents.interpolations import shift_as_a_formula
 from pyhf_gvm.errors import InputError, suggestion
 from pyhf_gvm.formats.roofit import data
 from pyhf_gvm.formats.roofit.functions import Functions, joined
@@ -54,14 +55,6 @@ def shape_in(workspace: RooWorkspace, name: str) -> StoredShape:
     return StoredShape(stored, workspace.by_name.get(f"{name}_norm"))
 
 
-def _shift(name: str, up: float, down: float) -> str:
-    """Combine's interpolation between the shifts at ±1, which goes on linearly."""
-    theta = formulas.quoted(name)
-    u = f"max(-1.0,min(1.0,{theta}))"
-    step = f"{u}*(15.0+sq({u})*(3.0*sq({u})-10.0))/8.0"
-    return f"0.5*{theta}*(({up - down!r})+({up + down!r})*{step})"
-
-
 def parametric_bins(
     shape: StoredShape, shifts: Sequence[tuple[str, Array, Array]], text: Callable[[Stored], str]
 ) -> tuple[list[str], str | None]:
@@ -79,8 +72,8 @@ def parametric_bins(
         return texts, None
     for index, value in enumerate(texts):
         terms = [
-            _shift(n, up.item(index), down.item(index))
-            for n, up, down in shifts
+            shift_as_a_formula(name, float(up[index] - down[index]), float(up[index] + down[index]))
+            for name, up, down in shifts
             if up[index] or down[index]
         ]
         first, others = (

@@ -127,7 +127,9 @@ class Templates(RootFiles):
         self, line: Line, channel: Channel, process: str, variation: str = ""
     ) -> StoredShape | None:
         """None unless the line names a RooWorkspace."""
-        path, name = self._where(line, channel, process, variation)
+        return self._shape_at(line, *self._where(line, channel, process, variation))
+
+    def _shape_at(self, line: Line, path: Path, name: str) -> StoredShape | None:
         if ":" not in name or _is_csv(path):
             return None
         key, _, name = name.partition(":")
@@ -163,10 +165,8 @@ class Templates(RootFiles):
         path, name = self._where(line, channel, process, variation)
         with blaming(path):
             if ":" in name and not _is_csv(path):
-                workspace, name = (
-                    self.workspace(path, name.partition(":")[0]),
-                    name.partition(":")[2],
-                )
+                key, _, name = name.partition(":")
+                workspace = self.workspace(path, key)
                 return name in workspace.data or name in workspace.by_name
             return self._table(path).has(name) if _is_csv(path) else self.has(path, name)
 
@@ -182,7 +182,7 @@ class Templates(RootFiles):
         path, name = self._where(line, channel, process, variation)
         if "$MASS" in "".join(line.words):
             place += f", at --mass {self._mass}"
-        shape = self.shape(line, channel, process, variation)
+        shape = self._shape_at(line, path, name)
         with blaming(place), blaming(path):
             if shape:
                 return self._of_a_workspace(shape, channel)

@@ -7,7 +7,8 @@ from collections import defaultdict
 
 import numpy as np
 
-from pyhf_gvm.documents import formulas, input_warnings
+from pyhf_gvm.documents import input_warnings
+from pyhf_gvm.documents.interpolations import shift_as_a_formula
 from pyhf_gvm.errors import InputError, listing, suggestion
 from pyhf_gvm.formats.hs3.binned_data import edges_of, shape_of
 from pyhf_gvm.formats.hs3.dialect import Dialect
@@ -125,10 +126,7 @@ def _label(modifier: Node) -> str:
 
 def _with_linear_tails(variable: Variable, high: float, low: float) -> Formula:
     """The standard's poly6 as a factor: pyhf's code4p, stopped at zero."""
-    alpha = formulas.quoted(variable.name)
-    u = f"max(-1.0,min(1.0,{alpha}))"
-    step = f"{u}*(15.0+sq({u})*(3.0*sq({u})-10.0))/8.0"
-    text = f"max(0.0,1.0+0.5*{alpha}*(({high - low!r})+({high + low - 2.0!r})*{step}))"
+    text = f"max(0.0,1.0+{shift_as_a_formula(variable.name, high - low, high + low - 2.0)})"
     return Formula(f"{variable.name}_poly6", text, (variable,))
 
 

@@ -74,7 +74,7 @@ def _interpolations(stored: Stored, *lists: Sequence[object] | Array) -> list[st
 
 class ChannelReader:
     def __init__(self, name: str, pdf: Stored, parameters: Parameters) -> None:
-        self.name, self._pdf, self._parameters = name, pdf, parameters
+        self.name, self._parameters = name, parameters
         functions, coefficients = pdf.several("_funcList"), pdf.several("_coefList")
         if len(functions) != len(coefficients) or not pdf.number("_extended"):
             raise not_read(pdf, "not extended, so that it predicts no number of events")

@@ -23,7 +23,6 @@ from pyhf_gvm.formats.roofit.workspaces import RooWorkspace
 from pyhf_gvm.numerics.arrays import Array
 from pyhf_gvm.numerics.progress import PATIENCE, progress
 
-MAGIC = b"root\0"
 _LEVELS_UP = 3
 _LEAST_UPROOT = (5, 3, 3)  # the first that works with numpy 2, as in pyproject.toml
 _LENGTH_IN_A_KEY = slice(6, 10)  # the bytes of its header that give the unpacked length
